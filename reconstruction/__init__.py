@@ -1,0 +1,6 @@
+"""From counts to a sky: solvers on arrays, and imaging of observations."""
+
+import lazy_loader
+
+# The public names are listed in __init__.pyi, and each is imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+"""From a sky to counts: instruments, schedules, skies and the forward model."""

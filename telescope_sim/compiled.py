@@ -1,0 +1,49 @@
+"""How kernels are compiled, and how they are spread over threads.
+
+Kernels release the GIL and run on ordinary Python threads that end with the call. Numba's own
+pools are avoided: one aborts after a fork, the other when two threads enter it at once.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Value = TypeVar("Value")
+
+# Reordering lets sums vectorise; NaN and infinity keep their meaning.
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+}
+_WORK_PER_THREAD = 1_000_000
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, and cache it on disk if any place is writable."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a small `function` into the kernels that call it."""
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def in_threads(task: Callable[[int, int], Value], work: float) -> list[Value]:
+    """Return ``task(part, parts)`` for each of as many parts as pay for a thread.
+
+    `work` is about the time of the whole job in nanoseconds. The variable ``NUMBA_NUM_THREADS``
+    caps the number of threads.
+    """
+    parts = int(max(1, min(numba.config.NUMBA_NUM_THREADS, work // _WORK_PER_THREAD)))
+    if parts == 1:
+        return [task(0, 1)]
+    with ThreadPoolExecutor(parts - 1) as pool:
+        others = [pool.submit(task, part, parts) for part in range(1, parts)]
+        return [task(0, parts), *(other.result() for other in others)]
