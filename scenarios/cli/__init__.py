@@ -1,0 +1,62 @@
+"""The ``slatscope`` command: argument parsing and printing only."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from scenarios.cli.common import print_warning
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"slatscope {version('slatscope')}")
+        raise typer.Exit
+
+
+@app.callback()
+def slatscope(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    """Simulate slat-collimated X-ray telescopes and image their counts by direct demodulation.
+
+    Start with: slatscope run galactic-center
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status.
+
+    Bad input ends in one line on the error stream, never in a traceback.
+    """
+    command = typer.main.get_command(app)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            command.main(arguments, prog_name="slatscope")
+        except SystemExit as finished:
+            return int(finished.code or 0)
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            typer.secho(f"error: {_one_line(error)}", err=True, fg="red")
+            return 1
+    return 0
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print_warning(message)
+
+
+def _one_line(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return " ".join(str(error).split()) or "out of memory"

@@ -1,0 +1,120 @@
+"""Options and printing that the commands share.
+
+Every command module is imported for ``--help``, so each imports the numerical code only inside
+its functions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from telescope_sim.errors import InputError
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+MOST_ROWS_PRINTED = 30
+
+ScenarioArgument = Annotated[
+    str,
+    typer.Argument(metavar="SCENARIO", help="A built-in name (see `slatscope list`) or a file."),
+]
+OutDirectory = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="Where to write. [default: results/NAME]"),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Seed = Annotated[
+    int | None,
+    typer.Option("--seed", min=0, metavar="N", help="Random seed. [default: the scenario's]"),
+]
+InstrumentOption = Annotated[
+    str | None,
+    typer.Option(
+        "--instrument",
+        metavar="NAME|FILE",
+        help="A preset or an instrument file. [default: the one stored with the counts]",
+    ),
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column", metavar="NAME=YOURS", help="Read NAME from your column, as in COUNTS=n_events."
+    ),
+]
+Units = Annotated[
+    list[str] | None,
+    typer.Option("--unit", metavar="NAME=UNIT", help="The unit of a column, as in EXPOSURE=ms."),
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change a scenario setting, as in schedule.rolls=4."
+    ),
+]
+
+
+def parse_pairs(pairs: Sequence[str] | None, flag: str) -> dict[str, str]:
+    """Turn the values of a repeated ``flag NAME=VALUE`` option into a mapping."""
+    mapping = {}
+    for pair in pairs or ():
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not name or not value:
+            raise InputError(f"{flag} {pair}: write it as NAME=VALUE")
+        mapping[name] = value
+    return mapping
+
+
+def output_directory(out: Path | None, name: str, *, overwrite: bool, results: str) -> Path:
+    """Choose the directory for results, and refuse now what writing would refuse later.
+
+    ``results`` is the name of a file that the command always writes there.
+    """
+    directory = Path("results", name) if out is None else out
+    output_file(directory / results, overwrite=overwrite)
+    return directory
+
+
+def output_file(path: Path, *, overwrite: bool) -> Path:
+    """Refuse, before the work is done, a file that could not be written after it."""
+    if path.is_dir():
+        raise InputError(f"{path} is a directory; give the name of a file")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; add --overwrite to replace it, or choose another --out")
+    parent = next(parent for parent in path.absolute().parents if parent.exists())
+    if not parent.is_dir():
+        raise InputError(f"{parent} is a file, not a directory; choose another --out")
+    return path
+
+
+def print_rows(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print aligned columns: the first to the left, the others to the right."""
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for number, (first, *rest) in enumerate(lines):
+        cells = [first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]
+        typer.secho("  ".join(cells).rstrip(), bold=number == 0)
+
+
+def print_table(table: Table, formats: Mapping[str, str]) -> None:
+    """Print those columns of ``formats`` that ``table`` has, each with its format specification."""
+    names = [name for name in formats if name in table.colnames]
+    shown = table[:MOST_ROWS_PRINTED]
+    columns = [[_cell(value, formats[name]) for value in shown[name].value] for name in names]
+    print_rows(names, zip(*columns, strict=True))
+    if len(table) > len(shown):
+        typer.echo(f"... and {len(table) - len(shown)} more")
+
+
+def print_warning(message: object) -> None:
+    """Print a warning on the error stream."""
+    typer.secho(f"warning: {message}", err=True, fg="yellow")
+
+
+def _cell(value: Any, specification: str) -> str:
+    text = "-" if getattr(value, "mask", False) else format(value, specification)
+    return "-" if specification and text.strip("+") == "nan" else text
