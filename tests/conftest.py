@@ -1,0 +1,38 @@
+"""Fixtures for the whole suite."""
+
+import sys
+from typing import NamedTuple
+
+import matplotlib
+import pytest
+
+from scenarios.cli import main
+
+matplotlib.use("agg")
+
+
+class Finished(NamedTuple):
+    """The exit status of a command, and what it printed."""
+
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def slatscope(tmp_path, monkeypatch, capsys):
+    """Run the command line in this process, in the test's own empty directory."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return Finished(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
