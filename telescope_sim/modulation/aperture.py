@@ -1,0 +1,92 @@
+"""What a collimator lets through, as the forward model needs it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.modulation.transmission import Profiles, profile_values
+
+_TRIANGLES = np.outer([0.0, 1.0, 0.0], [0.0, 1.0, 0.0])
+_COARSE_NODES_PER_FWHM = 6
+_MOST_COARSE_NODES = 49
+
+
+@dataclass(frozen=True, eq=False)
+class Aperture:
+    """The transmission of one collimator: two ideal triangles, or a table.
+
+    Parameters
+    ----------
+    fwhm : (float, float)
+        Full widths at half maximum along alpha and beta, rad. With a table they only set scales,
+        such as the size of a pixel.
+    table : ndarray, shape (n_beta, n_alpha), optional
+        Transmission without the factor cos(theta), on nodes evenly spaced in tan(alpha) and
+        tan(beta). It is bilinear between nodes and zero outside them.
+    reach : (float, float), optional
+        Alpha and beta of the outermost nodes, rad. The default is `fwhm`.
+    """
+
+    fwhm: tuple[float, float]
+    table: Floats | None = None
+    reach: tuple[float, float] | None = None
+
+    def transmission(self, alpha: ArrayLike, beta: ArrayLike) -> Floats:
+        """Return the transmission, cos(theta) included, at angles in radians."""
+        tan_alpha, tan_beta = np.broadcast_arrays(np.tan(alpha), np.tan(beta))
+        x, y = tan_alpha.ravel() / np.tan(self.fwhm[0]), tan_beta.ravel() / np.tan(self.fwhm[1])
+        values = profile_values(pack([self]), 0, x, y).reshape(tan_alpha.shape)
+        in_front = (np.abs(alpha) < np.pi / 2) & (np.abs(beta) < np.pi / 2)
+        return in_front * values / np.sqrt(1 + tan_alpha**2 + tan_beta**2)
+
+    @property
+    def relative_reach(self) -> Floats:
+        """The largest tan(alpha) / tan(a) and tan(beta) / tan(b) that transmit."""
+        if self.table is None or self.reach is None:
+            return np.ones(2)
+        return np.tan(self.reach) / np.tan(self.fwhm)
+
+    @cached_property
+    def coarse_table(self) -> Floats:
+        """The table on few nodes and with the same integral: enough for extended sources."""
+        if self.table is None:
+            return _TRIANGLES
+        half = np.round(_COARSE_NODES_PER_FWHM * self.relative_reach).astype(int)
+        nx, ny = np.clip(2 * half + 1, 3, _MOST_COARSE_NODES)
+        coarse = np.pad(_resample(_resample(self.table, nx).T, ny).T[1:-1, 1:-1], 1)
+        return coarse * _mean(self.table) / max(_mean(coarse), np.finfo(float).tiny)
+
+
+def _resample(table: Floats, nodes: int) -> Floats:
+    """Interpolate each row of `table` on to `nodes` nodes."""
+    old, new = np.linspace(0, 1, table.shape[1]), np.linspace(0, 1, nodes)
+    return np.array([np.interp(new, old, row) for row in table])
+
+
+def _mean(table: Floats) -> float:
+    """Return the mean of a bilinear table over its area."""
+    ny, nx = table.shape
+    return float(np.trapezoid(np.trapezoid(table))) / ((nx - 1) * (ny - 1))
+
+
+def _stack(tables: Sequence[Floats]) -> tuple[Integers, Floats]:
+    """Return the sizes (alpha, beta) of `tables`, and the tables padded into one array."""
+    nodes = np.array([table.shape[::-1] for table in tables], np.int64)
+    stacked = np.zeros((len(tables), *nodes.max(axis=0)[::-1]))
+    for padded, table in zip(stacked, tables, strict=True):
+        padded[: table.shape[0], : table.shape[1]] = table
+    return nodes, stacked
+
+
+def pack(apertures: Sequence[Aperture]) -> Profiles:
+    """Return `apertures` in the form that the kernels read."""
+    return Profiles(
+        np.tan(np.array([aperture.fwhm for aperture in apertures], float)),
+        np.array([aperture.relative_reach for aperture in apertures]),
+        *_stack([np.empty((0, 0)) if each.table is None else each.table for each in apertures]),
+        *_stack([aperture.coarse_table for aperture in apertures]),
+    )

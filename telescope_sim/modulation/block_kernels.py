@@ -1,0 +1,204 @@
+"""The compiled loops that build the modulation matrix and apply it.
+
+Each tile keeps the rows that see it and a dense block of single-precision transmissions, one line
+per pixel. So one index serves sixteen values, and every inner loop is long and contiguous.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.compiled import inline, kernel
+from telescope_sim.modulation.looks import Looks, may_see
+from telescope_sim.modulation.point_kernels import rows_in_view
+from telescope_sim.modulation.tiles import TILE, Tiles
+from telescope_sim.modulation.transmission import (
+    BLUR_REACH,
+    Profiles,
+    blur_workspace,
+    blurred_profile,
+    ideal_profile,
+    profile,
+)
+
+
+class Blocks(NamedTuple):
+    """The transmissions of some tiles."""
+
+    pixels: Integers  #: (tiles, TILE)
+    starts: Integers  #: (tiles + 1,), where the rows of each tile start
+    rows: Integers  #: (entries,)
+    values: Floats  #: (TILE * entries,)
+
+
+@inline
+def line_of(blocks: Blocks, tile: int, pixel: int) -> Floats:
+    """Return the transmissions from one pixel of a tile to the rows that see the tile."""
+    count = blocks.starts[tile + 1] - blocks.starts[tile]
+    start = TILE * blocks.starts[tile] + pixel * count
+    return blocks.values[start : start + count]
+
+
+@inline
+def rows_of(blocks: Blocks, tile: int) -> Integers:
+    """Return the rows that see a tile."""
+    return blocks.rows[blocks.starts[tile] : blocks.starts[tile + 1]]
+
+
+@inline
+def most_rows(blocks: Blocks) -> int:
+    """Return the largest number of rows that see one tile."""
+    most = 0
+    for tile in range(len(blocks.pixels)):
+        most = max(most, blocks.starts[tile + 1] - blocks.starts[tile])
+    return most
+
+
+@kernel
+def find_rows(
+    looks: Looks, tiles: Tiles, chosen: Integers, blur: float
+) -> tuple[Integers, Integers]:
+    """Return `Blocks.starts` and `Blocks.rows` for the `chosen` tiles, given in rising order."""
+    middle, bounds, cones = looks.middle, looks.bounds, tiles.cones
+    margin = BLUR_REACH * blur
+    near = np.empty(len(middle), np.int32)
+    starts, rows = np.zeros(len(chosen) + 1, np.int64), np.empty(8 * len(middle), np.int32)
+    patch, near_count, count = -1, 0, 0
+    for i, tile in enumerate(chosen):
+        if tile // TILE != patch:
+            patch = tile // TILE
+            radius = tiles.patch_cones[patch, 3] + margin
+            near_count = rows_in_view(looks, tiles.patch_cones, patch, radius, near)
+        if count + near_count > len(rows):
+            rows = np.concatenate((rows, rows))
+        radius = cones[tile, 3] + margin
+        for j in range(near_count):
+            row = np.uint32(near[j])
+            rows[np.uint64(count)] = row
+            count += may_see(middle, bounds, row, cones, tile, radius)
+        starts[i + 1] = count
+    return starts, rows[:count].copy()
+
+
+@inline
+def _components(axes: Floats, j: int, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """Return the components of a vector along gathered axes, shape (9, looks)."""
+    return (
+        axes[0, j] * x + axes[1, j] * y + axes[2, j] * z,
+        axes[3, j] * x + axes[4, j] * y + axes[5, j] * z,
+        axes[6, j] * x + axes[7, j] * y + axes[8, j] * z,
+    )
+
+
+@kernel
+def fill_ideal(looks: Looks, vectors: Floats, chosen: Integers, blocks: Blocks) -> None:
+    """Fill `blocks` for ideal apertures and one look a row. The inner loop is vectorised."""
+    axes = np.empty((9, most_rows(blocks)))
+    for i, tile in enumerate(chosen):
+        rows = rows_of(blocks, i)
+        for j in range(len(rows)):
+            for element in range(9):
+                axes[element, j] = looks.middle[np.uint32(rows[j]), element]
+        for pixel in range(TILE):
+            line = line_of(blocks, i, pixel)
+            x, y, z = vectors[tile, pixel, 0], vectors[tile, pixel, 1], vectors[tile, pixel, 2]
+            for j in range(len(line)):
+                along_u, along_v, cos_theta = _components(axes, j, x, y, z)
+                value = ideal_profile(along_u / cos_theta, along_v / cos_theta)[0] * cos_theta
+                line[j] = value if cos_theta > 0 else 0.0
+
+
+@kernel
+def fill_general(
+    looks: Looks, profiles: Profiles, vectors: Floats, chosen: Integers, blur: float, blocks: Blocks
+) -> None:
+    """Fill `blocks` for any apertures and looks, and for Gaussians of width `blur` if not 0."""
+    axes, first, workspace = looks.axes.T, looks.first, blur_workspace(profiles)
+    for i, tile in enumerate(chosen):
+        rows = rows_of(blocks, i)
+        for pixel in range(TILE):
+            line = line_of(blocks, i, pixel)
+            x, y, z = vectors[tile, pixel, 0], vectors[tile, pixel, 1], vectors[tile, pixel, 2]
+            for j, row in enumerate(rows):
+                aperture, total = looks.aperture[row], 0.0
+                for look in range(first[row], first[row + 1]):
+                    along_u, along_v, cos_theta = _components(axes, look, x, y, z)
+                    if cos_theta <= 0:
+                        continue
+                    s, t, width = along_u / cos_theta, along_v / cos_theta, blur / cos_theta
+                    if blur > 0:
+                        value = blurred_profile(profiles, aperture, s, t, width, workspace)[0]
+                    else:
+                        value = profile(profiles, aperture, s, t)[0]
+                    total += value * cos_theta
+                line[j] = total / (first[row + 1] - first[row])
+
+
+@kernel
+def add_forward(blocks: Blocks, image: Floats, out: Floats) -> None:
+    """Add the transmitted flux of `image` to each row of `out`."""
+    sums = np.empty(most_rows(blocks))
+    for tile in range(len(blocks.pixels)):
+        rows, lit = rows_of(blocks, tile), False
+        for pixel in range(TILE):
+            index = blocks.pixels[tile, pixel]
+            if index < 0 or image[index] == 0:
+                continue
+            if not lit:
+                sums[: len(rows)], lit = 0.0, True
+            line, flux = line_of(blocks, tile, pixel), image[index]
+            for j in range(len(line)):
+                sums[j] += line[j] * flux
+        if lit:
+            for j in range(len(rows)):
+                out[np.uint32(rows[j])] += sums[j]
+
+
+@kernel
+def set_adjoint(blocks: Blocks, data: Floats, squared: bool, out: Floats) -> None:
+    """Set each pixel of `out` to the sum of `data` times its transmissions, or their squares."""
+    gathered = np.empty(most_rows(blocks))
+    for tile in range(len(blocks.pixels)):
+        rows = rows_of(blocks, tile)
+        for j in range(len(rows)):
+            gathered[j] = data[np.uint32(rows[j])]
+        for pixel in range(TILE):
+            if blocks.pixels[tile, pixel] < 0:
+                continue
+            line, total = line_of(blocks, tile, pixel), 0.0
+            if squared:
+                for j in range(len(line)):
+                    total += gathered[j] * line[j] * line[j]
+            else:
+                for j in range(len(line)):
+                    total += gathered[j] * line[j]
+            out[blocks.pixels[tile, pixel]] = total
+
+
+@kernel
+def count_entries(blocks: Blocks, counts: Integers) -> None:
+    """Set `counts` to the number of rows that see each pixel."""
+    for tile in range(len(blocks.pixels)):
+        for pixel in range(TILE):
+            if blocks.pixels[tile, pixel] >= 0:
+                line, count = line_of(blocks, tile, pixel), 0
+                for j in range(len(line)):
+                    count += line[j] != 0
+                counts[blocks.pixels[tile, pixel]] = count
+
+
+@kernel
+def copy_entries(
+    blocks: Blocks, weight: Floats, starts: Integers, out_rows: Integers, out_values: Floats
+) -> None:
+    """Copy the weighted non-zero entries into compressed columns that begin at `starts`."""
+    for tile in range(len(blocks.pixels)):
+        rows = rows_of(blocks, tile)
+        for pixel in range(TILE):
+            if blocks.pixels[tile, pixel] >= 0:
+                line, entry = line_of(blocks, tile, pixel), starts[blocks.pixels[tile, pixel]]
+                for j in range(len(line)):
+                    if line[j] != 0:
+                        out_rows[entry], out_values[entry] = rows[j], line[j] * weight[rows[j]]
+                        entry += 1

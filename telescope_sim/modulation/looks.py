@@ -1,0 +1,126 @@
+"""Where each row looks, packed for the kernels, and the tests that skip what is out of view.
+
+A look is one instant of a row. A still row has one; a moving row is the mean of several.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.compiled import inline
+from telescope_sim.modulation.geometry import rotate
+from telescope_sim.modulation.transmission import Profiles
+
+#: Consecutive rows mostly look the same way, so this many share a bounding cone.
+ROWS_PER_CONE = 32
+_MOST_LOOKS_PER_ROW = 512
+_MOST_LOOKS = 8_000_000
+
+
+class Looks(NamedTuple):
+    """The attitudes of the rows. Axes are flat: u / tan(a), v / tan(b) and w."""
+
+    middle: Floats  #: (rows, 9), axes at mid-exposure
+    axes: Floats  #: (looks, 9)
+    first: Integers  #: (rows + 1,), where the looks of each row start
+    aperture: Integers  #: (rows,)
+    bounds: Floats  #: (rows, 5), see `may_see`
+    cones: Floats  #: (cones, 4), centre and chord radius of all that the rows see
+
+
+def make_looks(
+    axes: Floats, aperture: Integers, profiles: Profiles, sweep: Floats | None, tolerance: float
+) -> Looks:
+    """Split moving rows into looks at most `tolerance` of a FWHM apart, and bound their fields."""
+    tan_fwhm, reach = profiles.tan_fwhm[aperture], profiles.reach[aperture]
+    middle = axes.copy()
+    middle[:, :2] /= tan_fwhm[:, :, None]
+    if sweep is None:
+        turn, count, instants = np.zeros(len(axes)), np.ones(len(axes), np.int64), middle
+    else:
+        turn = np.linalg.norm(sweep, axis=1)
+        count = _looks_needed(axes, sweep, tan_fwhm, reach, tolerance)
+        row = np.repeat(np.arange(len(axes)), count)
+        phase = (np.arange(len(row)) - (np.cumsum(count) - count)[row] + 0.5) / count[row] - 0.5
+        instants = rotate(middle[row], (sweep[row] * phase[:, None])[:, None])
+    field_radius = np.arctan(np.hypot(*(tan_fwhm * reach).T))
+    return Looks(
+        middle.reshape(-1, 9),
+        instants.reshape(-1, 9),
+        np.concatenate([[0], np.cumsum(count)]),
+        aperture,
+        np.column_stack([reach, np.hypot(1 / tan_fwhm, reach), turn / 2]),
+        _cones(axes[:, 2], field_radius + turn / 2),
+    )
+
+
+def _looks_needed(
+    axes: Floats, sweep: Floats, tan_fwhm: Floats, reach: Floats, tolerance: float
+) -> Integers:
+    """Return how many looks keep a source from moving more than `tolerance` between two."""
+    about = np.abs(np.vecdot(axes, sweep[:, None]))
+    travel = (about[:, 1::-1] + about[:, 2:] * (tan_fwhm * reach)[:, ::-1]) / tan_fwhm
+    count = np.clip(travel.max(axis=1) / tolerance, 1, _MOST_LOOKS_PER_ROW)
+    return np.ceil(count * min(1, _MOST_LOOKS / max(count.sum(), 1))).astype(np.int64)
+
+
+def _cones(boresight: Floats, radius: Floats) -> Floats:
+    """Return a cone around the fields, of `radius`, of each run of rows."""
+    starts = np.arange(0, len(boresight), ROWS_PER_CONE)
+    centers = boresight[np.minimum(starts + ROWS_PER_CONE // 2, len(boresight) - 1)]
+    offset = boresight - np.repeat(centers, ROWS_PER_CONE, axis=0)[: len(boresight)]
+    extent = np.sqrt(np.vecdot(offset, offset)) + radius
+    return np.column_stack([centers, np.maximum.reduceat(extent, starts)])
+
+
+@inline
+def components(axes: Floats, look: int, vectors: Floats, i: int) -> tuple[float, float, float]:
+    """Return the components of ``vectors[i]`` along the three axes of one look."""
+    x, y, z = vectors[i, 0], vectors[i, 1], vectors[i, 2]
+    return (
+        axes[look, 0] * x + axes[look, 1] * y + axes[look, 2] * z,
+        axes[look, 3] * x + axes[look, 4] * y + axes[look, 5] * z,
+        axes[look, 6] * x + axes[look, 7] * y + axes[look, 8] * z,
+    )
+
+
+@inline
+def cone_may_see(cones: Floats, cone: int, vectors: Floats, i: int, radius: float) -> bool:
+    """Say whether any row of a cone can see something within `radius` of ``vectors[i]``."""
+    x, y = cones[cone, 0] - vectors[i, 0], cones[cone, 1] - vectors[i, 1]
+    z = cones[cone, 2] - vectors[i, 2]
+    return math.sqrt(x * x + y * y + z * z) <= cones[cone, 3] + radius
+
+
+@inline
+def may_see(
+    middle: Floats, bounds: Floats, row: int, vectors: Floats, i: int, radius: float
+) -> bool:
+    """Say whether a row can see something within `radius` of ``vectors[i]``.
+
+    The field is a pyramid of four planes. `bounds` holds the reach along x and y, the lengths of
+    the planes' normals, and how far the row turns from its middle.
+    """
+    along_u, along_v, along_w = components(middle, row, vectors, i)
+    radius += bounds[row, 4]
+    return (abs(along_u) - bounds[row, 0] * along_w < radius * bounds[row, 2]) & (
+        abs(along_v) - bounds[row, 1] * along_w < radius * bounds[row, 3]
+    )
+
+
+@inline
+def slope_along(
+    axes: Floats,
+    look: int,
+    tangents: Floats,
+    i: int,
+    x: float,
+    y: float,
+    profile: tuple[float, float, float],
+) -> float:
+    """Return the change of transmission per radian as a source at (x, y) moves along a tangent."""
+    along_u, along_v, along_w = components(axes, look, tangents, i)
+    value, slope_x, slope_y = profile
+    return slope_x * (along_u - x * along_w) + slope_y * (along_v - y * along_w) + value * along_w

@@ -1,0 +1,180 @@
+"""The modulation matrix of Li & Wu's equation 3, as a linear operator."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.linalg import LinearOperator
+
+from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.compiled import in_threads
+from telescope_sim.modulation import block_kernels
+from telescope_sim.modulation.block_kernels import Blocks
+from telescope_sim.modulation.response import Response
+from telescope_sim.modulation.tiles import TILE, Tiles
+
+if TYPE_CHECKING:
+    from telescope_sim.sky.grid import Grid
+
+Value = TypeVar("Value")
+
+#: Bytes that a matrix may store unless told otherwise.
+DEFAULT_MEMORY = 500_000_000
+_ENTRY_BYTES = 4 * TILE + 4
+# A slab is built and used in one go, so it should fit in the processor's cache.
+_SLAB_BYTES = 3_000_000
+
+
+class ModulationMatrix(LinearOperator):
+    """Counts in each row per photon/cm2/s in each pixel: a SciPy ``LinearOperator``.
+
+    Get one from `Observation.matrix`. Pixels are in C order and count as points at their centres.
+    Transmissions are computed in double precision and kept in single; sums are in double.
+
+    Parameters
+    ----------
+    response : Response
+    grid : Grid
+    memory : float, optional
+        Bytes that the matrix may take, 500 MB by default. A larger one is computed anew, piece by
+        piece, whenever it is applied; the results are the same.
+    blur : float
+        If not 0, each pixel is a round Gaussian of this standard deviation, rad.
+
+    Attributes
+    ----------
+    stored : bool
+        Whether the entries are kept.
+    """
+
+    def __init__(
+        self,
+        response: Response,
+        grid: "Grid | Tiles",
+        *,
+        memory: float | None = None,
+        blur: float = 0.0,
+    ) -> None:
+        tiles = grid if isinstance(grid, Tiles) else grid.tiles
+        pixels = tiles.pixels.max(initial=-1) + 1 if isinstance(grid, Tiles) else grid.size
+        super().__init__(np.dtype(float), (len(response), int(pixels)))
+        self._response, self._tiles, self._blur = response, tiles, float(blur)
+        used = np.flatnonzero(tiles.pixels.max(axis=1) >= 0)
+        size = self._estimated_entries(used) * _ENTRY_BYTES
+        self._work = size * (0.25 if self._is_ideal else 2.0)
+        self._slabs = np.array_split(used, int(np.clip(size // _SLAB_BYTES, 1, max(len(used), 1))))
+        self._blocks: list[Blocks] = []
+        if size <= (DEFAULT_MEMORY if memory is None else memory):
+            self._blocks = [blocks for part in self.visit(list) for blocks in part]
+            self._work = size * 0.06
+
+    @property
+    def stored(self) -> bool:
+        return bool(self._blocks)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the stored entries take."""
+        return sum(array.nbytes for blocks in self._blocks for array in blocks)
+
+    @property
+    def weight(self) -> Floats:
+        """Effective area times live time of each row, cm2 s. It multiplies the transmissions."""
+        return self._response.weight
+
+    def with_weight(self, weight: Floats) -> "ModulationMatrix":
+        """Return the matrix with other row weights, sharing the stored transmissions."""
+        other = copy.copy(self)
+        other._response = self._response.with_weight(weight)
+        return other
+
+    def squared_norms(self, row_weights: ArrayLike) -> Floats:
+        """Return the sum over rows of `row_weights` times the squared entries, for each pixel."""
+        return self._sum_rows(self.weight**2 * row_weights, squared=True)
+
+    def columns(self, pixels: ArrayLike) -> csc_array:
+        """Return the columns of some pixels."""
+        place = np.flatnonzero(self._tiles.pixels.ravel() >= 0)
+        vectors = np.full((self.shape[1], 3), np.nan)
+        vectors[self._tiles.pixels.ravel()[place]] = self._tiles.vectors.reshape(-1, 3)[place]
+        return self._response.columns(vectors[np.asarray(pixels, int)])
+
+    def to_sparse(self) -> csr_array:
+        """Return the whole matrix as a SciPy sparse array."""
+        starts = np.zeros(self.shape[1] + 1, np.int64)
+        self.for_each(lambda blocks: block_kernels.count_entries(blocks, starts[1:]))
+        np.cumsum(starts, out=starts)
+        rows, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+        weight = np.array(self.weight, float)
+        self.for_each(lambda each: block_kernels.copy_entries(each, weight, starts, rows, values))
+        index = np.int32 if starts[-1] < 2**31 else np.int64
+        matrix = csc_array((values, rows, starts.astype(index)), shape=self.shape).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def visit(
+        self, task: Callable[[Iterator[Blocks]], Value], tiles: Booleans | None = None
+    ) -> list[Value]:
+        """Share the blocks among threads, and return ``task(share)`` of each.
+
+        `tiles` marks those that matter; the others may be left out.
+        """
+
+        def share(part: int, parts: int) -> Iterator[Blocks]:
+            if self.stored:
+                return iter(self._blocks[part::parts])
+            slabs = self._slabs[part::parts]
+            return (self._build(slab if tiles is None else slab[tiles[slab]]) for slab in slabs)
+
+        work = self._work if len(self._slabs) > 1 else 0
+        return in_threads(lambda part, parts: task(share(part, parts)), work)
+
+    def for_each(self, task: Callable[[Blocks], None]) -> None:
+        """Call `task` on all blocks, in threads. It may write to the blocks' own pixels."""
+        self.visit(lambda share: [task(blocks) for blocks in share])
+
+    def _matvec(self, image: Floats) -> Floats:
+        image = np.array(image, float).ravel()
+
+        def forward(share: Iterator[Blocks]) -> Floats:
+            out = np.zeros(self.shape[0])
+            for blocks in share:
+                block_kernels.add_forward(blocks, image, out)
+            return out
+
+        lit = None if self.stored else np.append(image != 0, False)[self._tiles.pixels].any(axis=1)
+        return self.weight * sum(self.visit(forward, lit))
+
+    def _rmatvec(self, data: Floats) -> Floats:
+        return self._sum_rows(self.weight * np.asarray(data, float).ravel(), squared=False)
+
+    def _sum_rows(self, data: Floats, *, squared: bool) -> Floats:
+        out = np.zeros(self.shape[1])
+        self.for_each(lambda blocks: block_kernels.set_adjoint(blocks, data, squared, out))
+        return out
+
+    @property
+    def _is_ideal(self) -> bool:
+        looks, profiles = self._response.looks, self._response.profiles
+        return not (self._blur or profiles.nodes.any() or len(looks.axes) > len(looks.middle))
+
+    def _build(self, chosen: Integers) -> Blocks:
+        looks, vectors = self._response.looks, self._tiles.vectors
+        starts, rows = block_kernels.find_rows(looks, self._tiles, chosen, self._blur)
+        values = np.empty(TILE * len(rows), np.float32)
+        blocks = Blocks(self._tiles.pixels[chosen], starts, rows, values)
+        if self._is_ideal:
+            block_kernels.fill_ideal(looks, vectors, chosen, blocks)
+        else:
+            profiles = self._response.profiles
+            block_kernels.fill_general(looks, profiles, vectors, chosen, self._blur, blocks)
+        return blocks
+
+    def _estimated_entries(self, used: Integers) -> float:
+        """Estimate the number of (tile, row) pairs from a sample of the tiles."""
+        sample = used[np.linspace(0, len(used) - 1, min(len(used), 8 + len(used) // 50), dtype=int)]
+        starts, _ = block_kernels.find_rows(self._response.looks, self._tiles, sample, self._blur)
+        return starts[-1] * len(used) / max(len(sample), 1)

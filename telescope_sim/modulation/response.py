@@ -1,0 +1,117 @@
+"""The forward model: the counts that each row expects from any direction."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csc_array
+
+from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.modulation.aperture import Aperture, pack
+from telescope_sim.modulation.geometry import tangent_axes
+from telescope_sim.modulation.looks import Looks, make_looks
+from telescope_sim.modulation.point_kernels import point_columns
+from telescope_sim.modulation.tiles import TILE, tile_points
+from telescope_sim.modulation.transmission import Profiles
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """How the rows of an observation respond to the sky. Directions are ICRS unit vectors.
+
+    Parameters
+    ----------
+    axes : ndarray, shape (rows, 3, 3)
+        The detector's u, v and w (boresight) axes at mid-exposure.
+    weight : ndarray, shape (rows,)
+        Effective area times live time, cm2 s; 0 for a blind detector.
+    apertures : tuple of Aperture
+    aperture_index : ndarray of int, shape (rows,)
+    sweep : ndarray, shape (rows, 3), optional
+        The rotation vector, rad, by which the axes turn evenly from the start of a row to its end.
+    tolerance : float
+        Motion is integrated in steps of at most this fraction of a FWHM. The transmission is then
+        wrong by at most half of it, and only within one step of a ridge or an edge.
+    """
+
+    axes: Floats
+    weight: Floats
+    apertures: tuple[Aperture, ...]
+    aperture_index: Integers
+    sweep: Floats | None = None
+    tolerance: float = 1 / 12
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    @cached_property
+    def profiles(self) -> Profiles:
+        """The apertures, packed for the kernels."""
+        return pack(self.apertures)
+
+    @cached_property
+    def looks(self) -> Looks:
+        """The attitudes, packed for the kernels."""
+        axes, index = np.array(self.axes, float, order="C"), self.aperture_index.astype(np.int64)
+        return make_looks(axes, index, self.profiles, self.sweep, self.tolerance)
+
+    @cached_property
+    def _open_widths(self) -> Floats:
+        used = np.unique(self.aperture_index[self.weight > 0])
+        return np.arctan(self.profiles.tan_fwhm[used if len(used) else slice(None)])
+
+    @property
+    def narrowest(self) -> float:
+        """The smallest FWHM of any detector that sees the sky, rad."""
+        return float(self._open_widths.min())
+
+    @property
+    def widest(self) -> float:
+        """The largest FWHM of any detector that sees the sky, rad."""
+        return float(self._open_widths.max())
+
+    def select(self, rows: Integers | Booleans | slice) -> "Response":
+        """Return the response of some rows."""
+        return replace(
+            self,
+            axes=self.axes[rows],
+            weight=self.weight[rows],
+            aperture_index=self.aperture_index[rows],
+            sweep=None if self.sweep is None else self.sweep[rows],
+        )
+
+    def with_weight(self, weight: Floats) -> "Response":
+        """Return the same geometry with other weights, without packing it again."""
+        other = replace(self, weight=weight)
+        vars(other).update(profiles=self.profiles, looks=self.looks)
+        return other
+
+    def project(self, directions: ArrayLike, flux: ArrayLike) -> Floats:
+        """Return the counts, shape (rows,), from points (n, 3) of `flux` (n,) in photons/cm2/s."""
+        from telescope_sim.modulation.matrix import ModulationMatrix
+
+        points, flux = _points(directions), np.asarray(flux, float).ravel()
+        if len(points) <= TILE * TILE:
+            return self.columns(points) @ flux
+        return ModulationMatrix(self, tile_points(points), memory=0) @ flux
+
+    def columns(self, directions: ArrayLike) -> csc_array:
+        """Return the counts per unit flux, shape (rows, n), from each of `directions` (n, 3)."""
+        points = _points(directions)
+        return self._columns(points, points, points)[0]
+
+    def derivatives(self, directions: ArrayLike) -> tuple[csc_array, ...]:
+        """Return `columns`, and their change per radian towards ICRS east and north."""
+        points = _points(directions)
+        return self._columns(points, *tangent_axes(points))
+
+    def _columns(self, points: Floats, east: Floats, north: Floats) -> tuple[csc_array, ...]:
+        values, rows, starts = point_columns(self.looks, self.profiles, points, east, north)
+        values *= self.weight[rows]
+        shape = (len(self), len(points))
+        return tuple(csc_array((each, rows.copy(), starts.copy()), shape=shape) for each in values)
+
+
+def _points(directions: ArrayLike) -> Floats:
+    return np.array(directions, float, order="C").reshape(-1, 3)

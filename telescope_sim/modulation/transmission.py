@@ -1,0 +1,131 @@
+"""The transmission of a collimator, compiled. Everything that needs it calls these functions.
+
+With x = tan(alpha) / tan(a) and y = tan(beta) / tan(b) for a FWHM of (a, b), the transmission is
+``profile(x, y) * cos(theta)``.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.compiled import inline, kernel
+
+#: A Gaussian is followed out to this many standard deviations.
+BLUR_REACH = 4.5
+
+
+class Profiles(NamedTuple):
+    """Several apertures packed for the kernels. Pairs are along (alpha, beta)."""
+
+    tan_fwhm: Floats  #: (apertures, 2)
+    reach: Floats  #: (apertures, 2), the largest x and y that transmit
+    nodes: Integers  #: (apertures, 2), size of each table; 0 for an ideal aperture
+    tables: Floats  #: (apertures, beta, alpha), padded
+    coarse_nodes: Integers  #: the same for the coarser tables that are blurred
+    coarse_tables: Floats
+
+
+@inline
+def ideal_profile(x: float, y: float) -> tuple[float, float, float]:
+    """Return the product of two triangles, and its slopes along x and y."""
+    along_x, along_y = max(0.0, 1.0 - abs(x)), max(0.0, 1.0 - abs(y))
+    slope_x = -math.copysign(along_y, x) if along_x > 0 else 0.0
+    slope_y = -math.copysign(along_x, y) if along_y > 0 else 0.0
+    return along_x * along_y, slope_x, slope_y
+
+
+@inline
+def profile(profiles: Profiles, aperture: int, x: float, y: float) -> tuple[float, float, float]:
+    """Return the profile of one aperture, and its slopes along x and y."""
+    nx, ny = profiles.nodes[aperture, 0], profiles.nodes[aperture, 1]
+    if nx == 0:
+        return ideal_profile(x, y)
+    reach_x, reach_y = profiles.reach[aperture, 0], profiles.reach[aperture, 1]
+    if not (abs(x) < reach_x and abs(y) < reach_y):
+        return 0.0, 0.0, 0.0
+    per_x, per_y = (nx - 1) / (2 * reach_x), (ny - 1) / (2 * reach_y)
+    s, t = (x + reach_x) * per_x, (y + reach_y) * per_y
+    i, j = min(int(s), nx - 2), min(int(t), ny - 2)
+    s, t = s - i, t - j
+    corner = profiles.tables[aperture, j, i]
+    step_x = profiles.tables[aperture, j, i + 1] - corner
+    step_y = profiles.tables[aperture, j + 1, i] - corner
+    twist = profiles.tables[aperture, j + 1, i + 1] - corner - step_x - step_y
+    value = corner + s * step_x + t * (step_y + s * twist)
+    return value, (step_x + t * twist) * per_x, (step_y + s * twist) * per_y
+
+
+@inline
+def _blurred_ramp(x: float, sigma: float) -> tuple[float, float, float]:
+    """Return max(0, x) convolved with a Gaussian, and its slopes along x and sigma."""
+    t = x / sigma
+    if abs(t) > 6.0:
+        return max(x, 0.0), 1.0 if x > 0 else 0.0, 0.0
+    density = math.exp(-0.5 * t * t) / math.sqrt(2 * math.pi)
+    below = 0.5 * math.erfc(-t / math.sqrt(2.0))
+    return x * below + sigma * density, below, density
+
+
+@inline
+def _blurred_triangles(x: float, sigma: float, reach: float, nodes: int, out: Floats) -> None:
+    """Fill ``out[:, node]`` with the blurred triangle of each inner node, and its two slopes."""
+    step = 2 * reach / (nodes - 1)
+    before, here = _blurred_ramp(x + reach, sigma), _blurred_ramp(x + reach - step, sigma)
+    for node in range(1, nodes - 1):
+        after = _blurred_ramp(x + reach - (node + 1) * step, sigma)
+        out[0, node] = (before[0] - 2 * here[0] + after[0]) / step
+        out[1, node] = (before[1] - 2 * here[1] + after[1]) / step
+        out[2, node] = (before[2] - 2 * here[2] + after[2]) / step
+        before, here = here, after
+
+
+@inline
+def blur_workspace(profiles: Profiles) -> tuple[Floats, Floats]:
+    """Return the scratch arrays of `blurred_profile`."""
+    _, ny, nx = profiles.coarse_tables.shape
+    return np.empty((3, nx)), np.empty((3, ny))
+
+
+@kernel
+def blurred_profile(
+    profiles: Profiles,
+    aperture: int,
+    x: float,
+    y: float,
+    width: float,
+    workspace: tuple[Floats, Floats],
+) -> tuple[float, float, float, float]:
+    """Return the profile averaged over a round Gaussian, and its slopes along x, y and `width`.
+
+    `width` is the standard deviation in the tangent plane of the boresight. A bilinear table is
+    a sum of products of triangles, so the average has a closed form.
+    """
+    per_x, per_y = 1 / profiles.tan_fwhm[aperture, 0], 1 / profiles.tan_fwhm[aperture, 1]
+    nx, ny = profiles.coarse_nodes[aperture, 0], profiles.coarse_nodes[aperture, 1]
+    along_x, along_y = workspace
+    _blurred_triangles(x, width * per_x, profiles.reach[aperture, 0], nx, along_x)
+    _blurred_triangles(y, width * per_y, profiles.reach[aperture, 1], ny, along_y)
+    value = slope_x = slope_y = slope_width = 0.0
+    for j in range(1, ny - 1):
+        line = line_x = line_width = 0.0
+        for i in range(1, nx - 1):
+            entry = profiles.coarse_tables[aperture, j, i]
+            line += entry * along_x[0, i]
+            line_x += entry * along_x[1, i]
+            line_width += entry * along_x[2, i]
+        value += line * along_y[0, j]
+        slope_x += line_x * along_y[0, j]
+        slope_y += line * along_y[1, j]
+        slope_width += line_width * along_y[0, j] * per_x + line * along_y[2, j] * per_y
+    return max(value, 0.0), slope_x, slope_y, slope_width
+
+
+@kernel
+def profile_values(profiles: Profiles, aperture: int, x: Floats, y: Floats) -> Floats:
+    """Return the profile of one aperture at many places."""
+    values = np.empty(len(x))
+    for i in range(len(x)):
+        values[i] = profile(profiles, aperture, x[i], y[i])[0]
+    return values
