@@ -1,0 +1,123 @@
+"""The limit of constrained Gauss-Seidel iteration, reached without waiting for the sweeps.
+
+On the correlated equations, Gauss-Seidel lowers chi-squared one pixel at a time, and crawls when
+neighbouring pixels look alike. Its limit is the least chi-squared within the bounds. Here each
+iteration solves exactly for a block: the pixels off their bounds, and those pulled hardest away.
+"""
+
+import numpy as np
+
+from .active_set import solve_block
+from .compiled import Floats, Indices, Mask
+from .equations import Equations
+from .problem import Estimate
+
+_NEWCOMERS = 64
+# A block costs the cube of its size; past this one, gradient steps are quicker.
+_MOST_FREE_PIXELS = 1500
+# Rounding leaves a gradient of about this fraction of the data.
+_ROUNDING = 1e-15
+
+
+def minimize_chi_squared(
+    equations: Equations,
+    start: Floats,
+    bounds: tuple[Floats, Floats],
+    *,
+    iterations: int,
+    tolerance: float,
+) -> Estimate:
+    """Return the image of least chi-squared within `bounds`, searching from `start`."""
+    estimate = Estimate(start, False, 0)
+    if equations.matrix.has_columns:
+        estimate = _solve_by_blocks(equations, start, bounds, iterations, tolerance)
+    if estimate.converged or estimate.iterations == iterations:
+        return estimate
+    rest = _descend(equations, estimate.image, bounds, iterations - estimate.iterations, tolerance)
+    return rest._replace(iterations=estimate.iterations + rest.iterations)
+
+
+def _solve_by_blocks(
+    equations: Equations,
+    start: Floats,
+    bounds: tuple[Floats, Floats],
+    iterations: int,
+    tolerance: float,
+) -> Estimate:
+    matrix, weights, (lower, upper) = equations.matrix, equations.weights, bounds
+    image, free = start.copy(), np.zeros(len(start), bool)
+    scale = _reciprocal(equations.norms)
+    residual = equations.residual(image)
+    misfit, floor = equations.length(residual), _ROUNDING * equations.length(equations.data)
+    for done in range(iterations):
+        gradient = matrix.adjoint(weights * residual)
+        pull = np.abs(gradient) * scale * np.where(gradient > 0, image < upper, image > lower)
+        threshold = tolerance * misfit + floor
+        if pull.max() <= threshold:
+            return Estimate(image, True, done + 1)
+        if np.count_nonzero(free) > _MOST_FREE_PIXELS:
+            return Estimate(image, False, done)
+        block = _choose_block(pull, free, threshold)
+        columns, gram = matrix.block(block, weights)
+        before = image[block]
+        image[block], free[block] = solve_block(
+            gram, gradient[block], before, (lower[block], upper[block]), free[block], threshold
+        )
+        residual -= columns @ (image[block] - before)
+        previous, misfit = misfit, equations.length(residual)
+        if misfit >= previous:
+            # Only rounding can keep an exact solution of the block from being a better one.
+            image[block] = before
+            return Estimate(image, True, done + 1)
+    return Estimate(image, False, iterations)
+
+
+def _choose_block(pull: Floats, free: Mask, threshold: float) -> Indices:
+    """Return the free pixels and the most promising others, in order."""
+    pull = np.where(free, 0, pull)
+    # Neighbours would mostly do the same work, so the peaks of the pull go first.
+    peaks = np.ones(len(pull), bool)
+    peaks[1:] &= pull[1:] >= pull[:-1]
+    peaks[:-1] &= pull[:-1] > pull[1:]
+    pulled = np.flatnonzero(pull > threshold)
+    room = max(_NEWCOMERS, np.count_nonzero(free) // 2)
+    if len(pulled) > room:
+        merit = pull[pulled] + peaks[pulled] * pull.max()
+        pulled = pulled[np.argpartition(merit, -room)[-room:]]
+    chosen = free.copy()
+    chosen[pulled] = True
+    return np.flatnonzero(chosen)
+
+
+def _descend(
+    equations: Equations,
+    start: Floats,
+    bounds: tuple[Floats, Floats],
+    iterations: int,
+    tolerance: float,
+) -> Estimate:
+    """Reach the same minimum by L-BFGS-B, which needs only products with the matrix."""
+    from scipy.optimize import Bounds, minimize
+
+    # L-BFGS-B judges progress against the larger of the objective and one. In this unit, one
+    # is a misfit so small that data without noise are still fitted closely.
+    unit = 1e-6 * max(equations.length(equations.data), equations.length(equations.residual(start)))
+    if unit == 0:
+        return Estimate(start, True, 1)
+    scale = unit * _reciprocal(equations.norms)
+
+    def chi_squared(shift: Floats) -> tuple[float, Floats]:
+        residual = equations.residual(start + scale * shift)
+        weighted = equations.weights * residual / unit**2
+        return float(residual @ weighted), -2 * scale * equations.matrix.adjoint(weighted)
+
+    room = Bounds(*((bound - start) / np.where(scale > 0, scale, 1) for bound in bounds))
+    options = {"maxiter": iterations, "maxfun": 20 * iterations, "ftol": tolerance, "gtol": 0}
+    found = minimize(
+        chi_squared, np.zeros(len(start)), method="L-BFGS-B", jac=True, bounds=room, options=options
+    )
+    return Estimate(np.clip(start + scale * found.x, *bounds), found.nit < iterations, found.nit)
+
+
+def _reciprocal(norms: Floats) -> Floats:
+    return np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)

@@ -1,0 +1,208 @@
+"""One face for dense arrays, sparse arrays and operators that are never stored."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from . import runs
+from .compiled import Floats, Indices
+
+# An operator with at most this many elements is cheaper to write out than to call repeatedly.
+_SMALL_OPERATOR = 1 << 20
+_NORM_PROBES = 32
+
+
+class Matrix:
+    """A matrix known only by its products with vectors.
+
+    Attributes
+    ----------
+    source
+        The array or operator underneath.
+    stored : bool
+        Whether the elements are in memory.
+    has_columns : bool
+        Whether a few columns cost much less than one product each.
+    """
+
+    stored = False
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        self.shape: tuple[int, int] = (int(source.shape[0]), int(source.shape[1]))
+        self.has_columns = self.stored or hasattr(source, "columns")
+
+    def forward(self, image: Floats) -> Floats:
+        """Return ``P f``, the left side of equation 3."""
+        return np.asarray(self.source.matvec(image), float).ravel()
+
+    def adjoint(self, counts: Floats) -> Floats:
+        """Return ``P' d``, the correlation transform of equation 5."""
+        return np.asarray(self.source.rmatvec(counts), float).ravel()
+
+    def squared_norms(self, weights: Floats) -> Floats:
+        """Return the weighted sum of squares of each column."""
+        if hasattr(self.source, "squared_norms"):
+            return np.asarray(self.source.squared_norms(weights), float).ravel()
+        total = np.zeros(self.shape[1])
+        for row in np.flatnonzero(weights):
+            total += weights[row] * self.adjoint(_unit_vector(self.shape[0], row)) ** 2
+        return total
+
+    def rough_squared_norms(self, weights: Floats) -> Floats:
+        """Return `squared_norms`, to about 25% where the exact ones would take M products."""
+        if self.stored or hasattr(self.source, "squared_norms"):
+            return self.squared_norms(weights)
+        random, roots = np.random.default_rng(0), np.sqrt(weights)
+        total = np.zeros(self.shape[1])
+        for _ in range(_NORM_PROBES):
+            total += self.adjoint(roots * random.standard_normal(len(roots))) ** 2
+        return total / _NORM_PROBES
+
+    def columns(self, pixels: Indices) -> sparse.csc_array:
+        """Return the columns of `pixels`."""
+        if hasattr(self.source, "columns"):
+            return sparse.csc_array(self.source.columns(pixels), dtype=float)
+        images = (_unit_vector(self.shape[1], pixel) for pixel in pixels)
+        return sparse.csc_array(np.column_stack([self.forward(image) for image in images]))
+
+    def block(self, pixels: Indices, weights: Floats) -> tuple[Any, Floats]:
+        """Return the columns of the sorted `pixels`, and their part of ``P' W P``."""
+        columns = self.columns(pixels).tocsr()
+        return columns, _gram(columns, weights)
+
+
+class DenseMatrix(Matrix):
+    """A NumPy array."""
+
+    stored = True
+
+    def forward(self, image: Floats) -> Floats:
+        return self.source @ image
+
+    def adjoint(self, counts: Floats) -> Floats:
+        return counts @ self.source
+
+    def squared_norms(self, weights: Floats) -> Floats:
+        return np.einsum("k,ki,ki->i", weights, self.source, self.source)
+
+    def columns(self, pixels: Indices) -> sparse.csc_array:
+        return sparse.csc_array(self.source[:, pixels])
+
+    def block(self, pixels: Indices, weights: Floats) -> tuple[Any, Floats]:
+        columns = self.source[:, pixels]
+        weighted = columns * np.sqrt(weights)[:, None]
+        return columns, weighted.T @ weighted
+
+
+class SparseMatrix(Matrix):
+    """A SciPy CSR array in canonical form."""
+
+    stored = True
+
+    @cached_property
+    def runs(self) -> runs.Runs:
+        """The rows as runs of adjacent pixels."""
+        return runs.find_runs(self.source)
+
+    def forward(self, image: Floats) -> Floats:
+        return self.source @ image
+
+    def adjoint(self, counts: Floats) -> Floats:
+        return self._add_rows(counts, squared=False)
+
+    def squared_norms(self, weights: Floats) -> Floats:
+        return self._add_rows(weights, squared=True)
+
+    def columns(self, pixels: Indices) -> sparse.csc_array:
+        return self.source[:, pixels].tocsc()
+
+    def block(self, pixels: Indices, weights: Floats) -> tuple[Any, Floats]:
+        rank = np.zeros(self.shape[1] + 1, np.uint64)
+        rank[pixels + 1] = 1
+        room = min(self.source.nnz, self.shape[0] * len(pixels))
+        indptr = np.zeros(self.shape[0] + 1, np.uint64)
+        indices, data = np.empty(room, np.uint64), np.empty(room)
+        runs.take_columns(self.runs, pixels.astype(np.uint64), rank.cumsum(), indptr, indices, data)
+        columns = sparse.csr_array(
+            (data[: indptr[-1]], indices[: indptr[-1]].view(np.int64), indptr.view(np.int64)),
+            shape=(self.shape[0], len(pixels)),
+        )
+        return columns, _gram(columns, weights)
+
+    def _add_rows(self, weights: Floats, *, squared: bool) -> Floats:
+        total = np.zeros(self.shape[1])
+        runs.add_rows(self.runs, np.array(weights, float), squared, total)
+        return total
+
+
+def as_matrix(matrix: Any) -> Matrix:
+    """Wrap an array, a sparse array or anything with ``matvec`` and ``rmatvec``."""
+    if isinstance(matrix, Matrix):
+        return matrix
+    if getattr(matrix, "stored", False):
+        matrix = matrix.to_sparse()
+    if not (sparse.issparse(matrix) or hasattr(matrix, "matvec")):
+        matrix = real_array(matrix, "matrix")
+    if len(matrix.shape) != 2 or 0 in matrix.shape:
+        raise ValueError(f"matrix has shape {matrix.shape}; give one of (rows, pixels), not empty")
+    if np.dtype(getattr(matrix, "dtype", float)).kind == "c":
+        raise ValueError("matrix is complex; give real numbers")
+    if isinstance(matrix, np.ndarray):
+        return DenseMatrix(matrix)
+    if sparse.issparse(matrix):
+        return SparseMatrix(_canonical(matrix))
+    operator = Matrix(matrix)
+    if operator.has_columns or np.prod(operator.shape) > _SMALL_OPERATOR:
+        return operator
+    return DenseMatrix(to_dense(operator))
+
+
+def to_dense(matrix: Matrix) -> Floats:
+    """Return every element of `matrix`, by as few products as its shape allows."""
+    if matrix.stored:
+        return matrix.source.toarray() if sparse.issparse(matrix.source) else matrix.source
+    rows, pixels = matrix.shape
+    if rows < pixels:
+        return np.array([matrix.adjoint(_unit_vector(rows, row)) for row in range(rows)])
+    return np.column_stack([matrix.forward(_unit_vector(pixels, i)) for i in range(pixels)])
+
+
+def real_array(values: Any, name: str) -> Floats:
+    """Return `values` as native doubles; masked ones become NaN, to be refused by the caller."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        if np.ma.isMaskedArray(values):
+            values = values.astype(float).filled(np.nan)
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be real numbers, not {type(values).__name__}") from None
+
+
+def _canonical(matrix: Any) -> sparse.csr_array:
+    if matrix.format == "csr" and matrix.dtype == float and matrix.has_canonical_format:
+        return sparse.csr_array(matrix)
+    copy = sparse.csr_array(matrix.astype(float))
+    copy.sum_duplicates()
+    return copy
+
+
+def _gram(columns: sparse.csr_array, weights: Floats) -> Floats:
+    half = np.zeros((columns.shape[1], columns.shape[1]))
+    indptr, indices = (
+        part.astype(np.int64, copy=False).view(np.uint64)
+        for part in (columns.indptr, columns.indices)
+    )
+    runs.add_outer_products(indptr, indices, columns.data, np.array(weights, float), half)
+    gram = half + half.T
+    np.fill_diagonal(gram, half.diagonal())
+    return gram
+
+
+def _unit_vector(size: int, index: int) -> Floats:
+    vector = np.zeros(size)
+    vector[index] = 1
+    return vector

@@ -1,0 +1,26 @@
+"""The flux normalisation of section 3.3."""
+
+import numpy as np
+
+from .compiled import Floats
+from .equations import Equations
+
+
+def normalize_flux(equations: Equations, image: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Scale `image` to predict the total of the data, as far as the bounds allow.
+
+    What is scaled is the excess over the value nearest zero within the bounds, so that pixels
+    resting on a diffuse background stay there. Rows without weight do not count.
+    """
+    used = (equations.weights > 0).astype(float)
+    sensitivity, total = equations.matrix.adjoint(used), used @ equations.data
+    base = np.clip(0, lower, upper)
+    excess = image - base
+    # Each pass is exact unless more pixels meet a bound; those then stay out of the scaling.
+    while (scalable := sensitivity @ excess) > 0:
+        scaled = image + excess * max((total - sensitivity @ image) / scalable, -1)
+        image = np.clip(scaled, lower, upper)
+        if np.array_equal(image, scaled):
+            break
+        excess = np.where((image == scaled) & (excess != 0), image - base, 0)
+    return image

@@ -1,0 +1,157 @@
+"""The constrained solution of the modulation equations by Richardson-Lucy iteration."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .compiled import Floats
+from .equations import Equations
+from .matrices import Matrix
+from .normalization import normalize_flux
+from .problem import Estimate, Problem, Shape, finite_sums, require, require_stopping_rule
+from .solution import Solution
+
+_ITERATIONS_PER_CHECK = 50
+
+
+def richardson_lucy(
+    matrix: Any,
+    counts: ArrayLike,
+    *,
+    background: ArrayLike = 0,
+    lower: ArrayLike = 0,
+    upper: ArrayLike = np.inf,
+    shape: Shape = None,
+    start: ArrayLike | None = None,
+    normalize: bool = False,
+    iterations: int = 10_000,
+    tolerance: float = 1e-6,
+) -> Solution:
+    """Raise the Poisson likelihood by equation 14, within the bounds of equation 13.
+
+    Large stored matrices are iterated in single precision, which agrees with double precision
+    to about 1e-5 of the peak after 1,000 iterations. A batch is several times faster per trial.
+
+    Parameters
+    ----------
+    matrix : array, sparse array or linear operator, shape (M, N)
+        Counts in each row per unit of each pixel. No element may be negative.
+    counts : array_like, shape (M,) or (trials, M)
+    background : array_like, scalar or like `counts`
+        Counts expected from anything but the object.
+    lower, upper : array_like, scalar or one per pixel
+        Bounds on the image. Where `lower` is negative, the iteration is on the excess over it.
+    shape : tuple of int, optional
+        Shape of the image, whose pixels are the columns in C order. Flat by default.
+    start : array_like, scalar or one per pixel, optional
+        By default, the flat image that accounts for the counts above the background.
+        A pixel that starts at zero stays there.
+    normalize : bool
+        Scale the result so that it predicts the total of the counts (section 3.3).
+    iterations : int
+        The most iterations.
+    tolerance : float
+        Stop when an iteration moves less than this fraction of the object's counts.
+        Zero runs every iteration.
+
+    Returns
+    -------
+    Solution
+
+    Examples
+    --------
+    >>> richardson_lucy([[2, 1], [1, 2], [1, 1]], [50, 40, 30]).image.round(2)
+    array([20., 10.])
+    """
+    problem = Problem.checked(
+        matrix, counts, background=background, lower=lower, upper=upper, shape=shape
+    )
+    require_stopping_rule(iterations, tolerance)
+    require(problem.background >= 0, "background", "is negative")
+    require(problem.lower > -np.inf, "lower", "must be finite; gauss_seidel needs no bound")
+    sensitivity = column_sums(problem.matrix)
+    offset = np.minimum(problem.lower, 0)
+    shifted = _shift(problem, offset)
+    images = shifted.starts(
+        _flat_start(shifted, sensitivity) if start is None else problem.starts(start) - offset
+    )
+    estimates = _iterate(shifted, sensitivity, images, iterations, tolerance)
+    for index, trial in enumerate(problem.trials()):
+        image = np.clip(estimates[index].image + offset[index], trial.lower, trial.upper)
+        if normalize:
+            equations = Equations(problem.matrix, trial.counts - trial.background, trial.weights)
+            image = normalize_flux(equations, image, trial.lower, trial.upper)
+        estimates[index] = estimates[index]._replace(image=image)
+    return problem.solution(estimates, sensitivity == 0)
+
+
+def richardson_lucy_step(
+    matrix: Matrix, counts: Floats, background: Floats, sensitivity: Floats, image: Floats
+) -> Floats:
+    """Return the next image by equation 14. Rows and pixels that predict nothing are passed by."""
+    model = matrix.forward(image) + background
+    ratio = np.divide(counts, model, out=np.zeros(len(model)), where=model > 1e-200 * counts)
+    return image * matrix.adjoint(ratio) / np.where(sensitivity > 0, sensitivity, np.inf)
+
+
+def column_sums(matrix: Matrix) -> Floats:
+    """Return the counts that a unit of each pixel gives in all, refusing negative elements."""
+    sums = finite_sums(matrix.adjoint(np.ones(matrix.shape[0])))
+    # An operator that works by Fourier transform leaves rounding where it should leave zero.
+    least = matrix.source.min() if matrix.stored else sums.min()
+    if least < -1e-12 * sums.max():
+        raise ValueError("matrix has negative elements, which counts cannot; use gauss_seidel")
+    return np.maximum(sums, 0)
+
+
+def _shift(problem: Problem, offset: Floats) -> Problem:
+    """Return the problem for the excess over `offset`, with the counts this adds."""
+    if not offset.any():
+        return problem
+    counts = problem.counts - np.array([problem.matrix.forward(image) for image in offset])
+    return replace(
+        problem, counts=counts, lower=problem.lower - offset, upper=problem.upper - offset
+    )
+
+
+def _flat_start(problem: Problem, sensitivity: Floats) -> Floats:
+    total = problem.counts.sum(axis=1)
+    # A faint source can hide in a total below the background, and zero would never grow.
+    net = np.maximum(total - problem.background.sum(axis=1), np.minimum(np.sqrt(total), total))
+    return np.broadcast_to(net[:, None] / (sensitivity.sum() or 1), problem.lower.shape)
+
+
+def _iterate(
+    problem: Problem, sensitivity: Floats, starts: Floats, iterations: int, tolerance: float
+) -> list[Estimate]:
+    estimates = []
+    for trial, start in zip(problem.trials(), starts, strict=True):
+
+        def advance(image: Floats, steps: int) -> Floats:
+            for _ in range(steps):
+                image = richardson_lucy_step(
+                    problem.matrix, trial.counts, trial.background, sensitivity, image
+                ).clip(trial.lower, trial.upper)
+            return image
+
+        estimates.append(_converge(advance, start, sensitivity, iterations, tolerance))
+    return estimates
+
+
+def _converge(
+    advance: Callable[[Floats, int], Floats],
+    image: Floats,
+    sensitivity: Floats,
+    iterations: int,
+    tolerance: float,
+) -> Estimate:
+    for done in range(0, iterations, _ITERATIONS_PER_CHECK):
+        steps = min(_ITERATIONS_PER_CHECK, iterations - done)
+        before, image = image, advance(image, steps)
+        moved = np.abs(image - before) @ sensitivity
+        if tolerance and np.all(moved <= steps * tolerance * (image @ sensitivity)):
+            return Estimate(image, True, done + steps)
+    return Estimate(image, False, iterations)

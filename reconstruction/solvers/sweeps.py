@@ -1,0 +1,119 @@
+"""Gauss-Seidel iteration to the letter: equations 9 and 10 under the bounds of equation 13."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiled import Floats, Indices, kernel
+from .equations import Equations
+from .problem import Estimate
+
+_COLUMNS_AT_ONCE = 256
+
+
+class Columns(NamedTuple):
+    """Adjacent columns in CSC form from pixel `first` on, with each pixel's step per residual."""
+
+    first: int
+    indptr: Indices
+    rows: Indices
+    values: Floats
+    gain: Floats
+
+
+class Sweeper:
+    """Sweeps over the pixels for one set of equations.
+
+    Parameters
+    ----------
+    equations : Equations
+    correlated : bool
+        Sweep the correlated equations 11 rather than `equations` themselves. Their N x N matrix
+        is not formed: the residual of equation i is column i times the residual of the data.
+    relaxation : float
+        The factor alpha.
+    divide_by_diagonal : bool
+        True for equation 10, false for equation 9.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        *,
+        correlated: bool = True,
+        relaxation: float = 1.0,
+        divide_by_diagonal: bool = True,
+    ) -> None:
+        self.equations = equations
+        self.correlated = correlated
+        self.relaxation = relaxation
+        self.divide_by_diagonal = divide_by_diagonal
+        pixels = np.arange(equations.matrix.shape[1])
+        self._stored = [self._columns(pixels)] if equations.matrix.stored else []
+
+    def sweep(self, image: Floats, residual: Floats, lower: Floats, upper: Floats) -> None:
+        """Update each pixel of `image` once, in place, and keep `residual` true to it."""
+        weights = self.equations.weights
+        for columns in self._stored or self._computed():
+            _sweep(columns, self.correlated, weights, image, residual, lower, upper)
+
+    def run(
+        self, start: Floats, bounds: Iterable[Floats], *, iterations: int, tolerance: float
+    ) -> Estimate:
+        """Sweep until one moves the predicted counts by less than `tolerance` of the data."""
+        image, residual = start.copy(), self.equations.residual(start)
+        lower, upper = map(np.array, bounds)
+        enough = tolerance * self.equations.length(self.equations.data)
+        for done in range(iterations):
+            before = image.copy()
+            self.sweep(image, residual, lower, upper)
+            if not np.abs(image).max() < 1e100 * (1 + np.abs(start).max()):
+                # The uncorrelated equations, and equation 9, can diverge.
+                return Estimate(before, False, done)
+            if tolerance and (np.abs(image - before) * self.equations.norms).max() <= enough:
+                return Estimate(image, True, done + 1)
+        return Estimate(image, False, iterations)
+
+    def _computed(self) -> Iterator[Columns]:
+        pixels = self.equations.matrix.shape[1]
+        for first in range(0, pixels, _COLUMNS_AT_ONCE):
+            yield self._columns(np.arange(first, min(first + _COLUMNS_AT_ONCE, pixels)))
+
+    def _columns(self, pixels: Indices) -> Columns:
+        columns, first = self.equations.matrix.columns(pixels), int(pixels[0])
+        if not self.divide_by_diagonal:
+            diagonal = np.ones(len(pixels))
+        elif self.correlated:
+            diagonal = self.equations.weights @ columns.power(2)
+        else:
+            diagonal = columns.diagonal(-first)
+        gain = np.divide(self.relaxation, diagonal, out=np.zeros(len(pixels)), where=diagonal != 0)
+        indptr, rows = columns.indptr.astype(np.uint64), columns.indices.astype(np.uint32)
+        return Columns(first, indptr, rows, columns.data, gain)
+
+
+@kernel
+def _sweep(
+    columns: Columns,
+    correlated: bool,
+    weights: Floats,
+    image: Floats,
+    residual: Floats,
+    lower: Floats,
+    upper: Floats,
+) -> None:
+    """Equations 9 and 10, which both add to a pixel a multiple of its equation's residual."""
+    first, indptr, rows, values, gain = columns
+    for column in range(len(gain)):
+        pixel, misfit = first + column, 0.0
+        if correlated:
+            for entry in range(indptr[column], indptr[column + 1]):
+                misfit += values[entry] * weights[rows[entry]] * residual[rows[entry]]
+        else:
+            misfit = residual[pixel]
+        value = min(max(image[pixel] + gain[column] * misfit, lower[pixel]), upper[pixel])
+        change, image[pixel] = value - image[pixel], value
+        if change != 0:
+            for entry in range(indptr[column], indptr[column + 1]):
+                residual[rows[entry]] -= change * values[entry]
