@@ -1,0 +1,1 @@
+"""Telescopes: detectors, their collimators and crystals, and the presets."""

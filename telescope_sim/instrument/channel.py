@@ -1,0 +1,119 @@
+"""A detector in one energy band, reduced to what the forward model needs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import astropy.units as u
+import numpy as np
+
+from telescope_sim.arrays import Floats
+from telescope_sim.instrument.detector import Detector
+from telescope_sim.modulation.aperture import Aperture
+from telescope_sim.sky.spectra import (
+    CRAB_SPECTRUM,
+    EnergyRange,
+    Spectrum,
+    centers,
+    energy_edges,
+    energy_range,
+)
+from telescope_sim.values import Described, label, located, store
+
+_CORRECTION_NODES = 129  # Odd, so that the ridges of the triangles fall on nodes.
+_SOLID_ANGLE_NODES = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Band(Described):
+    """A named range of recorded energy; `energy` holds its lower and upper edge."""
+
+    name: str
+    energy: u.Quantity
+
+    def __post_init__(self) -> None:
+        store(self, name=label(self.name), energy=energy_range(self.energy, "energy"))
+
+    @property
+    def edges(self) -> EnergyRange:
+        """The edges in keV."""
+        return float(self.energy.value[0]), float(self.energy.value[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One detector in one band, or in no band. `background` is in counts/cm2/s."""
+
+    detector: Detector
+    band: Band | None
+    background: float
+
+    @cached_property
+    def effective_area(self) -> float:
+        """On-axis counts/s for a Crab-like source of 1 photon/cm2/s in the band: cm2."""
+        if self.band is None:
+            return float(self.detector.open_area.value * self.detector.efficiency)
+        return self.count_rate(CRAB_SPECTRUM) / CRAB_SPECTRUM.photon_integral(self.band.edges)
+
+    def count_rate(self, spectrum: Spectrum) -> float:
+        """On-axis counts/s, before dead time, if ``spectrum.photons`` are in photons/cm2/s."""
+        edges, area = self.area_by_energy
+        return float(spectrum.photons(edges) @ area)
+
+    @cached_property
+    def area_by_energy(self) -> tuple[Floats, Floats]:
+        """Edges of bins of true energy (keV), and the on-axis area (cm2) recorded in the band."""
+        assert self.band is not None
+        band, resolution = self.band.edges, self.detector.resolution
+        edges = energy_edges(resolution.reaching(band) if resolution else band)
+        with located(f"detector {self.detector.name!r}"):
+            share = self.detector.efficiency_at(centers(edges) * u.keV)
+        if resolution:
+            share = share * resolution.recorded_in(band, centers(edges))
+        return edges, self.detector.open_area.value * share
+
+    @cached_property
+    def aperture(self) -> Aperture | None:
+        """The collimator's transmission; None if the detector is blind."""
+        detector = self.detector
+        if detector.blind or detector.fwhm is None:
+            return None
+        a, b = detector.fwhm.to_value(u.rad).tolist()
+        if detector.response:
+            x, y, table = detector.response.resampled()
+        elif detector.slats and detector.slats.material:
+            x, y, table = self._traced()
+        elif detector.correction:
+            ramp = np.linspace(-1, 1, _CORRECTION_NODES)
+            x, y, table = np.tan(a) * ramp, np.tan(b) * ramp, np.outer(*[1 - np.abs(ramp)] * 2)
+        else:
+            return Aperture(fwhm=(a, b))
+        alpha, beta = np.arctan(x), np.arctan(y)
+        if detector.correction:
+            terms = np.reshape(detector.correction[::-1], (2, 2))  # By powers of alpha^2, beta^2.
+            factor = np.polynomial.polynomial.polygrid2d(
+                np.degrees(alpha) ** 2, np.degrees(beta) ** 2, terms
+            )
+            table = table * np.maximum(factor.T, 0)
+        return Aperture(fwhm=(a, b), table=table, reach=(float(alpha[-1]), float(beta[-1])))
+
+    @cached_property
+    def solid_angle(self) -> float:
+        """The integral of the transmission over the sky, in steradians."""
+        if self.aperture is None:
+            return 0.0
+        reach = np.array(self.aperture.reach or self.aperture.fwhm)
+        alpha, beta = np.outer(reach, centers(np.linspace(-1, 1, _SOLID_ANGLE_NODES + 1)))
+        beta = beta[:, np.newaxis]
+        x, y = np.tan(alpha), np.tan(beta)
+        jacobian = (1 + x**2) * (1 + y**2) / (1 + x**2 + y**2) ** 1.5
+        return float(4 * reach.prod() * np.mean(self.aperture.transmission(alpha, beta) * jacobian))
+
+    def _traced(self) -> tuple[Floats, Floats, Floats]:
+        from telescope_sim.instrument.tracing import leaking_response
+
+        assert self.detector.slats is not None
+        edges, area = self.area_by_energy
+        with located(f"detector {self.detector.name!r}"):
+            return leaking_response(
+                self.detector.slats, centers(edges), CRAB_SPECTRUM.photons(edges) * area
+            )

@@ -1,0 +1,157 @@
+"""One detector behind its collimator."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from telescope_sim.arrays import Floats
+from telescope_sim.errors import InputError
+from telescope_sim.instrument.collimator import ResponseTable, Slats
+from telescope_sim.instrument.materials import EfficiencyCurve, Layer, Resolution
+from telescope_sim.values import PHOTON_FLUX, Described, label, number, part, quantity, store
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Detector(Described):
+    """A detector that counts photons, but not where they land, behind a collimator.
+
+    With only the first five parameters it is ideal. Quantities may be text, such as ``"5 deg"``,
+    and parts such as `slats` may be dictionaries, as in an instrument file.
+
+    Parameters
+    ----------
+    name : str
+    area : Quantity
+        Geometric area.
+    fwhm : Quantity, shape (2,)
+        Field of view along the u and v axes. It follows from `slats` or `response` if left out.
+    orientation : Quantity
+        Angle of the u axis from the telescope's roll direction, in the sense north to east.
+    background : Quantity
+        Nominal counts/cm2/s: one value for each band, or a total, spread evenly in energy.
+    slats : Slats
+        The collimator's dimensions, in place of `fwhm`.
+    response : ResponseTable
+        The collimator's transmission, in place of the ideal triangles.
+    correction : four floats
+        A, B, C, D of a factor ``A alpha^2 beta^2 + B alpha^2 + C beta^2 + D`` on the
+        transmission, with the angles in degrees.
+    misalignment : Quantity, shape (3,)
+        Tilt of the boresight toward u and toward v, and twist from u toward v.
+    open_fraction : float
+        Share of the area that is not covered, apart from what `slats` cover.
+    blind : bool
+        Whether the detector is covered and counts only background.
+    efficiency : float or EfficiencyCurve
+        Share of photons that are recorded, apart from the effect of `crystal` and `window`.
+    crystal, window : Layer
+        The layer that absorbs and records photons, and a layer in front of it.
+    resolution : Resolution
+        Error of the recorded energy.
+    dead_time : Quantity
+        Time after each recorded event in which others are lost, without extending it.
+    bands : sequence of str
+        Names of the instrument's bands that this detector records; by default all.
+    """
+
+    name: str
+    area: u.Quantity
+    fwhm: u.Quantity | None = None
+    orientation: u.Quantity = field(default_factory=lambda: 0 * u.deg)
+    background: u.Quantity = field(default_factory=lambda: 0 * PHOTON_FLUX)
+    _: KW_ONLY
+    slats: Slats | None = None
+    response: ResponseTable | None = None
+    correction: Sequence[float] | None = None
+    misalignment: u.Quantity = field(default_factory=lambda: np.zeros(3) * u.deg)
+    open_fraction: float = 1.0
+    blind: bool = False
+    efficiency: float | EfficiencyCurve = 1.0
+    crystal: Layer | None = None
+    window: Layer | None = None
+    resolution: Resolution | None = None
+    dead_time: u.Quantity = field(default_factory=lambda: 0 * u.us)
+    bands: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.blind, bool):
+            raise InputError(f"blind must be true or false, not {self.blind!r}")
+        bands = self.bands if isinstance(self.bands, list | tuple) else [self.bands]
+        store(
+            self,
+            name=label(self.name),
+            area=quantity(self.area, "area", u.cm**2, above=0),
+            orientation=quantity(self.orientation, "orientation", u.deg),
+            background=quantity(self.background, "background", PHOTON_FLUX, shape=None, at_least=0),
+            slats=part(Slats, self.slats, "slats"),
+            response=part(ResponseTable, self.response, "response"),
+            misalignment=quantity(self.misalignment, "misalignment", u.deg, shape=(3,)),
+            open_fraction=number(self.open_fraction, "open_fraction", above=0, at_most=1),
+            efficiency=_checked_efficiency(self.efficiency),
+            crystal=part(Layer, self.crystal, "crystal"),
+            window=part(Layer, self.window, "window"),
+            resolution=part(Resolution, self.resolution, "resolution"),
+            dead_time=quantity(self.dead_time, "dead_time", u.us, at_least=0),
+            bands=tuple(label(band, "bands") for band in bands),
+        )
+        store(self, fwhm=self._checked_fwhm())
+        if self.correction is not None:
+            correction = quantity(self.correction, "correction", u.one, shape=(4,))
+            store(self, correction=tuple(correction.value.tolist()))
+
+    @property
+    def open_area(self) -> u.Quantity:
+        """The area that a source on the axis lights."""
+        slats = self.slats.open_fraction if self.slats else 1
+        return self.area * (0 if self.blind else self.open_fraction * slats)
+
+    @property
+    def depends_on_energy(self) -> bool:
+        """Whether any part treats photons of different energy differently."""
+        parts = self.crystal, self.window, self.resolution, self.slats and self.slats.material
+        return any(parts) or isinstance(self.efficiency, EfficiencyCurve)
+
+    def efficiency_at(self, energy: u.Quantity) -> Floats:
+        """The share of photons of each `energy` that are recorded, once through the collimator."""
+        kev = quantity(energy, "energy", u.keV, shape=None, above=0).value
+        flat = np.ravel(kev)
+        if isinstance(self.efficiency, EfficiencyCurve):
+            share = np.interp(flat, self.efficiency.energy.value, self.efficiency.value)
+        else:
+            share = np.full(flat.shape, self.efficiency)
+        if self.window:
+            share *= np.exp(-self.window.optical_depth(flat))
+        if self.crystal:
+            share *= -np.expm1(-self.crystal.optical_depth(flat))
+        return share.reshape(np.shape(kev))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The detector's table in an instrument file."""
+        table = super().to_dict()
+        if self.slats:
+            del table["fwhm"]
+        return table
+
+    def __repr__(self) -> str:
+        keys = self.to_dict() | ({"response": ...} if self.response else {})
+        return f"Detector({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
+
+    def _checked_fwhm(self) -> u.Quantity | None:
+        if self.fwhm is None:
+            collimator = self.slats or self.response
+            if collimator is None and not self.blind:
+                raise InputError("the key 'fwhm' is missing; give it, or 'slats' or 'response'")
+            return collimator.fwhm if collimator else None
+        fwhm = quantity(self.fwhm, "fwhm", u.deg, shape=(2,), above=0, below=90)
+        if self.slats and not u.allclose(fwhm, self.slats.fwhm):
+            raise InputError(f"the slats give a fwhm of {self.slats.fwhm:.4g}; leave 'fwhm' out")
+        return fwhm
+
+
+def _checked_efficiency(value: Any) -> float | EfficiencyCurve:
+    if isinstance(value, EfficiencyCurve | dict):
+        return part(EfficiencyCurve, value, "efficiency")
+    return number(value, "efficiency", above=0, at_most=1)

@@ -1,0 +1,194 @@
+"""A telescope: detectors that point together, and the energy bands they record."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Self
+
+import astropy.units as u
+import numpy as np
+
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.errors import InputError
+from telescope_sim.formats.toml import read_toml, suggest, write_toml
+from telescope_sim.instrument.channel import Band, Channel
+from telescope_sim.instrument.collimator import ResponseTable
+from telescope_sim.instrument.detector import Detector
+from telescope_sim.modulation.aperture import Aperture
+from telescope_sim.schedule.turns import turn
+from telescope_sim.values import Described, check_keys, label, located, store
+
+FORMAT_VERSION = 1
+
+_PRESETS = Path(__file__).with_name("presets")
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument(Described):
+    """Detectors that point together.
+
+    Parameters
+    ----------
+    detectors : sequence of Detector
+    name, description : str, optional
+    bands : sequence of Band, optional
+        Without bands, energy plays no part.
+    """
+
+    detectors: Sequence[Detector]
+    _: KW_ONLY
+    name: str = "instrument"
+    description: str = ""
+    bands: Sequence[Band] = ()
+
+    def __post_init__(self) -> None:
+        store(self, name=label(self.name), description=str(self.description))
+        store(self, detectors=_named(self.detectors, Detector), bands=_named(self.bands, Band))
+        if not self.detectors:
+            raise InputError("an instrument needs at least one [[detector]]")
+        if all(detector.blind for detector in self.detectors):
+            raise InputError("all detectors are blind; at least one must see the sky")
+        _ = self.channels  # Building them checks that the detectors and bands agree.
+
+    @staticmethod
+    def presets() -> tuple[str, ...]:
+        """The names of the built-in instruments."""
+        return tuple(sorted(path.stem for path in _PRESETS.glob("*.toml")))
+
+    @classmethod
+    def load(cls, name_or_path: str | Path) -> Self:
+        """Load a preset, such as ``"li-wu"``, or an instrument file."""
+        path = Path(name_or_path).expanduser()
+        if isinstance(name_or_path, str) and name_or_path.lower() in cls.presets():
+            path = _PRESETS / f"{name_or_path.lower()}.toml"
+        elif not path.suffix and not path.exists():
+            hint = suggest(path.name, cls.presets())
+            raise InputError(f"no instrument preset or file is named {str(path)!r}; {hint}")
+        table = read_toml(path)
+        with located(path):
+            return cls.from_dict({"name": path.stem} | table, directory=path.parent)
+
+    @classmethod
+    def from_dict(cls, table: Mapping[str, Any], *, directory: str | Path = ".") -> Self:
+        """Build an instrument from the content of its file. Paths start from `directory`."""
+        if table.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+            raise InputError(f"format version {table['version']!r} needs a newer slatscope")
+        check_keys(table, ["version", "name", "description", "detector", "band"])
+        return cls(
+            _entries(table, "detector", lambda entry: _detector(entry, Path(directory))),
+            bands=_entries(table, "band", Band.from_dict),
+            **{key: table[key] for key in ("name", "description") if key in table},
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of the instrument's file."""
+        table = {
+            "version": FORMAT_VERSION,
+            "name": self.name,
+            "description": self.description,
+            "band": [band.to_dict() for band in self.bands],
+            "detector": [detector.to_dict() for detector in self.detectors],
+        }
+        return {key: value for key, value in table.items() if value}
+
+    def write(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write the instrument as a TOML file."""
+        write_toml(self.to_dict(), path, overwrite=overwrite)
+
+    @cached_property
+    def channels(self) -> tuple[Channel, ...]:
+        """Each detector in each band that it records."""
+        channels = []
+        for detector in self.detectors:
+            with located(f"detector {detector.name!r}"):
+                channels += _channels(detector, self.bands)
+        return tuple(channels)
+
+    @cached_property
+    def channel_index(self) -> Integers:
+        """Position in `channels` by detector and band (0 without bands); -1 if not recorded."""
+        detectors = {detector.name: row for row, detector in enumerate(self.detectors)}
+        bands = {band.name: column for column, band in enumerate(self.bands)}
+        index = np.full((len(detectors), len(bands) or 1), -1)
+        for position, channel in enumerate(self.channels):
+            column = bands[channel.band.name] if channel.band else 0
+            index[detectors[channel.detector.name], column] = position
+        return index
+
+    @cached_property
+    def apertures(self) -> tuple[tuple[Aperture, ...], Integers]:
+        """The collimators of the channels that see the sky, and each channel's place among them.
+
+        Blind channels point to the first, which their effective area of zero makes harmless.
+        """
+        sighted = [channel.aperture for channel in self.channels if channel.aperture]
+        places: dict[Aperture | None, int] = {
+            aperture: place for place, aperture in enumerate(sighted)
+        }
+        index = np.array([places.get(channel.aperture, 0) for channel in self.channels])
+        return tuple(sighted), index
+
+    @cached_property
+    def mountings(self) -> Floats:
+        """Matrices (detectors, 3, 3) that turn the telescope's u, v, w into each detector's."""
+        twists = [[0, 0, detector.orientation.to_value(u.rad)] for detector in self.detectors]
+        tilts = [detector.misalignment.to_value(u.rad) for detector in self.detectors]
+        return turn(np.array(tilts)) @ turn(np.array(twists))
+
+
+def _named(items: Any, kind: type) -> tuple[Any, ...]:
+    items = (items,) if isinstance(items, kind) else tuple(items)
+    word = kind.__name__.lower()
+    if not all(isinstance(item, kind) for item in items):
+        raise InputError(f"{word}s must be a list of {kind.__name__}")
+    names = [item.name for item in items]
+    for first, second in pairwise(sorted(names)):
+        if first == second:
+            raise InputError(f"two {word}s are named {first!r}; give each its own name")
+    return items
+
+
+def _entries(table: Mapping[str, Any], key: str, build: Any) -> list[Any]:
+    entries = table.get(key, [])
+    values = []
+    for position, entry in enumerate(entries if isinstance(entries, list) else [entries], 1):
+        name = entry.get("name", position) if isinstance(entry, Mapping) else position
+        with located(f"{key} {name!r}"):
+            values.append(build(entry))
+    return values
+
+
+def _detector(table: Any, directory: Path) -> Detector:
+    if isinstance(table, Mapping) and isinstance(table.get("response"), str):
+        table = {**table, "response": ResponseTable.read(directory / table["response"])}
+    return Detector.from_dict(table)
+
+
+def _channels(detector: Detector, all_bands: Sequence[Band]) -> list[Channel]:
+    bands = _recorded_bands(detector, all_bands)
+    rates = detector.background.value
+    if np.shape(rates) not in ((), (len(bands) or 1,)):
+        raise InputError("background must be one value, or one for each band that it records")
+    if not bands:
+        if detector.depends_on_energy:
+            raise InputError("its response depends on energy, so the instrument needs a [[band]]")
+        return [Channel(detector, None, float(np.sum(rates)))]
+    if np.ndim(rates) == 0:
+        widths = np.array([np.ptp(band.edges) for band in bands])
+        rates = rates * widths / widths.sum()
+    return [Channel(detector, band, float(rate)) for band, rate in zip(bands, rates, strict=True)]
+
+
+def _recorded_bands(detector: Detector, all_bands: Sequence[Band]) -> list[Band]:
+    by_name = {band.name: band for band in all_bands}
+    for name in detector.bands:
+        if name not in by_name:
+            hint = suggest(name, by_name) if by_name else "add it as a [[band]]"
+            raise InputError(f"unknown band {name!r}; {hint}")
+    bands = [by_name[name] for name in detector.bands or by_name]
+    for low, high in pairwise(sorted(bands, key=lambda band: band.edges)):
+        if high.edges[0] < low.edges[1]:
+            raise InputError(f"the bands {low.name!r} and {high.name!r} must not overlap")
+    return bands

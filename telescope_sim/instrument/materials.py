@@ -1,0 +1,135 @@
+"""How matter stops X-rays, and how a detector records those it stops."""
+
+from dataclasses import dataclass
+from types import ModuleType
+
+import astropy.units as u
+import numpy as np
+from scipy.special import ndtr
+
+from telescope_sim.arrays import Floats
+from telescope_sim.errors import InputError
+from telescope_sim.sky.spectra import EnergyRange
+from telescope_sim.values import Described, label, quantity, store
+
+DENSITY = u.g / u.cm**3
+FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+
+_TABULATED = (0.1, 800.0)  # keV: the range of xraydb's cross sections
+
+# Detector materials that xraydb has no density for, in g/cm3.
+_DENSITIES = {"NaI": 3.67, "CsI": 4.51, "CdTe": 5.85, "LaBr3": 5.08, "Bi4Ge3O12": 7.13}
+
+
+def attenuation(material: str, density: u.Quantity | None, energy: Floats) -> Floats:
+    """The total linear attenuation coefficient, in 1/cm, at each `energy` (keV)."""
+    if np.min(energy) < _TABULATED[0] or np.max(energy) > _TABULATED[1]:
+        raise InputError(
+            f"attenuation is known from {_TABULATED[0]} to {_TABULATED[1]:g} keV only; narrow "
+            "the band, or give the efficiency in place of the material"
+        )
+    formula, usual = _composition(material)
+    if density is None and usual is None:
+        raise InputError(f"the density of {material!r} is not known; add the key 'density'")
+    xraydb = _xraydb()
+    masses = {element: atoms * xraydb.atomic_mass(element) for element, atoms in formula.items()}
+    cross_section = sum(
+        mass * xraydb.mu_elam(element, 1e3 * np.atleast_1d(energy))
+        for element, mass in masses.items()
+    ) / sum(masses.values())
+    return cross_section * (usual if density is None else density.to_value(DENSITY))
+
+
+@dataclass(frozen=True, eq=False)
+class Layer(Described):
+    """A flat layer of matter: a crystal, or the window in front of it.
+
+    Parameters
+    ----------
+    material : str
+        A chemical formula such as ``"NaI"``, or a name that xraydb knows, such as ``"kapton"``.
+    thickness : Quantity
+    density : Quantity, optional
+        Needed only for unusual compounds.
+    """
+
+    material: str
+    thickness: u.Quantity
+    density: u.Quantity | None = None
+
+    def __post_init__(self) -> None:
+        store(self, material=label(self.material, "material"))
+        store(self, thickness=quantity(self.thickness, "thickness", u.mm, above=0))
+        if self.density is not None:
+            store(self, density=quantity(self.density, "density", DENSITY, above=0))
+
+    def optical_depth(self, energy: Floats) -> Floats:
+        """Mean free paths through the layer, face on, at each `energy` (keV)."""
+        return attenuation(self.material, self.density, energy) * self.thickness.to_value(u.cm)
+
+
+@dataclass(frozen=True, eq=False)
+class EfficiencyCurve(Described):
+    """The fraction `value` of photons recorded at each `energy`: linear between, level beyond."""
+
+    energy: u.Quantity
+    value: Floats
+
+    def __post_init__(self) -> None:
+        energy = quantity(self.energy, "energy", u.keV, shape=(-1,), above=0)
+        if len(energy) < 2 or np.any(np.diff(energy) <= 0):
+            raise InputError("energy must have two values or more, in increasing order")
+        value = quantity(self.value, "value", u.one, shape=energy.shape, at_least=0, at_most=1)
+        store(self, energy=energy, value=value.value)
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution(Described):
+    """A Gaussian error in energy, `fwhm` wide at `energy` and growing as its square root."""
+
+    fwhm: u.Quantity
+    energy: u.Quantity
+
+    def __post_init__(self) -> None:
+        energy = quantity(self.energy, "energy", u.keV, above=0)
+        store(self, energy=energy)
+        store(self, fwhm=quantity(self.fwhm, "fwhm", u.keV, above=0, below=energy.value))
+
+    def recorded_in(self, band: EnergyRange, energy: Floats) -> Floats:
+        """The chance that a photon of each true `energy` (keV) is recorded in `band`."""
+        sigma = self._sigma(energy)
+        return ndtr((band[1] - energy) / sigma) - ndtr((band[0] - energy) / sigma)
+
+    def reaching(self, band: EnergyRange) -> EnergyRange:
+        """The true energies, in keV, that can be recorded in `band`."""
+        # Five sigma from each edge. Sigma is that of the true energy, hence the quadratic.
+        half = 2.5 * float(self._sigma(np.ones(1))[0])
+        return (np.sqrt(band[0] + half**2) - half) ** 2, (np.sqrt(band[1] + half**2) + half) ** 2
+
+    def _sigma(self, energy: Floats) -> Floats:
+        return self.fwhm.value / FWHM_PER_SIGMA * np.sqrt(energy / self.energy.value)
+
+
+def _composition(material: str) -> tuple[dict[str, float], float | None]:
+    """Atoms of each element in a material, and its usual density in g/cm3 if that is known."""
+    xraydb = _xraydb()
+    named = xraydb.get_materials().get(material.lower())
+    try:
+        formula = xraydb.chemparse(named.formula if named else material)
+    except ValueError:
+        raise InputError(
+            f"unknown material {material!r}; give a chemical formula such as 'NaI' or 'Ta'"
+        ) from None
+    if named:
+        return formula, named.density
+    if len(formula) == 1:
+        return formula, xraydb.atomic_density(next(iter(formula)))
+    return formula, _DENSITIES.get(material)
+
+
+def _xraydb() -> ModuleType:
+    try:
+        import xraydb
+    except ImportError:
+        raise ImportError("materials need xraydb: pip install 'slatscope[physics]'") from None
+    return xraydb

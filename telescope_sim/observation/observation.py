@@ -1,0 +1,270 @@
+"""The observation, and the forward model that belongs to it."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable, Table
+
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.errors import InputError
+from telescope_sim.formats.tables import InputTable, read_table
+from telescope_sim.formats.writing import write_table
+from telescope_sim.instrument.instrument import Instrument
+from telescope_sim.modulation.matrix import ModulationMatrix
+from telescope_sim.modulation.response import Response
+from telescope_sim.observation.joining import joined
+from telescope_sim.observation.table import read_columns, table_of
+from telescope_sim.schedule.schedule import Schedule
+from telescope_sim.schedule.turns import rotation_vectors
+from telescope_sim.sky.grid import Grid
+from telescope_sim.values import located, store
+
+_ARRAYS = ("counts", "detector_index", "band_index", "errors", "background", "known_live_time")
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """Counts, with one row for each exposure, detector and band.
+
+    `simulate`, `read` and `from_table` make one. All arrays have one value for each row.
+
+    Parameters
+    ----------
+    instrument : Instrument
+    schedule : Schedule
+        The time and attitude of each row.
+    detector_index : array of int
+        Position in ``instrument.detectors``.
+    counts : array
+    band_index : array of int, optional
+        Position in ``instrument.bands``; 0 without bands.
+    errors : array, optional
+        The 1 sigma errors of counts that are not Poisson, such as net counts.
+    background : array, optional
+        The counts that a background model expects.
+    known_live_time : array, optional
+        Measured live time in seconds, in place of the one that follows from the dead time.
+    seed : int, optional
+        The seed that simulated the counts.
+    """
+
+    instrument: Instrument
+    schedule: Schedule
+    detector_index: Integers
+    counts: np.ndarray
+    _: KW_ONLY
+    band_index: Integers = 0  # type: ignore[assignment]
+    errors: Floats | None = None
+    background: Floats | None = None
+    known_live_time: Floats | None = None
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in _ARRAYS:
+            if getattr(self, name) is not None:
+                store(self, **{name: _column(getattr(self, name), name, len(self))})
+        self._check_counts()
+        shape = self.instrument.channel_index.shape
+        for name, size in zip(("detector_index", "band_index"), shape, strict=True):
+            index = getattr(self, name)
+            if index.dtype != np.int64 or index.min() < 0 or index.max() >= size:
+                raise InputError(f"{name} must hold whole numbers from 0 to {size - 1}")
+        _require(self.channel_index >= 0, "the detector does not record this band")
+        if self.errors is not None:
+            _require(self.errors > 0, "the error must be above 0")
+        if self.background is not None:
+            _require(self.background >= 0, "the background must be 0 or more")
+
+    @classmethod
+    def read(
+        cls,
+        path: str | Path,
+        instrument: Instrument | str | Path | None = None,
+        *,
+        columns: Mapping[str, str] | None = None,
+        units: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Read a table of counts.
+
+        Parameters
+        ----------
+        path : path
+            A table of TIME, EXPOSURE, RA and DEC (or GLON and GLAT), ROLL, DETECTOR and COUNTS.
+        instrument : Instrument, or the name of a preset or file, optional
+            Needed if the file carries none, and replaces one that it does.
+        columns, units : mapping, optional
+            The file's own name for a column, and its unit, by the names above.
+        """
+        return cls._from_input(read_table(path, columns=columns, units=units), instrument)
+
+    @classmethod
+    def from_table(cls, table: Table, instrument: Instrument | str | Path | None = None) -> Self:
+        """Make an observation from an astropy table with the columns that `read` takes."""
+        return cls._from_input(InputTable.from_table(table, "table"), instrument)
+
+    @classmethod
+    def join(cls, observations: Iterable["Observation"]) -> Self:
+        """Several observations as one, in the frame of the first, from any instruments.
+
+        Different detectors or bands of one name get their instrument's name in front. If a
+        detector would be exposed twice at once, the later observation is delayed to follow.
+        """
+        return cls(**joined(list(observations)))
+
+    def to_table(self) -> QTable:
+        """The rows as a table, with the instrument and the seed in its ``meta``."""
+        return table_of(self)
+
+    def write(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write the observation as FITS, ECSV or CSV, by the extension of `path`."""
+        write_table(self.to_table(), path, overwrite=overwrite)
+
+    def select(self, rows: Any) -> Self:
+        """The rows that a mask, a slice or an array of indices picks."""
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        if len(self.band_names) > 1 and self._loses_time:
+            arrays["known_live_time"] = self.live_time  # Bands left out have cost time too.
+        picked = {name: array[rows] for name, array in arrays.items() if array is not None}
+        return replace(self, schedule=self.schedule.select(rows), **picked)
+
+    def with_counts(self, counts: np.ndarray, *, seed: int | None = None) -> Self:
+        """The same rows with other counts. The geometry is shared, so this is fast."""
+        response, other = self.response, copy.copy(self)
+        store(other, counts=_column(counts, "counts", len(self)), seed=seed)
+        other._check_counts()
+        if self._loses_time:
+            del vars(other)["live_time"]
+            store(other, response=response.with_weight(other._weight))
+        return other
+
+    def matrix(self, grid: Grid) -> ModulationMatrix:
+        """The modulation matrix: counts in each row for 1 photon/cm2/s in each pixel of `grid`.
+
+        It is a SciPy LinearOperator, and ``to_sparse()`` gives it as a sparse array.
+        """
+        return ModulationMatrix(self.response, grid)
+
+    def __len__(self) -> int:
+        return len(self.schedule)
+
+    @property
+    def frame(self) -> str:
+        """``"icrs"`` or ``"galactic"``: the frame that the pointings came in."""
+        return self.schedule.frame
+
+    @property
+    def time(self) -> u.Quantity:
+        """The start of each row."""
+        return self.schedule.time
+
+    @property
+    def exposure(self) -> u.Quantity:
+        """The length of each row."""
+        return self.schedule.exposure
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        """The names that `band_index` refers to; empty without bands."""
+        return tuple(band.name for band in self.instrument.bands)
+
+    @cached_property
+    def channel_index(self) -> Integers:
+        """The position of each row's detector and band in ``instrument.channels``."""
+        return self.instrument.channel_index[self.detector_index, self.band_index]
+
+    @cached_property
+    def area(self) -> Floats:
+        """The geometric area of each row's detector, in cm2."""
+        areas = [detector.area.value for detector in self.instrument.detectors]
+        return np.array(areas)[self.detector_index]
+
+    @cached_property
+    def live_time(self) -> Floats:
+        """Seconds in which each row could count: its exposure less the dead time of its events."""
+        if self.known_live_time is not None:
+            return self.known_live_time.astype(float)
+        if not self._loses_time:
+            return self.exposure.value
+        events = np.bincount(self._readout, self.counts)[self._readout]
+        # The last event's dead time may run past the end of the exposure.
+        return np.maximum(self.exposure.value - self._dead_time * events, self._dead_time / 2)
+
+    @property
+    def nominal_background(self) -> Floats:
+        """The counts that the instrument's nominal background gives in each row's live time."""
+        rates = np.array([channel.background for channel in self.instrument.channels])
+        return rates[self.channel_index] * self.area * self.live_time
+
+    @cached_property
+    def response(self) -> Response:
+        """The forward model of these rows, with every effect that the instrument describes."""
+        apertures, aperture_index = self.instrument.apertures
+        axes, sweep = self.schedule.axes, self.schedule.sweep
+        return Response(
+            axes=self.instrument.mountings[self.detector_index] @ axes,
+            weight=self._weight,
+            apertures=apertures,
+            aperture_index=aperture_index[self.channel_index],
+            sweep=None if sweep is None else rotation_vectors(axes, sweep.to_value(u.rad)),
+        )
+
+    @classmethod
+    def _from_input(cls, table: InputTable, instrument: Instrument | str | Path | None) -> Self:
+        arguments = read_columns(table, instrument)
+        with located(table.label):
+            return cls(**arguments)
+
+    @property
+    def _weight(self) -> Floats:
+        areas = np.array([channel.effective_area for channel in self.instrument.channels])
+        return areas[self.channel_index] * self.live_time
+
+    @cached_property
+    def _dead_time(self) -> Floats:
+        seconds = [detector.dead_time.to_value(u.s) for detector in self.instrument.detectors]
+        return np.array(seconds)[self.detector_index]
+
+    @cached_property
+    def _loses_time(self) -> bool:
+        """Whether the live time follows from the counts. Net counts come already corrected."""
+        return self.errors is None and self.known_live_time is None and bool(self._dead_time.any())
+
+    @cached_property
+    def _readout(self) -> Integers:
+        """A number shared by the bands of one detector in one exposure."""
+        if len(self.band_names) < 2:
+            return np.arange(len(self))
+        moment = np.unique(self.time.value, return_inverse=True)[1]
+        return moment * len(self.instrument.detectors) + self.detector_index
+
+    def _check_counts(self) -> None:
+        if self.errors is None:
+            _require(self.counts >= 0, "counts are negative; give errors with net counts")
+        if self._loses_time:
+            events = np.bincount(self._readout, self.counts)[self._readout]
+            _require(
+                self._dead_time * (events - 1) <= self.exposure.value,
+                "there are more counts than the dead time allows; check the instrument's dead_time",
+            )
+
+
+def _column(values: Any, name: str, rows: int) -> np.ndarray:
+    """A private, read-only array of native int64 or float64, with one value for each row."""
+    array = np.asarray(values)
+    if array.shape not in ((), (rows,)) or array.dtype.kind not in "iuf" or np.ma.is_masked(values):
+        raise InputError(f"{name} must be {rows} numbers, one for each row")
+    array = np.full(rows, array, dtype=float if array.dtype.kind == "f" else np.int64)
+    array.flags.writeable = False
+    _require(np.isfinite(array), f"{name} must be finite")
+    return array
+
+
+def _require(good: np.ndarray, problem: str) -> None:
+    if not good.all():
+        raise InputError(f"row {good.argmin() + 1}: {problem}")

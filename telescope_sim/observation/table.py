@@ -1,0 +1,132 @@
+"""The table in which an observation is saved, or in which another program hands one over."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.errors import InputError
+from telescope_sim.formats.tables import InputTable
+from telescope_sim.formats.toml import suggest
+from telescope_sim.instrument.instrument import Instrument
+from telescope_sim.schedule import table as attitudes
+from telescope_sim.schedule.schedule import Schedule
+from telescope_sim.schedule.table import FORMAT_VERSION, VERSION_KEY, require
+from telescope_sim.values import located
+
+if TYPE_CHECKING:
+    from telescope_sim.observation.observation import Observation
+
+
+def table_of(observation: "Observation") -> QTable:
+    """The table that `read_columns` reads."""
+    instrument = observation.instrument
+    table = QTable(attitudes.columns_of(observation.schedule))
+    names = np.array([detector.name for detector in instrument.detectors])
+    table["DETECTOR"] = names[observation.detector_index]
+    if instrument.bands:
+        table["BAND"] = np.array(observation.band_names)[observation.band_index]
+    table["COUNTS"] = observation.counts
+    if observation.errors is not None:
+        table["ERROR"] = observation.errors
+    if observation.background is not None:
+        table["BACKGROUND"] = observation.background
+    if observation.known_live_time is not None:
+        table["LIVETIME"] = observation.known_live_time * u.s
+    table.meta |= {VERSION_KEY: FORMAT_VERSION, "INSTRUMENT": instrument.to_dict()}
+    if observation.seed is not None:
+        table.meta["SEED"] = observation.seed
+    return table
+
+
+def read_columns(table: InputTable, instrument: Instrument | str | Path | None) -> dict[str, Any]:
+    """The arguments of an `Observation`. Rows that had no time to count are left out."""
+    attitudes.check_table(table)
+    instrument = _instrument(table, instrument)
+    exposure = attitudes.read_exposures(table)
+    arrays = _measurements(table, exposure) | _channels(table, instrument)
+    rows = arrays.get("known_live_time", exposure) > 0
+    require(table, rows | (arrays["counts"] == 0), "COUNTS", "is not 0, but the exposure is")
+    if "errors" in arrays:
+        require(table, ~rows | (arrays["errors"] > 0), "ERROR", "must be above 0")
+    seed = table.meta.get("SEED")
+    return {name: array[rows] for name, array in arrays.items()} | {
+        "instrument": instrument,
+        "schedule": Schedule(**attitudes.read_columns(table, rows)),
+        "seed": seed if isinstance(seed, int) else None,
+    }
+
+
+def _instrument(table: InputTable, given: Instrument | str | Path | None) -> Instrument:
+    if given is not None:
+        return given if isinstance(given, Instrument) else Instrument.load(given)
+    carried = table.meta.get("INSTRUMENT")
+    if not isinstance(carried, dict):
+        raise InputError(
+            f"{table.label} does not describe its instrument; give --instrument with a file "
+            f"or one of {', '.join(Instrument.presets())}"
+        )
+    with located(f"{table.label}, instrument"):
+        return Instrument.from_dict(carried)
+
+
+def _measurements(table: InputTable, exposure: Floats) -> dict[str, np.ndarray]:
+    """Counts and what goes with them. Beside a RATE, errors and background are rates too."""
+    rated = table.has("RATE") and not table.has("COUNTS")
+    main, unit, scale = ("RATE", 1 / u.s, exposure) if rated else ("COUNTS", u.one, 1.0)
+    arrays = {"counts": _as_counts(table.numbers(main, unit) * scale)}
+    if table.has("ERROR"):
+        arrays["errors"] = table.numbers("ERROR", unit) * scale
+    else:
+        require(table, arrays["counts"] >= 0, main, "is negative; net counts need an ERROR column")
+    if table.has("BACKGROUND"):
+        arrays["background"] = table.numbers("BACKGROUND", unit) * scale
+        require(table, arrays["background"] >= 0, "BACKGROUND", "is negative; it must be 0 or more")
+    if table.has("LIVETIME"):
+        live = arrays["known_live_time"] = table.numbers("LIVETIME", u.s)
+        within = (live >= 0) & (live <= exposure * (1 + 1e-5))
+        require(table, within, "LIVETIME", "must lie between 0 and EXPOSURE")
+    return arrays
+
+
+def _as_counts(values: Floats) -> np.ndarray:
+    """Integers if all values are whole, but for the rounding of a rate."""
+    whole = np.rint(values)
+    exact = np.allclose(values, whole, rtol=1e-12, atol=0) and np.abs(whole).max() < 2**53
+    return whole.astype(np.int64) if exact else values
+
+
+def _channels(table: InputTable, instrument: Instrument) -> dict[str, Integers]:
+    detectors = [detector.name for detector in instrument.detectors]
+    bands = [band.name for band in instrument.bands]
+    detector_index = _indices(table, "DETECTOR", detectors, instrument.name)
+    recorded: Booleans = instrument.channel_index >= 0
+    if not table.has("BAND") and recorded.sum(axis=1).max() == 1:
+        band_index = recorded.argmax(axis=1)[detector_index]
+    elif bands:
+        band_index = _indices(table, "BAND", bands, instrument.name)
+        require(table, recorded[detector_index, band_index], "BAND", "is not one of its detector's")
+    else:
+        names = table.text("BAND")
+        require(table, names == names[0], "BAND", "changes; add each [[band]] to the instrument")
+        band_index = np.zeros_like(detector_index)
+    return {"detector_index": detector_index, "band_index": band_index}
+
+
+def _indices(table: InputTable, column: str, names: Sequence[str], owner: str) -> Integers:
+    """The position in `names` of each cell, whatever its letter case."""
+    if len(names) == 1 and not table.has(column):
+        return np.zeros(len(table), dtype=int)
+    known = {name.casefold(): place for place, name in enumerate(names)}
+    known |= {name: place for place, name in enumerate(names)}
+    words, inverse = np.unique(table.text(column), return_inverse=True)
+    index = np.array([known.get(word, known.get(word.casefold(), -1)) for word in words])[inverse]
+    if index.min() < 0:
+        row = int(index.argmin())
+        word = str(words[inverse[row]])
+        raise table.error(row, column, f"{word!r} is not in {owner}; {suggest(word, names)}")
+    return index

@@ -1,0 +1,311 @@
+"""A list of exposures, each with its time and attitude."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable
+
+from telescope_sim.arrays import Floats
+from telescope_sim.errors import InputError
+from telescope_sim.formats.tables import read_table
+from telescope_sim.formats.writing import write_table
+from telescope_sim.modulation.geometry import attitude_angles, attitude_axes
+from telescope_sim.schedule import patterns, table
+from telescope_sim.schedule.limits import check_rows
+from telescope_sim.schedule.orbit import Orbit
+from telescope_sim.schedule.turns import turn
+from telescope_sim.values import one_position, quantity, store, whole_number
+
+_LEVEL = "BACKGROUND_FACTOR"
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """When the telescope observes, and where it points. A single value serves for all exposures.
+
+    Parameters
+    ----------
+    time, exposure : Quantity, shape (n,)
+        The start and the length of each exposure.
+    pointing : SkyCoord, shape (n,)
+        The boresight at mid-exposure, in ICRS or Galactic coordinates.
+    roll : Quantity, shape (n,)
+        Position angle of the telescope's u axis, east of north in the frame of `pointing`.
+    sweep : Quantity, shape (n, 3), optional
+        Steady motion during each exposure: how far the boresight moves toward u and toward v,
+        and how far u twists toward v.
+    background_factor : array, shape (n,), optional
+        A factor on the detector background in each exposure, as `in_orbit` sets it.
+    """
+
+    time: u.Quantity
+    exposure: u.Quantity
+    pointing: SkyCoord
+    roll: u.Quantity = field(default_factory=lambda: 0 * u.deg)
+    _: KW_ONLY
+    sweep: u.Quantity | None = None
+    background_factor: Floats | None = None
+
+    def __post_init__(self) -> None:
+        time = quantity(self.time, "time", u.s, shape=None).reshape(-1)
+        if not len(time):
+            raise InputError("a schedule needs at least one exposure")
+        check_rows(len(time), "exposures", "use fewer, longer ones")
+        exposure = quantity(self.exposure, "exposure", u.s, shape=None, above=0)
+        store(
+            self,
+            time=time,
+            exposure=_each(exposure, "exposure", time.shape),
+            pointing=_each(_checked_pointing(self.pointing), "pointing", time.shape),
+            roll=_each(quantity(self.roll, "roll", u.deg, shape=None), "roll", time.shape),
+        )
+        if self.sweep is not None:
+            sweep = quantity(self.sweep, "sweep", u.deg, shape=None)
+            store(self, sweep=_each(sweep, "sweep", (len(time), 3)))
+        if self.background_factor is not None:
+            name = "background_factor"
+            factor = quantity(self.background_factor, name, u.one, shape=None, at_least=0)
+            store(self, background_factor=_each(factor, name, time.shape).value)
+
+    @classmethod
+    def raster(
+        cls,
+        center: SkyCoord,
+        *,
+        size: u.Quantity,
+        step: u.Quantity,
+        duration: u.Quantity,
+        rolls: int = 8,
+        roll_step: u.Quantity | None = None,
+    ) -> Self:
+        """Equal exposures on a grid of pointings, with all rolls at one before the next.
+
+        Parameters
+        ----------
+        center : SkyCoord
+            The middle of the grid, whose lines run east and follow one another northward.
+        size : Quantity
+            Between the outermost pointings: one angle, or the width and the height.
+        step : Quantity
+            Between neighbouring pointings.
+        duration : Quantity
+            Of the whole raster.
+        rolls : int
+            Number of roll angles, starting from 0.
+        roll_step : Quantity, optional
+            Between rolls; by default 180 deg / `rolls`.
+        """
+        axes, frame = _attitude(center, 0.0)
+        rolls = whole_number(rolls, "rolls", at_least=1)
+        roll_step = 180 / rolls * u.deg if roll_step is None else roll_step
+        angles = np.arange(rolls) * quantity(roll_step, "roll_step", u.deg)
+        grid = patterns.raster_axes(axes, _extent(size), _radians(step, "step", above=0), rolls)
+        exposure = quantity(duration, "duration", u.s, above=0) / (len(grid) * rolls)
+        pointing, _ = _pointing(np.repeat(grid, rolls, axis=0), frame)
+        time = np.arange(len(pointing)) * exposure
+        return cls(time, exposure, pointing, np.tile(angles, len(grid)))
+
+    @classmethod
+    def scan(
+        cls,
+        center: SkyCoord,
+        *,
+        size: u.Quantity,
+        speed: u.Quantity,
+        spacing: u.Quantity,
+        bin_time: u.Quantity = 1 * u.s,
+        direction: u.Quantity = 90 * u.deg,
+        roll: u.Quantity = 0 * u.deg,
+    ) -> Self:
+        """A continuous scan to and fro along parallel lines, which takes no time to turn round.
+
+        Parameters
+        ----------
+        center : SkyCoord
+        size : Quantity
+            One angle, or the length of the lines and the distance from the first to the last.
+        speed : Quantity
+            Angle per time along the middle line.
+        spacing : Quantity
+            Between lines.
+        bin_time : Quantity
+            Length of each exposure. The motion within it is integrated.
+        direction, roll : Quantity
+            Position angles of the first line and of the u axis, at the center.
+        """
+        bin_time = quantity(bin_time, "bin_time", u.s, above=0)
+        stride = (quantity(speed, "speed", u.deg / u.s, above=0) * bin_time).to_value(u.rad)
+        across = _radians(direction, "direction") - np.pi / 2
+        axes, frame = _attitude(center, across)
+        spacing = _radians(spacing, "spacing", above=0)
+        axes, sweep = patterns.scan_axes(axes, _extent(size, above=0), spacing, stride)
+        twist = turn(np.array([0, 0, _radians(roll, "roll") - across]))
+        time = np.arange(len(axes)) * bin_time
+        return cls(time, bin_time, *_pointing(twist @ axes, frame), sweep=sweep @ twist.T * u.rad)
+
+    @classmethod
+    def rotation(
+        cls,
+        center: SkyCoord,
+        *,
+        period: u.Quantity,
+        duration: u.Quantity,
+        bin_time: u.Quantity = 1 * u.s,
+        offset: u.Quantity = 0 * u.deg,
+    ) -> Self:
+        """A continuous spin about `center`, once in each `period`, from north through east.
+
+        The boresight leans `offset` away from the spin axis. Each exposure lasts `bin_time`.
+        """
+        bin_time = quantity(bin_time, "bin_time", u.s, above=0)
+        duration = quantity(duration, "duration", u.s, at_least=bin_time.value)
+        bins = round(float(duration / bin_time))
+        check_rows(bins, "exposures", "use a longer bin_time")
+        stride = 2 * np.pi * float(bin_time / quantity(period, "period", u.s, above=0))
+        axes, frame = _attitude(center, 0.0)
+        axes, sweep = patterns.spin_axes(axes, _radians(offset, "offset"), stride, bins)
+        time = np.arange(bins) * bin_time
+        return cls(time, bin_time, *_pointing(axes, frame), sweep=sweep * u.rad)
+
+    @classmethod
+    def join(cls, schedules: Iterable["Schedule"]) -> Self:
+        """Several schedules in a row, in the frame of the first.
+
+        One that would start before the last has ended is delayed until then.
+        """
+        parts, end = [], -np.inf * u.s
+        for part in schedules:
+            parts.append(replace(part, time=part.time + max(end - part.time.min(), 0 * u.s)))
+            end = (parts[-1].time + part.exposure).max()
+        return cls(**table.stacked(parts))
+
+    @classmethod
+    def read(
+        cls,
+        path: str | Path,
+        *,
+        columns: Mapping[str, str] | None = None,
+        units: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Read a table of TIME, EXPOSURE, RA and DEC (or GLON and GLAT) and ROLL.
+
+        `columns` and `units` give the file's own name for a column, and its unit, by these names.
+        """
+        found = read_table(path, columns=columns, units=units)
+        table.check_table(found)
+        rows = table.read_exposures(found) > 0
+        factor = None
+        if found.has(_LEVEL):
+            factor = found.numbers(_LEVEL)
+            table.require(found, factor >= 0, _LEVEL, "is negative; it must be 0 or more")
+            factor = factor[rows]
+        return cls(**table.read_columns(found, rows), background_factor=factor)
+
+    def to_table(self) -> QTable:
+        """One row for each exposure, with the columns that `read` reads."""
+        result = QTable(table.columns_of(self), meta={table.VERSION_KEY: table.FORMAT_VERSION})
+        if self.background_factor is not None:
+            result[_LEVEL] = self.background_factor
+        return result
+
+    def write(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write the schedule as FITS, ECSV or CSV, by the extension of `path`."""
+        write_table(self.to_table(), path, overwrite=overwrite)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def frame(self) -> str:
+        """``"icrs"`` or ``"galactic"``: the frame of `pointing` and `roll`."""
+        return str(self.pointing.frame.name)
+
+    @cached_property
+    def axes(self) -> Floats:
+        """The telescope's u, v and boresight at mid-exposure as ICRS vectors, shape (n, 3, 3)."""
+        spherical, roll = self.pointing.spherical, self.roll.to_value(u.rad)
+        return attitude_axes(spherical.lon.rad, spherical.lat.rad, roll, self.frame)
+
+    def select(self, rows: Any) -> Self:
+        """The exposures that a mask, a slice or an array of indices picks."""
+        columns = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        picked = {name: value[rows] for name, value in columns.items() if value is not None}
+        return replace(self, **picked)
+
+    def in_frame(self, frame: str) -> Self:
+        """The same attitudes, with pointing and roll in ``"icrs"`` or ``"galactic"``."""
+        if frame not in ("icrs", "galactic"):
+            raise InputError(f"frame must be 'icrs' or 'galactic', not {frame!r}")
+        return self if frame == self.frame else self._with_axes(self.axes, frame)
+
+    def dither(self, radius: u.Quantity, *, seed: int = 0) -> Self:
+        """The schedule with each pointing moved at random, evenly within `radius`."""
+        rng = np.random.default_rng(whole_number(seed, "seed", at_least=0))
+        distance = _radians(radius, "radius", at_least=0) * np.sqrt(rng.random(len(self)))
+        angle = rng.uniform(0, 2 * np.pi, len(self))
+        tilts = np.transpose(distance * [np.cos(angle), np.sin(angle), np.zeros_like(angle)])
+        return self._with_axes(turn(tilts) @ self.axes, self.frame)
+
+    def in_orbit(self, orbit: Orbit) -> Self:
+        """The exposures that the Earth and the South Atlantic Anomaly leave whole.
+
+        Their background follows the geomagnetic latitude.
+        """
+        start, stop = self.time.value, (self.time + self.exposure).value
+        usable, factor = orbit.conditions(start, stop, self.axes[:, 2])
+        if not usable.any():
+            raise InputError(
+                "the Earth or the South Atlantic Anomaly interrupts every exposure; "
+                "use shorter exposures, or another node or phase of the orbit"
+            )
+        if self.background_factor is not None:
+            factor = factor * self.background_factor
+        return replace(self, background_factor=factor).select(usable)
+
+    def _with_axes(self, axes: Floats, frame: str) -> Self:
+        pointing, roll = _pointing(axes, frame)
+        return replace(self, pointing=pointing, roll=roll)
+
+
+def _checked_pointing(pointing: Any) -> SkyCoord:
+    if not isinstance(pointing, SkyCoord) or pointing.frame.name not in ("icrs", "galactic"):
+        raise InputError("pointing must be a SkyCoord in ICRS or Galactic, the frames of the roll")
+    if not all(np.isfinite(getattr(pointing.data, c)).all() for c in pointing.data.components):
+        raise InputError("pointing must be finite")
+    return pointing
+
+
+def _each(values: Any, name: str, shape: tuple[int, ...]) -> Any:
+    if values.shape == shape:
+        return values
+    try:
+        return np.broadcast_to(values, shape, subok=True)
+    except ValueError:
+        raise InputError(f"{name} must have the shape {shape}, not {values.shape}") from None
+
+
+def _radians(angle: u.Quantity, name: str, **bounds: float) -> float:
+    return float(quantity(angle, name, u.deg, shape=(), **bounds).to_value(u.rad))
+
+
+def _extent(size: u.Quantity, **bounds: float) -> Floats:
+    size = quantity(size, "size", u.deg, shape=None, at_least=0, at_most=360, **bounds)
+    return _each(size, "size", (2,)).to_value(u.rad)
+
+
+def _attitude(center: SkyCoord, roll: float) -> tuple[Floats, str]:
+    center = one_position(center, "center")
+    lon, lat, frame = center.spherical.lon.rad, center.spherical.lat.rad, center.frame.name
+    return attitude_axes(np.array([lon]), np.array([lat]), np.array([roll]), frame)[0], frame
+
+
+def _pointing(axes: Floats, frame: str) -> tuple[SkyCoord, u.Quantity]:
+    # Rounding to well below any real precision keeps 359.99999999999994 out of saved tables.
+    lon, lat, roll = np.degrees(attitude_angles(axes, frame)).round(11) + 0.0
+    return SkyCoord(lon, lat, unit="deg", frame=frame), roll * u.deg

@@ -1,0 +1,1 @@
+"""What there is to see: sources, their spectra, and the pixel grid."""

@@ -1,0 +1,110 @@
+"""An extended source whose shape is an image."""
+
+import io
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+from astropy.wcs import WCS
+from astropy.wcs.utils import proj_plane_pixel_scales
+
+from telescope_sim.arrays import Floats
+from telescope_sim.errors import InputError
+from telescope_sim.formats.decoding import read_bytes
+from telescope_sim.modulation.geometry import unit_vectors
+from telescope_sim.sky.sources import MOST_POINTS, Source
+from telescope_sim.sky.spectra import CRAB_SPECTRUM, Spectrum
+from telescope_sim.values import located, store
+from telescope_sim.variation import TimeFunction
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImageSource(Source):
+    """A source that shares its flux among the pixels of an image.
+
+    Parameters
+    ----------
+    image : array, shape (ny, nx)
+        Flux in each pixel, on any scale. NaN counts as zero.
+    wcs : astropy.wcs.WCS
+        Where the pixels lie. The source's `position` is their centre of light.
+
+    The other parameters are those of `PointSource`.
+    """
+
+    position: SkyCoord = field(init=False)
+    image: Floats = field(repr=False)
+    wcs: WCS = field(repr=False)
+
+    def __post_init__(self) -> None:
+        image = np.array(self.image, dtype=float)
+        image[np.isnan(image)] = 0
+        if image.ndim != 2 or not self.wcs.has_celestial:
+            raise InputError("the image must have two axes, with a celestial WCS")
+        if not (np.isfinite(image).all() and image.min() >= 0 and image.any()):
+            raise InputError("the image must have some positive pixels and no negative ones")
+        store(self, image=image, wcs=self.wcs.celestial)
+        directions, shares = self.points(np.inf)
+        x, y, z = shares @ directions
+        store(self, position=SkyCoord(np.arctan2(y, x), np.arctan2(z, np.hypot(x, y)), unit="rad"))
+        super().__post_init__()
+
+    @classmethod
+    def read(
+        cls,
+        path: str | Path,
+        *,
+        name: str | None = None,
+        flux: u.Quantity | None = None,
+        band: u.Quantity | None = None,
+        spectrum: Spectrum = CRAB_SPECTRUM,
+        variability: TimeFunction | None = None,
+    ) -> Self:
+        """Read the first image of a FITS file.
+
+        `flux` is that of the whole image. By default it is the sum of the pixels, in the unit
+        of the BUNIT keyword, or in photons/cm2/s if there is none.
+        """
+        content = read_bytes(path)
+        with located(path):
+            image, wcs, unit = _first_image(content)
+            total = f"{float(np.nansum(image))!r} {unit}" if flux is None else flux
+            return cls(
+                name or Path(path).stem,
+                total,
+                image=image,
+                wcs=wcs,
+                band=band,
+                spectrum=spectrum,
+                variability=variability,
+            )
+
+    def points(self, spacing: float) -> tuple[Floats, Floats]:
+        """Directions (n, 3) about `spacing` radians apart or closer, and their shares of flux."""
+        y, x = np.nonzero(self.image)
+        pixel = np.radians(proj_plane_pixel_scales(self.wcs).max())
+        cuts = int(max(1, min(np.ceil(2 * pixel / spacing), np.sqrt(MOST_POINTS / len(x)))))
+        dy, dx = ((np.indices((cuts, cuts)) + 0.5) / cuts - 0.5).reshape(2, -1, 1)
+        directions = unit_vectors(self.wcs.pixel_to_world((x + dx).ravel(), (y + dy).ravel()))
+        shares = np.tile(self.image[y, x], cuts**2)
+        on_sky = np.isfinite(directions).all(axis=1)  # The corners of all-sky maps are not.
+        return directions[on_sky], shares[on_sky] / shares[on_sky].sum()
+
+
+def _first_image(content: bytes) -> tuple[Floats, WCS, Any]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)
+        try:
+            with fits.open(io.BytesIO(content)) as hdus:
+                hdu = next(hdu for hdu in hdus if hdu.is_image and hdu.data is not None)
+                image = np.array(hdu.data, dtype=float)
+                image = image.reshape(image.shape[-2:])
+                return image, WCS(hdu.header, hdus), hdu.header.get("BUNIT") or "1/(cm2 s)"
+        except (OSError, StopIteration, TypeError, ValueError):
+            raise InputError("not a whole FITS file with a two-dimensional image") from None

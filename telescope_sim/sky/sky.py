@@ -1,0 +1,114 @@
+"""A sky of sources, from Python or from a catalogue."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from telescope_sim.errors import InputError
+from telescope_sim.formats.tables import InputTable, read_table
+from telescope_sim.sky.grid import Grid
+from telescope_sim.sky.sources import PointSource, Source
+from telescope_sim.sky.spectra import CRAB_SPECTRUM, FLUX_UNITS, PowerLaw
+from telescope_sim.values import PHOTON_FLUX, located, quantity, store
+
+INTENSITY = PHOTON_FLUX / u.sr
+
+MAX_SOURCES = 100_000
+"""The most rows that a catalogue may have."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    """Sources, and a glow that is the same everywhere.
+
+    Parameters
+    ----------
+    sources : sequence of PointSource, GaussianSource, DiskSource, RingSource or ImageSource
+    diffuse : Quantity, optional
+        Intensity of the glow, in photons/cm2/s/sr or the like, over all bands of the instrument.
+        It has the Crab's spectrum.
+    """
+
+    sources: Sequence[Source] = ()
+    _: KW_ONLY
+    diffuse: u.Quantity = field(default_factory=lambda: 0 * INTENSITY)
+
+    def __post_init__(self) -> None:
+        sources = (self.sources,) if isinstance(self.sources, Source) else tuple(self.sources)
+        if not all(isinstance(source, Source) for source in sources):
+            raise InputError("sources must be PointSource or the like; for a file use Sky.read")
+        diffuse = quantity(self.diffuse, "diffuse", INTENSITY, at_least=0)
+        store(self, sources=sources, diffuse=diffuse)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | Path,
+        *,
+        columns: Mapping[str, str] | None = None,
+        units: Mapping[str, Any] | None = None,
+    ) -> "Sky":
+        """Read a catalogue of point sources, or a SIMPUT file.
+
+        Parameters
+        ----------
+        path : path
+            A table with RA and DEC (or GLON and GLAT) and FLUX, and optionally NAME,
+            PHOTON_INDEX, and E_MIN and E_MAX (keV), the band that FLUX refers to.
+        columns, units : mapping, optional
+            The file's own name for a column, and its unit, by the names above.
+        """
+        return cls(_point_sources(read_table(path, columns=columns, units=units)))
+
+    @property
+    def point_sources(self) -> tuple[PointSource, ...]:
+        """The sources that have no extent."""
+        return tuple(source for source in self.sources if isinstance(source, PointSource))
+
+    def render(self, grid: Grid, *, fluxes: u.Quantity | None = None) -> u.Quantity:
+        """The flux in each pixel of `grid`, in photons/cm2/s, shape (ny, nx).
+
+        `fluxes`, one for each source, replace the steady fluxes in the sources' own bands.
+        """
+        if fluxes is None:
+            fluxes = [source.photon_flux() for source in self.sources] * PHOTON_FLUX
+        image = self.diffuse.value * np.asarray(grid.solid_angles)
+        spacing = grid.pixel.to_value(u.rad) / 8
+        for source, flux in zip(self.sources, fluxes.to_value(PHOTON_FLUX), strict=True):
+            directions, shares = source.points(spacing)
+            image += grid.deposit(directions, flux * shares)
+        return image * PHOTON_FLUX
+
+
+def _point_sources(table: InputTable) -> list[PointSource]:
+    if len(table) > MAX_SOURCES:
+        raise InputError(
+            f"{table.label}: {len(table):,} sources are above the limit of {MAX_SOURCES:,}; "
+            "keep those near the field"
+        )
+    positions = table.positions()
+    stated = table.unit("FLUX") or PHOTON_FLUX
+    unit = next((unit for unit in FLUX_UNITS if unit.is_equivalent(stated)), PHOTON_FLUX)
+    fluxes = table.numbers("FLUX", unit)
+    if (fluxes < 0).any():
+        raise table.error(int(np.argmax(fluxes < 0)), "FLUX", "is negative; it must be 0 or more")
+    names = table.text("NAME") if table.has("NAME") else np.full(len(table), "")
+    indices = np.full(len(table), CRAB_SPECTRUM.index)
+    if table.has("PHOTON_INDEX"):
+        indices = table.numbers("PHOTON_INDEX", blank=CRAB_SPECTRUM.index)
+    bands = [None] * len(table)
+    if table.has("E_MIN") or table.has("E_MAX"):
+        bands = np.transpose([table.numbers(name, u.keV) for name in ("E_MIN", "E_MAX")]) * u.keV
+
+    sources = []
+    for row, position in enumerate(positions):
+        name, spectrum = names[row] or f"source {row + 1}", PowerLaw(indices[row])
+        with located(f"{table.label}, row {row + 1}"):
+            sources.append(
+                PointSource(name, position, fluxes[row] * unit, band=bands[row], spectrum=spectrum)
+            )
+    return sources

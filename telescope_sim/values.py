@@ -1,0 +1,186 @@
+"""Checking the arguments of frozen values, and turning such values to and from TOML tables."""
+
+import dataclasses
+import operator
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+from telescope_sim.errors import InputError
+from telescope_sim.formats.toml import suggest
+from telescope_sim.formats.units import parse_quantity
+
+PHOTON_FLUX = u.Unit("1 / (cm2 s)")
+
+_BOUNDS = {
+    "above": operator.gt,
+    "at_least": operator.ge,
+    "below": operator.lt,
+    "at_most": operator.le,
+}
+
+
+def quantity(
+    value: Any, name: str, unit: Any, *, shape: tuple[int, ...] | None = (), **bounds: float
+) -> u.Quantity:
+    """Return `value` as a finite, read-only Quantity in `unit`, or say what is wrong with it.
+
+    `value` may be a Quantity, text such as ``"5 deg"`` or a list of either. In `shape`, -1 stands
+    for any length, and None for any shape. `bounds` are ``above``, ``at_least``, ``below`` and
+    ``at_most``, in `unit`.
+    """
+    unit = u.Unit(unit)
+    result = u.Quantity(_in_unit(value, name, unit), unit, dtype=float)
+    if shape is not None and not _fits(result.shape, shape):
+        raise InputError(f"{name} must be {_shape_in_words(shape)}")
+    plain = result.value
+    _require(np.isfinite(plain), result, f"{name} must be finite")
+    for word, bound in bounds.items():
+        rule = f"{name} must be {word.replace('_', ' ')} {bound:g} {unit}"
+        _require(_BOUNDS[word](plain, bound), result, rule.rstrip())
+    result.flags.writeable = False
+    return result
+
+
+def number(value: Any, name: str, **bounds: float) -> float:
+    """Return `value` as a finite float within `bounds`, which are those of `quantity`."""
+    return float(quantity(value, name, u.one, shape=(), **bounds))
+
+
+def whole_number(value: Any, name: str, *, at_least: int) -> int:
+    """Return `value` as an int, or say what is wrong with it."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < at_least:
+        raise InputError(f"{name} must be a whole number, at least {at_least}, not {value!r}")
+    return int(value)
+
+
+def label(value: Any, name: str = "name") -> str:
+    """Return `value` as trimmed text that is not empty."""
+    if not isinstance(value, str | int) or not str(value).strip():
+        raise InputError(f"{name} must be some text, not {value!r}")
+    return str(value).strip()
+
+
+def one_position(value: Any, name: str) -> SkyCoord:
+    """Return one sky position, in Galactic coordinates if it came so and otherwise in ICRS."""
+    if not isinstance(value, SkyCoord) or not value.isscalar:
+        raise InputError(f"{name} must be a SkyCoord of one position")
+    if not all(np.isfinite(getattr(value.data, part)) for part in value.data.components):
+        raise InputError(f"{name} must be finite")
+    return value if value.frame.name in ("icrs", "galactic") else value.icrs
+
+
+def store(instance: object, **fields: Any) -> None:
+    """Set fields of a frozen dataclass, for its ``__post_init__``."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of the message of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def check_keys(table: Any, known: list[str]) -> None:
+    """Refuse anything but a mapping whose keys are all `known`."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"must be a table with keys among {', '.join(known)}")
+    for key in table:
+        if key not in known:
+            raise InputError(f"unknown key {key!r}; {suggest(str(key), known)}")
+
+
+class Described:
+    """Base of frozen dataclasses that a TOML table describes, one key for each field."""
+
+    @classmethod
+    def from_dict(cls, table: Mapping[str, Any]) -> Self:
+        """Build the value from a table as it stands in a TOML file."""
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        check_keys(table, [field.name for field in fields])
+        for field in fields:
+            if field.name not in table and _default(field) is dataclasses.MISSING:
+                raise InputError(f"the key {field.name!r} is missing")
+        return cls(**table)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table that `from_dict` reads, without the keys that are at their defaults."""
+        return {
+            field.name: plain
+            for field in dataclasses.fields(self)  # type: ignore[arg-type]
+            if (plain := _plain(getattr(self, field.name))) != _plain(_default(field))
+        }
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash(repr(self.to_dict()))
+
+
+def part(kind: type[Described], value: Any, name: str) -> Any:
+    """Return an optional part of a larger value, given as itself or as its table."""
+    if value is None or isinstance(value, kind):
+        return value
+    with located(name):
+        return kind.from_dict(value)
+
+
+def _in_unit(value: Any, name: str, unit: u.UnitBase) -> Any:
+    if isinstance(value, list | tuple):
+        items = [_in_unit(item, name, unit) for item in value]
+        if len({np.shape(item) for item in items}) > 1:
+            raise InputError(f"{name} must have rows of equal length")
+        return np.array(items)
+    try:
+        if isinstance(value, str | u.Quantity):
+            return parse_quantity(value, unit, name).value
+        if np.all(np.asarray(value) == 0):
+            return np.zeros(np.shape(value))  # Zero is the same in every unit.
+        return u.Quantity(value).to_value(unit)
+    except (TypeError, ValueError, u.UnitsError):
+        wanted = f"needs a unit like {unit}" if unit != u.one else "must be a plain number"
+        raise InputError(f"{name} {wanted}, but is {str(value)[:40]!r}") from None
+
+
+def _fits(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    return len(shape) == len(wanted) and all(
+        size in (-1, actual) for actual, size in zip(shape, wanted, strict=True)
+    )
+
+
+def _shape_in_words(shape: tuple[int, ...]) -> str:
+    if not shape:
+        return "a single value"
+    if shape == (-1,):
+        return "a list of values"
+    return "a list of " + " by ".join("n" if size < 0 else str(size) for size in shape) + " values"
+
+
+def _require(good: Any, values: u.Quantity, rule: str) -> None:
+    if not np.all(good):
+        raise InputError(f"{rule}, not {values.ravel()[np.argmin(good)]:g}")
+
+
+def _default(field: dataclasses.Field[Any]) -> Any:
+    factory = field.default_factory
+    return field.default if factory is dataclasses.MISSING else factory()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Described):
+        return value.to_dict()
+    if isinstance(value, u.Quantity) and value.isscalar:
+        unit = "1/(cm2 s)" if value.unit == PHOTON_FLUX else value.unit
+        return f"{float(value.value)!r}".removesuffix(".0") + f" {unit}"
+    if isinstance(value, u.Quantity | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value
