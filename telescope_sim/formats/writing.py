@@ -1,60 +1,109 @@
-"""Writing files so that an interruption or a mistake never costs an earlier result."""
+"""Writing tables atomically, with their text kept as text."""
 
+import gzip
+import io
+import re
 import shutil
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, TextIO
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Column, Table
+from astropy.units import Quantity
 
 from telescope_sim.errors import InputError
 from telescope_sim.formats.decoding import PathLike
+from telescope_sim.formats.fitsfiles import header_text, table_to_hdu
+from telescope_sim.formats.staging import atomic_directory, atomic_file, check_writable
 
-if TYPE_CHECKING:
-    from astropy.table import Table
+__all__ = [
+    "atomic_directory",
+    "atomic_file",
+    "check_writable",
+    "header_text",
+    "table_format",
+    "write_table",
+]
 
-
-def check_writable(path: PathLike, *, overwrite: bool = False) -> None:
-    """Refuse, before any long work, a file or a non-empty directory that is in the way."""
-    path = Path(path)
-    if not overwrite and path.exists() and (not path.is_dir() or any(path.iterdir())):
-        raise InputError(f"{path} already exists; choose another name or use --overwrite")
-
-
-@contextmanager
-def atomic_file(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
-    """Yield a path to write to, and move that file to `path` if the block succeeds."""
-    path = Path(path)
-    check_writable(path, overwrite=overwrite)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".staging-") as stage:
-        yield Path(stage, path.name)
-        Path(stage, path.name).replace(path)
+_FORMATS = {".fits": "fits", ".fit": "fits", ".fts": "fits", ".ecsv": "ecsv", ".csv": "csv"}
+_FORMULA = re.compile(r"'*[=+\-@]")
+_SIGNED_NUMBER = re.compile(r"[+-]\d+\.?\d*")
+_ROWS_AT_ONCE = 50_000
 
 
-@contextmanager
-def atomic_directory(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
-    """Yield a directory to fill, and move its files into `path` if the block succeeds."""
-    path = Path(path)
-    check_writable(path, overwrite=overwrite)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".staging-") as stage:
-        yield Path(stage)
-        path.mkdir(exist_ok=True)
-        for item in Path(stage).iterdir():
-            shutil.move(item, path / item.name)
+def table_format(path: PathLike) -> str:
+    """``"fits"``, ``"ecsv"`` or ``"csv"``, by the extension, which ``.gz`` may follow."""
+    suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix
+    if suffix not in _FORMATS:
+        raise InputError(f"{path}: the name must end in .fits, .ecsv or .csv")
+    return _FORMATS[suffix]
 
 
-def header_text(text: str) -> str:
-    """Text in the printable ASCII that FITS allows, other characters as backslash escapes."""
-    return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)
+def write_table(table: Table, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a table as FITS, ECSV or CSV, by the extension of `path`.
 
-
-def write_table(table: "Table", path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a table as FITS, ECSV or CSV, by the extension of `path`."""
-    formats = {".fits": "fits", ".fit": "fits", ".ecsv": "ascii.ecsv", ".csv": "ascii.csv"}
-    suffix = Path(path).suffix.lower()
-    if suffix not in formats:
-        raise InputError(f"{path}: end the name in .fits, .ecsv or .csv")
+    FITS and ECSV keep the units and any metadata that JSON can hold; CSV keeps neither.
+    """
+    write = {"fits": _write_fits, "ecsv": _write_ecsv, "csv": _write_csv}[table_format(path)]
     with atomic_file(path, overwrite=overwrite) as staged:
-        table.write(staged, format=formats[suffix])
+        if staged.suffix.lower() != ".gz":
+            write(table, staged)
+            return
+        plain = staged.with_suffix("")
+        write(table, plain)
+        with plain.open("rb") as source, gzip.open(staged, "wb", compresslevel=6) as packed:
+            shutil.copyfileobj(source, packed)
+        plain.unlink()
+
+
+def _write_fits(table: Table, path: Path) -> None:
+    fits.HDUList([fits.PrimaryHDU(), table_to_hdu(table)]).writeto(path)
+
+
+def _write_ecsv(table: Table, path: Path) -> None:
+    plain = all(type(column) in (Column, Quantity) for column in table.itercols())
+    plain = plain and all(column.ndim == 1 for column in table.itercols())
+    # Astropy's writer takes a minute over a million rows, so it is given only the header.
+    text = io.StringIO()
+    (table[:0] if plain else table).write(text, format="ascii.ecsv")
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        stream.write(text.getvalue())
+        if plain:
+            _write_rows(table, stream, " ", partial(_quoted, special=r'^$|^#|["\s]'))
+
+
+def _write_csv(table: Table, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        stream.write(",".join(map(_spreadsheet_cell, table.colnames)) + "\n")
+        _write_rows(table, stream, ",", _spreadsheet_cell)
+
+
+def _write_rows(table: Table, stream: TextIO, separator: str, quote: Callable[[str], str]) -> None:
+    for start in range(0, len(table), _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        columns = [_cells(column[part], quote) for column in table.itercols()]
+        stream.write("\n".join(map(separator.join, zip(*columns, strict=True))) + "\n")
+
+
+def _cells(column: Any, quote: Callable[[str], str]) -> list[str]:
+    values = np.asarray(getattr(column, "unmasked", column))
+    distinct, index = np.unique(values, return_inverse=True)
+    if values.dtype.kind in "biuf":
+        texts = list(map(repr, distinct.tolist()))
+    else:
+        texts = list(map(quote, distinct.astype(str).tolist()))
+    cells = np.array(texts, dtype=object)[index]
+    return np.where(getattr(column, "mask", False), "", cells).tolist()
+
+
+def _spreadsheet_cell(text: str) -> str:
+    if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text):
+        text = "'" + text
+    return _quoted(text, special=r'^#|^\s|[",\r\n]')
+
+
+def _quoted(text: str, special: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if re.search(special, text) else text

@@ -1,0 +1,110 @@
+"""What a column's heading means: its standard name, and the unit written into it."""
+
+import re
+from dataclasses import dataclass
+
+from telescope_sim.formats.units import parse_unit
+
+# In order of preference, without case or punctuation. Names joined by | are equally good, so
+# that a table with both is ambiguous.
+_ALIASES = {
+    "NAME": "SRCNAME SOURCENAME SOURCE OBJECTNAME OBJNAME OBJECT TARGET MAINID IAUNAME ID SRCID",
+    "RA": "RAICRS RAJ2000 RA2000 RIGHTASCENSION RAOBJ|RAPNT|RASRC|RATARG RADEG",
+    "DEC": "DECICRS DEICRS DECJ2000 DEJ2000 DEC2000 DE2000 DECLINATION DECL DE "
+    "DECOBJ|DECPNT|DECSRC|DECTARG DECDEG DEDEG",
+    "GLON": "LII GALL GALLON GALLONG GALACTICLONGITUDE GLONG GLONOBJ|GLONPNT L",
+    "GLAT": "BII GALB GALLAT GALACTICLATITUDE GLATOBJ|GLATPNT B",
+    "FLUX": "PHOTONFLUX PHFLUX",
+    "TIME": "TSTART STARTTIME TIMESTART START MET MJD MJDOBS JD UTC DATETIME TIMESTAMP DATEOBS T",
+    "EXPOSURE": "EXPTIME EXPOSURETIME TEXP EXPO EXP DURATION",
+    "ROLL": "ROLLANG ROLLANGLE ROLLPNT PA PAPNT POSANG POSITIONANGLE",
+    "DETECTOR": "DET DETNAM DETNAME DETECTORNAME DETID DETECTORID",
+    "BAND": "ENERGYBAND",
+    "COUNTS": "COUNT CTS CNTS NCOUNTS",
+    "RATE": "COUNTRATE RATE1 NETRATE",
+    "ERROR": "ERR STATERR ERROR1 COUNTSERR|RATEERR COUNTSERROR|RATEERROR",
+    "BACKGROUND": "BKG BKGD BG BACKCOUNTS BKGCOUNTS BACKGROUNDCOUNTS BACKV",
+}
+_MEANINGS = {
+    alias: (standard, rank)
+    for standard, aliases in _ALIASES.items()
+    for rank, equals in enumerate([standard, *aliases.split()])
+    for alias in equals.split("|")
+}
+TEXT_COLUMNS = frozenset({"NAME", "DETECTOR", "BAND"})
+
+# These stand where a unit would, and say how an angle or a time is written.
+NOTATIONS = frozenset({"HMS", "DMS", "MJD", "JD", "ISO", "UTC", "TT", "TAI", "MET"})
+_SAME_NOTATION = {"HHMMSS": "HMS", "DDMMSS": "DMS", "MJDOBS": "MJD", "ISOT": "ISO"}
+_FRAME_NOTES = {"J2000", "J20000", "2000", "ICRS", "FK5"}
+_BRACKETS = re.compile(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)")
+
+# A tail of a heading is its unit only if it suits the column: FLUX_S is not in seconds, and
+# RA_MIN is not in minutes.
+_ANGLE_TAIL = r"deg(ree)?s?|rad(ian)?s?|°|hms|dms"
+_TIME_TAIL = r"[mk]?s(ec)?|seconds?|minutes|h|hours?|d|days?|m?jd|iso|utc|tt|met"
+_UNIT_TAILS = {
+    **dict.fromkeys(["RA", "DEC", "GLON", "GLAT", "ROLL"], _ANGLE_TAIL),
+    **dict.fromkeys(["TIME", "EXPOSURE"], _TIME_TAIL),
+    "FLUX": r"m?crab|.*cm.*",
+}
+
+
+@dataclass(frozen=True)
+class Heading:
+    """A column's standard name, how good a match it is (0 is best), and its unit or notation."""
+
+    name: str
+    rank: float
+    unit: str
+
+    @property
+    def known(self) -> bool:
+        """Whether this is one of the columns of catalogues, pointings and observations."""
+        return self.name in _ALIASES
+
+
+def key(text: str) -> str:
+    """A name without case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", text).upper()
+
+
+def notation(text: str) -> str | None:
+    """Which of `NOTATIONS` a unit's text stands for, if any."""
+    name = _SAME_NOTATION.get(key(text), key(text))
+    return name if name in NOTATIONS else None
+
+
+def is_unit(text: str) -> bool:
+    """Whether a cell could belong to a row of units."""
+    text = text.strip("()[] ")
+    if notation(text) or key(text) in _FRAME_NOTES:
+        return True
+    try:
+        parse_unit(text)
+    except ValueError:
+        return False
+    return not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", text)
+
+
+def parse_heading(text: str) -> Heading:
+    """Understand headings such as ``RAJ2000``, ``Dec (J2000) [deg]`` or ``exposure_ks``."""
+    notes = [(square or plain).strip() for square, plain in _BRACKETS.findall(text)]
+    unit = " ".join(note for note in notes if key(note) not in _FRAME_NOTES)
+    bare = _BRACKETS.sub("", text).strip()
+    if key(bare) not in _MEANINGS and not unit:
+        bare, unit = _split_unit_tail(bare)
+    name, rank = _MEANINGS.get(key(bare), (key(bare), 0))
+    if name == "TIME" and notation(bare) in ("MJD", "JD"):
+        unit = bare
+    # VizieR adds _RAJ2000 in degrees beside a catalogue's own RAJ2000.
+    return Heading(name, rank - 0.5 * (rank > 0 and text.startswith("_")), unit)
+
+
+def _split_unit_tail(text: str) -> tuple[str, str]:
+    for separator in re.finditer(r"[_/, ]+", text):
+        head, tail = text[: separator.start()], text[separator.end() :]
+        name, _ = _MEANINGS.get(key(head), ("", 0))
+        if name in _UNIT_TAILS and re.fullmatch(_UNIT_TAILS[name], tail, re.IGNORECASE):
+            return head, tail.replace("_", " " if "-" in tail else "/")
+    return text, ""

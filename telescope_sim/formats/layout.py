@@ -1,0 +1,107 @@
+"""Finding the header row and the separator of a table in text."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from telescope_sim.errors import InputError
+
+SPACES = " "
+WIDE_GAPS = "  "
+"""Two or more spaces, which let the cells of aligned columns hold single ones."""
+
+_SEPARATORS = (",", ";", "\t", "|", SPACES, WIDE_GAPS)
+_LINES_SEARCHED = 100
+_WORD = re.compile(r"""(?:"([^"]*)"(?!\S)|'([^']*)'(?!\S)|(\S+))""")
+# A spreadsheet's #N/A or #REF! in the first column must not hide its row as a comment.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
+_NOTHING = re.compile(r"""[-=+:|,;"\s]*$""")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How cells are separated, their headings, and the index of the first line after those."""
+
+    separator: str
+    headings: tuple[str, ...]
+    start: int
+
+
+def holds_data(line: str) -> bool:
+    """Whether a line is more than a comment, a rule or bare separators."""
+    return line[:1].isalnum() or not (_NOTHING.match(line) or _COMMENT.match(line))
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells of one line."""
+    if separator == SPACES:
+        return ["".join(groups) for groups in _WORD.findall(line)]
+    if separator == WIDE_GAPS:
+        return re.split(r"\s{2,}", line.strip())
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def find_layout(lines: Sequence[str], known: Callable[[str], bool], label: str) -> Layout:
+    """Choose the line and separator that give the most `known` headings and fit the rows below.
+
+    A table that begins with numbers has no header; its columns are named col1, col2, ...
+    """
+    data = [index for index, line in enumerate(lines[:5000]) if holds_data(line)]
+    if not data:
+        raise InputError(f"{label}: the file holds only comments, and no table")
+    candidates = _candidates(lines, data[:_LINES_SEARCHED], known)
+    _, layout = max(candidates, key=lambda candidate: candidate[0])
+    if not any(map(known, layout.headings)) and sum(map(_is_number, layout.headings)) >= 2:
+        numbered = tuple(f"col{number + 1}" for number in range(len(layout.headings)))
+        return Layout(layout.separator, numbered, layout.start - 1)
+    return layout
+
+
+def _candidates(
+    lines: Sequence[str], data: list[int], known: Callable[[str], bool]
+) -> Iterator[tuple[tuple[float, ...], Layout]]:
+    comments = [i for i in range(data[0]) if _COMMENT.match(lines[i])][-_LINES_SEARCHED:]
+    for separator in _SEPARATORS:
+        rows = {index: split(lines[index], separator) for index in data}
+        for index in [*comments, *data]:
+            headings = _headings(lines[index], separator)
+            numeric = sum(map(_is_number, headings)) >= 2
+            score = 0 if numeric else len({name for name in headings if known(name)})
+            if index in comments and score < 2:
+                continue
+            below = [cells for later, cells in rows.items() if later > index][:10]
+            fit = sum(_fits(cells, len(headings)) for cells in below) / max(len(below), 1)
+            # One known word may be chance, as in a title; two are not. A comment may be prose
+            # about the columns, so it must also fit the rows.
+            sure = score >= 2 and (fit > 0.5 or index not in comments)
+            table_like = len(headings) > 1 and fit > 0.5
+            merit = (sure, table_like, score, index not in comments, fit > 0.5, -index, fit)
+            yield merit, Layout(separator, headings, index + 1)
+
+
+def _headings(line: str, separator: str) -> tuple[str, ...]:
+    names: list[str] = []
+    for cell in split(line.lstrip(" ").lstrip("#"), separator):
+        if separator == SPACES and names and (cell.startswith(("(", "[")) or _open(names[-1])):
+            names[-1] += " " + cell
+        else:
+            names.append(cell.strip())
+    while names and not names[-1]:
+        names.pop()
+    return tuple(names)
+
+
+def _open(text: str) -> bool:
+    return text.count("(") + text.count("[") > text.count(")") + text.count("]")
+
+
+def _fits(cells: list[str], width: int) -> bool:
+    return len(cells) >= width and not "".join(cells[width:]).strip()
+
+
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(r"[-+]?[\d.,]*\d(?:[-+eE:. T\d]*)", cell) is not None
