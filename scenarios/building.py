@@ -1,0 +1,197 @@
+"""From the tables of a scenario file to the objects that they describe.
+
+The keys of a table are the arguments of the constructor that its ``kind`` names, and ``file``
+stands for the path that a reader takes.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import mul
+from pathlib import Path
+from typing import Any
+
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+import telescope_sim as sim
+from scenarios.schema import ImagingTable, Keys, SkyTable, as_list
+from telescope_sim.errors import InputError
+from telescope_sim.formats.tables import InputTable
+from telescope_sim.formats.toml import suggest
+from telescope_sim.values import check_keys, located, quantity
+from telescope_sim.variation import Variation
+
+Kinds = Mapping[str, Callable[..., Any]]
+
+SCHEDULES: Kinds = {
+    "raster": sim.Schedule.raster,
+    "scan": sim.Schedule.scan,
+    "rotation": sim.Schedule.rotation,
+    "table": sim.Schedule.read,
+}
+SOURCES: Kinds = {
+    "point": sim.PointSource,
+    "gaussian": sim.GaussianSource,
+    "disk": sim.DiskSource,
+    "ring": sim.RingSource,
+    "image": sim.ImageSource.read,
+}
+SPECTRA: Kinds = {
+    "power-law": sim.PowerLaw,
+    "cutoff-power-law": sim.CutoffPowerLaw,
+    "black-body": sim.BlackBody,
+    "table": sim.TabulatedSpectrum.read,
+}
+VARIATIONS: Kinds = {
+    "step": sim.Step,
+    "flare": sim.Flare,
+    "burst": sim.Burst,
+    "wave": sim.Wave,
+    "light-curve": sim.LightCurve,
+    "table": sim.LightCurve.read,
+}
+
+
+@dataclass(frozen=True)
+class Builder:
+    """Builds objects from tables whose paths start from `directory`."""
+
+    directory: Path
+
+    def instrument(self, setting: Any) -> sim.Instrument:
+        """Return the instrument that a preset's name, a path or a table gives."""
+        if isinstance(setting, dict):
+            return sim.Instrument.from_dict(setting, directory=self.directory)
+        if not isinstance(setting, str):
+            raise InputError(f"must be a preset or a file, in quotes, not {setting!r:.40}")
+        path = self.path(setting)
+        is_file = setting.lower() not in sim.Instrument.presets() and (path.suffix or path.exists())
+        return sim.Instrument.load(path if is_file else setting)
+
+    def schedule(self, tables: Sequence[Keys], orbit: Keys | None) -> sim.Schedule:
+        """Return the schedules one after another, less what the orbit interrupts."""
+        parts = _each(tables, "schedule", self._one_schedule)
+        schedule = parts[0] if len(parts) == 1 else sim.Schedule.join(parts)
+        if orbit is None:
+            return schedule
+        with located("orbit"):
+            return schedule.in_orbit(self._call(sim.Orbit, orbit))
+
+    def sky(self, table: SkyTable) -> sim.Sky:
+        """Return the sources of the catalogue, then those of the file itself."""
+        sources = _each(table.source, "sky.source", self._source)
+        if table.catalog is not None:
+            listed = sim.Sky.read(
+                self.path(table.catalog), columns=table.columns, units=table.units
+            )
+            sources = [*listed.sources, *sources]
+        if table.flux_factor != 1:
+            sources = [replace(source, flux=source.flux * table.flux_factor) for source in sources]
+        with located("sky"):
+            return sim.Sky(sources, diffuse=table.diffuse)
+
+    def variation(self, tables: Sequence[Keys], place: str) -> Variation | None:
+        """Return the product of the factors in time, or None if there are none."""
+        factors = _each(tables, place, lambda table: self._of_kind(VARIATIONS, table))
+        return reduce(mul, factors) if factors else None
+
+    def imaging(self, table: ImagingTable) -> dict[str, Any]:
+        """Return keyword arguments for `reconstruct`."""
+        options = table.model_dump(exclude_none=True)
+        for key, unit in {"pixel": "deg", "interval": "s", "memory": "byte"}.items():
+            if key in options:
+                options[key] = quantity(options[key], key, unit, above=0)
+        if table.grid is not None:
+            with located("grid"):
+                options["grid"] = self._call(_grid, table.grid)
+        if isinstance(table.catalog, str):
+            options["catalog"] = self.path(table.catalog)
+        elif table.catalog is not None:
+            rows = _each(as_list(table.catalog), "catalog", lambda row: self._call(_known, row))
+            options["catalog"] = Table(rows=rows, names=("NAME", "RA", "DEC"))
+        return options
+
+    def path(self, setting: Any) -> Path:
+        """Return the file that a setting names."""
+        if not isinstance(setting, str):
+            raise InputError(f"a file name must be text in quotes, not {setting!r:.40}")
+        # A file written on Windows should work anywhere.
+        return self.directory / Path(setting.replace("\\", "/")).expanduser()
+
+    def _one_schedule(self, table: Keys) -> sim.Schedule:
+        schedule = self._of_kind(SCHEDULES, table, others=["dither"])
+        if "dither" not in table:
+            return schedule
+        with located("dither"):
+            return self._call(schedule.dither, table["dither"])
+
+    def _source(self, table: Keys) -> Any:
+        return self._of_kind(SOURCES, {"kind": "point"} | table)
+
+    def _of_kind(self, kinds: Kinds, table: Any, others: Sequence[str] = ()) -> Any:
+        if not isinstance(table, dict):
+            raise InputError(f'must be a table such as {{ kind = "{next(iter(kinds))}", ... }}')
+        if "kind" not in table:
+            raise InputError(f"the key 'kind' is missing; choose from {', '.join(kinds)}")
+        kind = str(table["kind"]).lower()
+        if kind not in kinds:
+            raise InputError(f"unknown kind {table['kind']!r}; {suggest(kind, kinds)}")
+        return self._call(kinds[kind], table, others=["kind", *others])
+
+    def _call(self, build: Callable[..., Any], table: Any, others: Sequence[str] = ()) -> Any:
+        """Call `build` with the keys of `table`, which may also hold the `others`."""
+        parameters = {
+            "file" if name == "path" else name: parameter
+            for name, parameter in inspect.signature(build).parameters.items()
+        }
+        check_keys(table, [*parameters, *others])
+        arguments = {}
+        for key, parameter in parameters.items():
+            if key in table:
+                arguments[parameter.name] = self._argument(key, table[key])
+            elif parameter.default is parameter.empty:
+                raise InputError(f"the key {key!r} is missing")
+        return build(**arguments)
+
+    def _argument(self, key: str, value: Any) -> Any:
+        if key == "file":
+            return self.path(value)
+        if key in ("center", "position"):
+            return position(value, key)
+        if key == "variability":
+            return self.variation(as_list(value), key)
+        with located(key):
+            if key in ("columns", "units") and not isinstance(value, dict):
+                raise InputError('must be a table such as { TIME = "..." }')
+            return self._of_kind(SPECTRA, value) if key == "spectrum" else value
+
+
+def position(table: Any, place: str) -> SkyCoord:
+    """Return the position in a table of two coordinates, read as a row of a catalogue would be."""
+    pair = isinstance(table, dict) and set(table) in ({"ra", "dec"}, {"glon", "glat"}, {"l", "b"})
+    if not pair or not all(type(value) in (int, float, str) for value in table.values()):
+        raise InputError(place + " must be { ra = ..., dec = ... } or { glon = ..., glat = ... }")
+    return InputTable.from_table(Table([table]), place).positions()[0]
+
+
+def _grid(center: SkyCoord, size: Any, pixel: Any) -> sim.Grid:
+    size = quantity(size, "size", "deg", shape=(2,) if isinstance(size, list) else (), above=0)
+    return sim.Grid.covering(center, size, quantity(pixel, "pixel", "deg", above=0))
+
+
+def _known(name: str, position: SkyCoord) -> tuple[str, float, float]:
+    icrs = position.icrs
+    return str(name), icrs.ra.deg, icrs.dec.deg
+
+
+def _each(tables: Sequence[Any], place: str, build: Callable[[Any], Any]) -> list[Any]:
+    """Build every entry of a list, naming the entry in any error."""
+    built = []
+    for number, table in enumerate(tables, 1):
+        name = table.get("name") if isinstance(table, dict) else None
+        entry = f" {name!r}" if name else f" {number}" if len(tables) > 1 else ""
+        with located(place + entry):
+            built.append(build(table))
+    return built

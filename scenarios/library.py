@@ -1,0 +1,48 @@
+"""Finding scenario files: the built-in ones, and the user's."""
+
+import tomllib
+from pathlib import Path
+
+from telescope_sim.errors import InputError
+from telescope_sim.formats.staging import atomic_file
+from telescope_sim.formats.toml import suggest
+
+_BUILTIN = Path(__file__).with_name("builtin")
+_TEMPLATE = Path(__file__).with_name("template.toml")
+
+
+def builtin_names() -> tuple[str, ...]:
+    """Return the names of the built-in scenarios."""
+    return tuple(sorted(path.stem for path in _BUILTIN.glob("*.toml")))
+
+
+def describe(name: str) -> tuple[str, str]:
+    """Return the command that a built-in scenario is meant for, and its description."""
+    settings = tomllib.loads(locate(name).read_text(encoding="utf-8"))
+    command = "study" if "sweep" in settings else "run"
+    return command, settings["description"]
+
+
+def locate(name_or_path: str | Path) -> Path:
+    """Return the file of a built-in name, or of a path whose ``.toml`` may be left out."""
+    if isinstance(name_or_path, str) and name_or_path.lower() in builtin_names():
+        return _BUILTIN / f"{name_or_path.lower()}.toml"
+    path = Path(name_or_path).expanduser()
+    if path.is_file():
+        return path
+    if (completed := Path(f"{path}.toml")).is_file():
+        return completed
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"{path}: there is no such scenario file")
+    hint = suggest(path.name, builtin_names())
+    raise InputError(f"no built-in scenario or file is named {str(path)!r}; {hint}")
+
+
+def write_template(path: Path, *, builtin: str | None = None, overwrite: bool = False) -> None:
+    """Write a commented scenario to edit: a small survey, or a copy of a built-in one."""
+    if builtin is not None and builtin.lower() not in builtin_names():
+        hint = suggest(builtin, builtin_names())
+        raise InputError(f"no built-in scenario is named {builtin!r}; {hint}")
+    source = _TEMPLATE if builtin is None else locate(builtin)
+    with atomic_file(path, overwrite=overwrite) as staged:
+        staged.write_bytes(source.read_bytes())

@@ -1,0 +1,156 @@
+"""A scenario: the content of one file, and the objects that it describes."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from scenarios.building import Builder
+from scenarios.library import locate
+from scenarios.progress import Report
+from scenarios.schema import FORMAT_VERSION, ScenarioFile
+from scenarios.settings import assign, dotted, plain, with_paths
+from telescope_sim import InputError, Instrument, Observation, Schedule, Simulation, Sky
+from telescope_sim.formats.toml import read_toml, write_toml
+from telescope_sim.values import located, store
+from telescope_sim.variation import Variation
+
+if TYPE_CHECKING:
+    from scenarios.run import Run
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario:
+    """An instrument, a schedule, a sky and how to image them. `Scenario.load` reads one.
+
+    Parameters
+    ----------
+    settings : mapping
+        The content of a scenario file.
+    name : str, optional
+    directory : path, optional
+        Where the paths in `settings` start from.
+
+    Attributes
+    ----------
+    instrument : Instrument
+    schedule : Schedule
+    sky : Sky
+    background : callable or None
+        The factor on the nominal background as a function of time.
+    imaging : dict
+        Keyword arguments for `reconstruct`.
+    seed : int
+
+    Examples
+    --------
+    >>> scenario = Scenario.load("galactic-center").with_settings({"schedule.rolls": 4})
+    >>> len(scenario.schedule)
+    196
+    """
+
+    settings: Mapping[str, Any]
+    _: KW_ONLY
+    name: str = "scenario"
+    directory: Path = Path()
+    instrument: Instrument = field(init=False)
+    schedule: Schedule = field(init=False)
+    sky: Sky = field(init=False)
+    background: Variation | None = field(init=False)
+    imaging: dict[str, Any] = field(init=False)
+    seed: int = field(init=False)
+    _simulation: Simulation = field(init=False)
+
+    def __post_init__(self) -> None:
+        store(self, settings=plain(self.settings), directory=Path(self.directory).absolute())
+        if "experiment" in self.settings:
+            raise InputError("this is an experiment on arrays, with no telescope; use `run` on it")
+        file, build = ScenarioFile.check(self.settings), Builder(self.directory)
+        with located("instrument"):
+            store(self, instrument=build.instrument(file.instrument))
+        with located("imaging"):
+            store(self, imaging=build.imaging(file.imaging))
+        store(
+            self,
+            schedule=build.schedule(file.schedule, file.orbit),
+            sky=build.sky(file.sky),
+            background=build.variation(file.background, "background"),
+            seed=file.seed,
+        )
+        effects = {"background": self.background, **file.attitude.model_dump()}
+        store(self, _simulation=Simulation(self.instrument, self.schedule, self.sky, **effects))
+
+    @classmethod
+    def load(cls, name_or_path: str | Path) -> Self:
+        """Load a built-in scenario, such as ``"galactic-center"``, or a scenario file."""
+        path = locate(name_or_path)
+        settings = read_toml(path)
+        with located(name_or_path):
+            return cls(settings, name=path.stem, directory=path.parent)
+
+    def with_settings(self, changes: Mapping[str, Any]) -> Self:
+        """Return the scenario with some settings changed.
+
+        Parameters
+        ----------
+        changes : mapping
+            New values by dotted key, such as ``"schedule.rolls"``. An entry of a list is picked
+            by name, by place or by ``*`` for all, as in ``"instrument.detector.*.area"``. The
+            value None removes a setting.
+        """
+        settings = plain(self.settings)
+        for key, value in changes.items():
+            with located(key):
+                if key.lower().startswith("instrument."):
+                    instrument = Builder(self.directory).instrument(settings.get("instrument"))
+                    settings["instrument"] = instrument.to_dict()
+                assign(settings, key, value)
+        with located(self.name):
+            return replace(self, settings=settings)
+
+    def cases(self) -> dict[str, Self]:
+        """Return the variants that the file lists as ``[[case]]``, by name."""
+        return {
+            case.name: self.with_settings({"case": None, **dotted(case.set)})
+            for case in ScenarioFile.check(self.settings).case
+        }
+
+    def simulation(self) -> Simulation:
+        """Return the expected counts, to be drawn from any number of times."""
+        return self._simulation
+
+    def simulate(self, seed: int | None = None) -> Observation:
+        """Draw one observation, by default with the scenario's own seed."""
+        with located(self.name):
+            return self._simulation.draw(self.seed if seed is None else seed)
+
+    def run(self, seed: int | None = None, *, progress: Report | None = None) -> "Run":
+        """Simulate, reconstruct, and compare with the truth.
+
+        Parameters
+        ----------
+        seed : int, optional
+            By default the scenario's own.
+        progress : callable, optional
+            Called with (done, total) as the work proceeds.
+        """
+        from scenarios.run import run_scenario
+
+        return run_scenario(self, seed, progress)
+
+    def write(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write a scenario file, whose paths still lead to the same files from where it is."""
+        home = Path(path).expanduser().absolute().parent
+
+        def moved(setting: str) -> str:
+            file = Builder(self.directory).path(setting)
+            return (file.relative_to(home) if file.is_relative_to(home) else file).as_posix()
+
+        settings = {"version": FORMAT_VERSION} | with_paths(self.settings, moved)
+        write_toml(settings, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Scenario {self.name!r}: {self.instrument.name}, {len(self.schedule):,} exposures, "
+            f"{len(self.sky.sources):,} sources>"
+        )

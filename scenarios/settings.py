@@ -1,0 +1,129 @@
+"""Editing the content of a scenario file: keys in any case, dotted changes and moved paths."""
+
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+from telescope_sim.errors import InputError
+from telescope_sim.formats.toml import suggest
+from telescope_sim.instrument.instrument import Instrument
+
+_USERS_KEYS = ("columns", "units", "sweep", "set")
+_PATH_KEYS = ("instrument", "catalog", "file", "response")
+
+
+def plain(value: Any, *, lower: bool = True) -> Any:
+    """Return a copy of `value` as TOML would hold it, with the format's own keys in lower case."""
+    if isinstance(value, Mapping):
+        keys = [str(key).lower() if lower else key for key in value]
+        if len(set(keys)) < len(keys):
+            raise InputError(f"the key {max(keys, key=keys.count)!r} is given twice; delete one")
+        return {
+            key: plain(item, lower=lower and key not in _USERS_KEYS)
+            for key, item in zip(keys, value.values(), strict=True)
+        }
+    if isinstance(value, Instrument):
+        return value.to_dict()
+    if isinstance(value, SkyCoord):
+        if value.frame.name == "galactic":
+            return {"glon": float(value.l.deg), "glat": float(value.b.deg)}
+        return {"ra": float(value.icrs.ra.deg), "dec": float(value.icrs.dec.deg)}
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return [plain(item, lower=lower) for item in value]
+    if isinstance(value, u.Quantity):
+        return f"{float(value.value)!r} {value.unit}"
+    if isinstance(value, Path):
+        return str(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def parse_value(text: str) -> Any:
+    """Read a value typed on the command line: as TOML if it is that, and else as text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def dotted(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Rejoin dotted keys, which TOML turns into nested tables unless they are in quotes.
+
+    A position, and a table with a ``kind``, stay whole.
+    """
+    flat = {}
+    for key, value in table.items():
+        is_position = key.rpartition(".")[2] in ("center", "position")
+        if isinstance(value, dict) and value and "kind" not in value and not is_position:
+            flat |= dotted({f"{key}.{inner}": item for inner, item in value.items()})
+        else:
+            flat[key] = value
+    return flat
+
+
+def assign(node: Any, key: str, value: Any) -> None:
+    """Set a dotted `key` in nested tables, or remove it if `value` is None.
+
+    An entry of a list is picked by its name, by its place counted from 1, or by ``*`` for all.
+    """
+    if isinstance(node, list):
+        places, rest = _pick(node, key)
+        for place in reversed(places):
+            _assign_below(node, place, rest, value)
+    elif isinstance(node, dict):
+        first, _, rest = key.partition(".")
+        node.setdefault(first.lower(), {})
+        _assign_below(node, first.lower(), rest, value)
+    else:
+        raise InputError(f"{node!r} is one value, and has no part {key!r}")
+
+
+def with_paths(node: Any, change: Callable[[str], str]) -> Any:
+    """Return a copy of the settings with `change` applied to every path in them."""
+    if isinstance(node, list):
+        return [with_paths(item, change) for item in node]
+    if not isinstance(node, dict):
+        return node
+    return {
+        key: change(value) if _is_path(key, value) else with_paths(value, change)
+        for key, value in node.items()
+    }
+
+
+def _is_path(key: str, value: Any) -> bool:
+    if key not in _PATH_KEYS or not isinstance(value, str):
+        return False
+    return key != "instrument" or value.lower() not in Instrument.presets()
+
+
+def _assign_below(node: Any, place: str | int, rest: str, value: Any) -> None:
+    if rest:
+        assign(node[place], rest, value)
+    elif value is None:
+        del node[place]
+    else:
+        node[place] = plain(value)
+
+
+def _pick(entries: list[Any], key: str) -> tuple[list[int], str]:
+    """Return the entries that the start of `key` picks, and the rest of the key."""
+    names = {
+        str(entry["name"]): place
+        for place, entry in enumerate(entries)
+        if isinstance(entry, dict) and "name" in entry
+    }
+    # Names such as 1E 1740.7-2942 hold dots of their own, so the key cannot be split first.
+    for name in sorted(names, key=len, reverse=True):
+        if f"{key}.".startswith(f"{name}."):
+            return [names[name]], key[len(name) + 1 :]
+    first, _, rest = key.partition(".")
+    if first == "*":
+        return list(range(len(entries))), rest
+    if first.isdecimal() and 1 <= int(first) <= len(entries):
+        return [int(first) - 1], rest
+    hint = suggest(first, [*names, "*"]) if names else f"use 1 to {len(entries)}, or *"
+    raise InputError(f"no entry is named {first!r}; {hint}")
