@@ -1,14 +1,26 @@
 """The ``slatscope`` command: argument parsing and printing only."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
 
 from scenarios.cli.common import print_warning
+from scenarios.cli.instrument import instrument
+from scenarios.cli.library import list_builtins, new
+from scenarios.cli.simulate import simulate
+
+COMMANDS: dict[str, Callable[..., None]] = {
+    "simulate": simulate,
+    "list": list_builtins,
+    "new": new,
+    "instrument": instrument,
+}
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
+for _name, _command in COMMANDS.items():
+    app.command(_name)(_command)
 
 
 def _print_version(asked: bool) -> None:

@@ -17,6 +17,8 @@ from telescope_sim.errors import InputError
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from scenarios.scenario import Scenario
+
 MOST_ROWS_PRINTED = 30
 
 ScenarioArgument = Annotated[
@@ -69,25 +71,36 @@ def parse_pairs(pairs: Sequence[str] | None, flag: str) -> dict[str, str]:
     return mapping
 
 
+def parse_settings(settings: Sequence[str] | None) -> dict[str, Any]:
+    """Turn the values of ``--set`` into changes by dotted key."""
+    from scenarios.settings import parse_value
+
+    return {key: parse_value(text) for key, text in parse_pairs(settings, "--set").items()}
+
+
+def load_scenario(scenario: str, settings: Sequence[str] | None = None) -> Scenario:
+    """Load a built-in scenario or a file, with the changes that ``--set`` asks for."""
+    from scenarios.scenario import Scenario
+
+    changes, loaded = parse_settings(settings), Scenario.load(scenario)
+    return loaded.with_settings(changes) if changes else loaded
+
+
 def output_directory(out: Path | None, name: str, *, overwrite: bool, results: str) -> Path:
     """Choose the directory for results, and refuse now what writing would refuse later.
 
-    ``results`` is the name of a file that the command always writes there.
+    `results` is the name of a file that the command always writes there.
     """
-    directory = Path("results", name) if out is None else out
+    directory = Path("results", name) if out is None else out.expanduser()
     output_file(directory / results, overwrite=overwrite)
     return directory
 
 
 def output_file(path: Path, *, overwrite: bool) -> Path:
-    """Refuse, before the work is done, a file that could not be written after it."""
-    if path.is_dir():
-        raise InputError(f"{path} is a directory; give the name of a file")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists; add --overwrite to replace it, or choose another --out")
-    parent = next(parent for parent in path.absolute().parents if parent.exists())
-    if not parent.is_dir():
-        raise InputError(f"{parent} is a file, not a directory; choose another --out")
+    """Return `path`, or refuse before the work is done a file that could not be written after."""
+    from telescope_sim.formats.staging import check_writable
+
+    check_writable(path.expanduser(), overwrite=overwrite)
     return path
 
 
