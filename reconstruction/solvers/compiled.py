@@ -1,6 +1,7 @@
 """Array names and compiler settings of the solvers, which stand apart from the simulator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
@@ -12,6 +13,8 @@ Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 
 def kernel(function: Function) -> Function:
@@ -25,6 +28,13 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
-def thread_count() -> int:
-    """Return the number of threads allowed, which ``NUMBA_NUM_THREADS`` caps."""
-    return int(numba.config.NUMBA_NUM_THREADS)
+def map_in_threads(task: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    """Return `task` of each item, from at most ``NUMBA_NUM_THREADS`` threads that end with the call.
+
+    Numba's own pools would abort after a fork, or when entered from two threads.
+    """
+    threads = min(numba.config.NUMBA_NUM_THREADS, len(items))
+    if threads < 2:
+        return [task(item) for item in items]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(task, items))

@@ -1,8 +1,9 @@
-"""A vector of eight single-precision numbers for compiled kernels.
+"""Short vectors of single-precision numbers for compiled kernels.
 
 The compiler vectorises a loop, but will not keep several vectors in registers across one. These
 few operations spell that out. They become plain LLVM vector code, so any processor runs them.
-Arrays must be flat and contiguous, and nothing is bounds-checked.
+Vectors add and multiply with each other and with ``float32`` scalars. Arrays must be contiguous,
+are indexed as if flat, and are not bounds-checked.
 """
 
 import operator
@@ -13,77 +14,126 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+
+class _Lanes(types.Type):
+    def __init__(self, width: int) -> None:
+        self.vector = ir.VectorType(ir.FloatType(), width)
+        super().__init__(name=f"Lanes({width})")
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
-
-
-@register_model(_LanesType)
+@register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
-
-
-_lanes = _LanesType()
-
-
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, lanes.vector)
 
 
 @intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """Return ``array[index:index + 8]``."""
+def at(typing: Any, array: Any, index: Any) -> Any:
+    """Return ``array.flat[index]`` without the cost of allowing for a negative index."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=4)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.load(builder.gep(data, [values[1]], inbounds=True))
 
-    return _lanes(array, types.intp), generate
+    return array.dtype(array, types.intp), generate
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, width: Any) -> Any:
+    """Return a vector of `width` zeros; `width` is a constant."""
+    lanes = _Lanes(width.literal_value)
+    return lanes(width), lambda *_: lanes.vector(None)
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
+    """Return vector number `index` of an array that is a series of vectors of `width`."""
+    lanes = _Lanes(width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.load(_address(builder, data, values[1], lanes), align=4)
+
+    return lanes(array, types.intp, width), generate
 
 
 @intrinsic
-def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Set ``array[index:index + 8]``."""
+def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Set vector number `index` of an array."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        builder.store(values[2], _address(builder, data, values[1], lanes), align=4)
 
-    return types.void(array, types.intp, _lanes), generate
+    return types.void(array, types.intp, lanes), generate
 
 
 @intrinsic
-def repeat(typing: Any, value: Any) -> Any:
-    """Return `value` in every lane."""
+def clip(typing: Any, lanes: Any, lower: Any, upper: Any) -> Any:
+    """Return a vector held between two others."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, low, high = values
+        vector = builder.select(builder.fcmp_ordered(">", vector, low), vector, low)
+        return builder.select(builder.fcmp_ordered("<", vector, high), vector, high)
 
-    return _lanes(types.float32), generate
+    return lanes(lanes, lower, upper), generate
 
 
-def _lane_by_lane(build: Callable[[Any, Any, Any], Any]) -> Any:
+@intrinsic
+def fold(typing: Any, lanes: Any) -> Any:
+    """Return the sum of a vector's two halves."""
+    half = _Lanes(lanes.vector.count // 2)
+    return half(lanes), lambda _, builder, __, values: _fold(builder, values[0])
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    """Return the sum of a vector's lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0]
+        while vector.type.count > 1:
+            vector = _fold(builder, vector)
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float32(lanes), generate
+
+
+def _fold(builder: Any, vector: Any) -> Any:
+    half = vector.type.count // 2
+    places = (ir.VectorType(ir.IntType(32), half)(list(range(n, n + half))) for n in (0, half))
+    return builder.fadd(*(builder.shuffle_vector(vector, vector, part) for part in places))
+
+
+def _address(builder: Any, data: Any, index: Any, lanes: _Lanes) -> Any:
+    vectors = builder.bitcast(data, lanes.vector.as_pointer())
+    return builder.gep(vectors, [index], inbounds=True)
+
+
+def _repeat(builder: Any, scalar: Any, lanes: _Lanes) -> Any:
+    first = builder.insert_element(lanes.vector(ir.Undefined), scalar, ir.IntType(32)(0))
+    places = ir.VectorType(ir.IntType(32), lanes.vector.count)(None)
+    return builder.shuffle_vector(first, first, places)
+
+
+def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
     @intrinsic
-    def operation(typing: Any, left: Any, right: Any) -> Any:
-        return _lanes(_lanes, _lanes), lambda _, builder, __, pair: build(builder, *pair)
+    def apply(typing: Any, lanes: Any, other: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            right = values[1] if other == lanes else _repeat(builder, values[1], lanes)
+            return getattr(builder, instruction)(values[0], right, flags=["contract"])
 
-    return operation
+        return lanes(lanes, other), generate
+
+    def choose(lanes, other):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        if isinstance(lanes, _Lanes) and other in (lanes, types.float32):
+            return lambda lanes, other: apply(lanes, other)
+        return None
+
+    overload(symbol)(choose)
 
 
-def _define(symbol: Any, build: Callable[[Any, Any, Any], Any]) -> None:
-    operation = _lane_by_lane(build)
-
-    @overload(symbol)
-    def implementation(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        return (lambda left, right: operation(left, right)) if left == right == _lanes else None
-
-
-_define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=["contract"]))
-_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=["contract"]))
-larger = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-smaller = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
+_define(operator.mul, "fmul")

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from .compiled import Floats
+from .compiled import Floats, map_in_threads
 from .equations import Equations
 from .matrices import Matrix
 from .normalization import normalize_flux
-from .problem import Estimate, Problem, Shape, finite_sums, require, require_stopping_rule
+from .problem import Estimate, Problem, Shape, Trial, finite_sums, require, require_stopping_rule
+from .single_precision import PackedProblem
 from .solution import Solution
 
 _ITERATIONS_PER_CHECK = 50
@@ -101,8 +103,8 @@ def column_sums(matrix: Matrix) -> Floats:
     """Return the counts that a unit of each pixel gives in all, refusing negative elements."""
     sums = finite_sums(matrix.adjoint(np.ones(matrix.shape[0])))
     # An operator that works by Fourier transform leaves rounding where it should leave zero.
-    least = matrix.source.min() if matrix.stored else sums.min()
-    if least < -1e-12 * sums.max():
+    elements = matrix.source.data if sparse.issparse(matrix.source) else matrix.source
+    if (elements if matrix.stored else sums).min(initial=0) < -1e-12 * sums.max():
         raise ValueError("matrix has negative elements, which counts cannot; use gauss_seidel")
     return np.maximum(sums, 0)
 
@@ -127,30 +129,52 @@ def _flat_start(problem: Problem, sensitivity: Floats) -> Floats:
 def _iterate(
     problem: Problem, sensitivity: Floats, starts: Floats, iterations: int, tolerance: float
 ) -> list[Estimate]:
-    estimates = []
-    for trial, start in zip(problem.trials(), starts, strict=True):
+    matrix, packed = problem.matrix, PackedProblem.of(problem, sensitivity)
+    if packed is None:
+        return [
+            _converge(
+                _stepper(matrix, trial, sensitivity, start),
+                start,
+                sensitivity,
+                iterations,
+                tolerance,
+            )
+            for trial, start in zip(problem.trials(), starts, strict=True)
+        ]
 
-        def advance(image: Floats, steps: int) -> Floats:
-            for _ in range(steps):
-                image = richardson_lucy_step(
-                    problem.matrix, trial.counts, trial.background, sensitivity, image
-                ).clip(trial.lower, trial.upper)
-            return image
+    def solve(trials: slice) -> Estimate:
+        advance = packed.stepper(trials, starts[trials])
+        return _converge(advance, starts[trials], sensitivity, iterations, tolerance)
 
-        estimates.append(_converge(advance, start, sensitivity, iterations, tolerance))
-    return estimates
+    groups = map_in_threads(solve, packed.groups())
+    return [group._replace(image=image) for group in groups for image in group.image]
+
+
+def _stepper(
+    matrix: Matrix, trial: Trial, sensitivity: Floats, image: Floats
+) -> Callable[[int], Floats]:
+    def advance(steps: int) -> Floats:
+        nonlocal image
+        for _ in range(steps):
+            image = richardson_lucy_step(matrix, trial.counts, trial.background, sensitivity, image)
+            image = image.clip(trial.lower, trial.upper)
+        return image
+
+    return advance
 
 
 def _converge(
-    advance: Callable[[Floats, int], Floats],
+    advance: Callable[[int], Floats],
     image: Floats,
     sensitivity: Floats,
     iterations: int,
     tolerance: float,
 ) -> Estimate:
-    for done in range(0, iterations, _ITERATIONS_PER_CHECK):
-        steps = min(_ITERATIONS_PER_CHECK, iterations - done)
-        before, image = image, advance(image, steps)
+    # Even with nothing to check, coming back from the kernel lets an interrupt through.
+    stride = _ITERATIONS_PER_CHECK * (1 if tolerance else 5)
+    for done in range(0, iterations, stride):
+        steps = min(stride, iterations - done)
+        before, image = image, advance(steps)
         moved = np.abs(image - before) @ sensitivity
         if tolerance and np.all(moved <= steps * tolerance * (image @ sensitivity)):
             return Estimate(image, True, done + steps)
