@@ -59,8 +59,7 @@ class ModulationMatrix(LinearOperator):
         blur: float = 0.0,
     ) -> None:
         tiles = grid if isinstance(grid, Tiles) else grid.tiles
-        pixels = tiles.pixels.max(initial=-1) + 1 if isinstance(grid, Tiles) else grid.size
-        super().__init__(np.dtype(float), (len(response), int(pixels)))
+        super().__init__(np.dtype(float), (len(response), tiles.size))
         self._response, self._tiles, self._blur = response, tiles, float(blur)
         used = np.flatnonzero(tiles.pixels.max(axis=1) >= 0)
         size = self._estimated_entries(used) * _ENTRY_BYTES

@@ -18,6 +18,7 @@ class Tiles(NamedTuple):
     vectors: Floats  #: (tiles, TILE, 3)
     cones: Floats  #: (tiles, 4), centre and chord radius
     patch_cones: Floats  #: (patches, 4)
+    size: int  #: the number of directions
 
 
 def tile_grid(directions: Floats) -> Tiles:
@@ -47,7 +48,9 @@ def _tiles(directions: Floats, order: Integers) -> Tiles:
     filled = np.where(pixels < 0, pixels.max(axis=1, keepdims=True), pixels).reshape(patches.shape)
     vectors = directions[np.where(filled < 0, patches.max(axis=1, keepdims=True), filled)]
     in_tiles = vectors.reshape(-1, TILE, 3)
-    return Tiles(pixels, in_tiles, _bounding_cones(in_tiles), _bounding_cones(vectors))
+    return Tiles(
+        pixels, in_tiles, _bounding_cones(in_tiles), _bounding_cones(vectors), len(directions)
+    )
 
 
 def _bounding_cones(groups: Floats) -> Floats:

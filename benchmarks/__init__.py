@@ -1,0 +1,1 @@
+"""slatscope beside what a user would otherwise write or install, on the same work in one run."""

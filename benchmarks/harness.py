@@ -1,0 +1,67 @@
+"""What the benchmarks share: the clock, the paper's survey, and the form of a result."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import astropy.units as u
+from astropy.coordinates import SkyCoord
+from scipy.sparse import csr_array
+
+from scenarios import Scenario
+from telescope_sim import Grid, Observation
+from telescope_sim.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One piece of work, done by slatscope and by a peer. The ratio is `theirs` over `ours`."""
+
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+    goal: float | None = None
+    unit: str = "s"
+    note: str = ""
+
+    @property
+    def ratio(self) -> float:
+        return self.theirs / self.ours
+
+
+def best_time(work: Callable[[], object], *, seconds: float = 1.0, least: int = 3) -> float:
+    """Return the shortest of at least `least` runs, repeated for `seconds`, after one to warm up."""
+    work()
+    times: list[float] = []
+    while len(times) < least or sum(times) < seconds:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The paper's survey of the Galactic Center: 784 counts and 61 x 61 pixels."""
+
+    scenario: Scenario
+    observation: Observation
+    grid: Grid
+    matrix: csr_array
+    counts: Floats
+    background: Floats
+
+
+def paper_survey() -> Survey:
+    scenario = Scenario.load("galactic-center")
+    observation = scenario.simulate()
+    grid = Grid.covering(SkyCoord(0, 0, unit="deg", frame="galactic"), 6 * u.deg, 0.1 * u.deg)
+    return Survey(
+        scenario,
+        observation,
+        grid,
+        observation.matrix(grid).to_sparse(),
+        observation.counts.astype(float),
+        observation.nominal_background,
+    )

@@ -1,0 +1,1 @@
+"""From an observation to an image, a source list and a background."""

@@ -1,0 +1,81 @@
+"""Known positions, and their match with detections."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.errors import InputError
+from telescope_sim.formats.tables import InputTable, read_table
+from telescope_sim.modulation.geometry import separation, to_angles, unit_vectors
+
+
+@dataclass(frozen=True, eq=False)
+class Catalog:
+    """Names and ICRS unit vectors. A catalogue's fluxes, if it has any, are never read."""
+
+    names: list[str]
+    directions: Floats
+
+    @classmethod
+    def of(cls, source: Any) -> "Catalog":
+        """Read a file or an astropy table."""
+        if isinstance(source, Table):
+            table = InputTable.from_table(source, "catalog")
+        elif isinstance(source, str | PathLike):
+            table = read_table(source)
+        else:
+            raise InputError("catalog must be a file or an astropy table of NAME and position")
+        directions = unit_vectors(table.positions()).reshape(-1, 3)
+        names = designations(directions)
+        if table.has("NAME"):
+            names = [
+                str(own) or other for own, other in zip(table.text("NAME"), names, strict=True)
+            ]
+        return cls(names, directions)
+
+
+def designations(directions: Floats) -> list[str]:
+    """Return distinct names of the form JHHMM.m+DDMM, truncated as the IAU recommends."""
+    names: dict[str, int] = {}
+    distinct = []
+    for ra, dec in zip(*np.degrees(to_angles(directions)), strict=True):
+        hours, tenths = divmod(int(ra * 40) % 14400, 600)
+        degrees, minutes = divmod(int(abs(dec) * 60), 60)
+        name = f"J{hours:02d}{tenths / 10:04.1f}{'-' if dec < 0 else '+'}{degrees:02d}{minutes:02d}"
+        names[name] = names.get(name, 0) + 1
+        distinct.append(name if names[name] == 1 else f"{name}-{names[name]}")
+    return distinct
+
+
+def match_sources(known: Floats, found: Floats, errors: Floats, narrowest: float) -> Integers:
+    """Pair known sources with detections, one to one and the closest first.
+
+    A detection can stand for a source within four times its position error. A quarter of the
+    narrowest field of view is always near enough, as attitude errors are not in that error.
+
+    Parameters
+    ----------
+    known, found : ndarray, shape (n, 3) and (m, 3)
+        Unit vectors.
+    errors : ndarray, shape (m,)
+        The 68% error radius of each detection, rad.
+    narrowest : float
+        The instrument's narrowest FWHM, rad.
+
+    Returns
+    -------
+    ndarray of int, shape (n,)
+        The detection of each known source, or -1.
+    """
+    distance = separation(np.reshape(known, (-1, 1, 3)), np.reshape(found, (1, -1, 3)))
+    sources, detections = np.nonzero(distance <= np.fmax(4 * errors, narrowest / 4))
+    match, taken = np.full(len(known), -1), np.zeros(len(found), dtype=bool)
+    for pair in np.argsort(distance[sources, detections], kind="stable"):
+        source, detection = sources[pair], detections[pair]
+        if match[source] < 0 and not taken[detection]:
+            match[source], taken[detection] = detection, True
+    return match

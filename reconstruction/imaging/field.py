@@ -1,0 +1,54 @@
+"""Choosing the grid of an image from the data."""
+
+import numpy as np
+from astropy import units as u
+
+from telescope_sim.arrays import Floats
+from telescope_sim.modulation.geometry import normalized, sky_coordinates, to_angles, to_vectors
+from telescope_sim.sky.grid import Grid
+
+_PIXELS_PER_BEAM = 5
+_MOST_CHOSEN_PIXELS = 2_000_000
+# The image spans what has this share of the exposure of the well-exposed parts.
+_LEAST_EXPOSURE = 0.2
+_ROUND_NUMBERS = np.array([1, 2, 2.5, 5, 10])
+
+
+def well_exposed(directions: Floats, exposure: Floats) -> Floats:
+    """Return those of `directions` that an image should span."""
+    ranked = np.sort(exposure)
+    typical = ranked[np.searchsorted(np.cumsum(ranked), ranked.sum() / 2)]
+    return directions[exposure >= _LEAST_EXPOSURE * typical]
+
+
+def grid_around(directions: Floats, frame: str, beam: float, pixel: float | None) -> Grid:
+    """Return a grid in round numbers that spans `directions`. Angles are in radians."""
+    size = np.degrees(pixel) if pixel else _round_down(np.degrees(beam) / _PIXELS_PER_BEAM)
+    middle = directions.mean(axis=0)
+    middle = normalized(middle) if middle @ middle > 1e-6 else directions[0]
+    coarse = 2 * _PIXELS_PER_BEAM * size
+    lon, lat = np.round(np.degrees(to_angles(middle, frame)) / coarse) * coarse
+    center = sky_coordinates(to_vectors(*np.radians([lon, np.clip(lat, -90, 90)]), frame), frame)
+    while True:
+        x, y = Grid(center, (1, 1), size * u.deg).to_pixels(directions)
+        ny, nx = (2 * int(np.abs(each).max() + 1.5) + 1 for each in (y, x))
+        if pixel or ny * nx <= _MOST_CHOSEN_PIXELS:
+            return Grid(center, (ny, nx), size * u.deg)
+        size = _round_down(2.01 * size)
+
+
+def grid_including(grid: Grid, directions: Floats, radii: Floats) -> Grid:
+    """Return `grid`, enlarged about its centre if needed to hold discs around `directions`."""
+    x, y = grid.to_pixels(directions)
+    shape = []
+    for place, size in zip((y, x), grid.shape, strict=True):
+        reach = np.abs(place - (size - 1) / 2) + radii / grid.step
+        shape.append(max(size, 2 * int(np.ceil(reach.max(initial=0))) + 1))
+    if tuple(shape) == grid.shape or shape[0] * shape[1] > 2 * max(_MOST_CHOSEN_PIXELS, grid.size):
+        return grid
+    return Grid(grid.center, (shape[0], shape[1]), grid.pixel)
+
+
+def _round_down(value: float) -> float:
+    choices = _ROUND_NUMBERS * 10 ** np.floor(np.log10(value))
+    return float(f"{choices[choices <= value * 1.001].max():.3g}")

@@ -1,0 +1,1 @@
+"""The joint likelihood of sources and background, on plain arrays."""

@@ -1,0 +1,203 @@
+"""A model confronted with the data, and its refinement by Fisher scoring."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from reconstruction.imaging.likelihood import kernels
+from reconstruction.imaging.likelihood.data import Data
+from reconstruction.imaging.likelihood.model import Components, Model
+from telescope_sim.arrays import Floats, Integers
+
+#: The narrowest cloud, in beams. Anything narrower is a point.
+NARROWEST_CLOUD = 0.25
+_MOST_STEPS = 40
+_STEP_FRACTIONS = (1.0, 0.4, 0.1, 0.02)
+# Keeps a matrix with exactly dependent columns positive definite.
+_RIDGE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The expected counts of a model, with the likelihood and its derivatives there."""
+
+    data: Data
+    model: Model
+    index: Integers
+    mean: Floats
+    jacobian: kernels.Rows
+
+    @classmethod
+    def of(cls, data: Data, model: Model) -> "Fit":
+        """Evaluate `model` as it stands."""
+        response, sky, terms = data.layout.response, model.components, model.design.columns
+        index = model.parameter_index()
+        mean, jacobian = kernels.expect(
+            response.looks,
+            response.profiles,
+            data.weight,
+            data.group,
+            kernels.Rows(terms.indptr, terms.indices, terms.data),
+            model.coefficients,
+            sky.directions,
+            sky.tangents,
+            sky.flux,
+            sky.width,
+            index,
+        )
+        return cls(data, model, index, mean, jacobian)
+
+    @property
+    def components(self) -> Components:
+        return self.model.components
+
+    @cached_property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.model.coefficients) + int(np.count_nonzero(self.index >= 0))
+
+    @property
+    def flux_index(self) -> Integers:
+        """The places of the fluxes among the parameters, shape (components, groups)."""
+        return self.index[:, :-3]
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self.data.counts - self.mean
+
+    @cached_property
+    def variance(self) -> Floats:
+        """The statistical variance of each row."""
+        if self.data.variance is not None:
+            return self.data.variance
+        return np.maximum(self.mean, 0) + kernels.PEDESTAL
+
+    @cached_property
+    def weights(self) -> Floats:
+        return 1 / (self.variance * self.data.inflation)
+
+    @cached_property
+    def chi_squared(self) -> float:
+        return float(self.weights @ self.residuals**2)
+
+    def deviance_of(self, mean: Floats) -> float:
+        """Return the deviance of any expected counts."""
+        if self.data.variance is not None:
+            return float(self.weights @ (self.data.counts - mean) ** 2)
+        return kernels.poisson_deviance(self.data.counts, mean, self.data.inflation)
+
+    @cached_property
+    def deviance(self) -> float:
+        return self.deviance_of(self.mean)
+
+    @cached_property
+    def objective(self) -> float:
+        """The deviance plus the priors and costs of the terms: what a fit makes least."""
+        design = self.model.design
+        costs = sum(terms.cost for terms in design.terms.values())
+        return self.deviance + float(design.precision @ self.model.coefficients**2) + costs
+
+    @cached_property
+    def normal_equations(self) -> tuple[Floats, Floats]:
+        """The Fisher information and the gradient of the log likelihood, priors included."""
+        matrix, vector = kernels.normal_equations(
+            self.jacobian, self.weights, self.residuals, self.size
+        )
+        precision = self.model.design.precision
+        matrix.ravel()[:: self.size + 1][: len(precision)] += precision
+        vector[: len(precision)] -= precision * self.model.coefficients
+        return matrix, vector
+
+    def information(self, leash: Floats | float | None = None) -> Floats:
+        """Return the Fisher information, with positions and widths known to within `leash`.
+
+        The default, the widest field of view, only tames what the data say nothing about.
+        """
+        leash = self.data.layout.response.widest if leash is None else leash
+        geometry = self.index[:, -3:]
+        precision = (np.zeros(geometry.shape) + np.reshape(leash, (-1, 1))) ** -2
+        matrix, free = self.normal_equations[0].copy(), geometry[geometry >= 0]
+        matrix[free, free] += precision[geometry >= 0]
+        return matrix
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return solve(self.information(), np.eye(self.size))
+
+    @cached_property
+    def freedom(self) -> float:
+        """Degrees of freedom. A coefficient that its prior holds counts for less than one."""
+        precision = self.model.design.precision
+        held = precision @ self.covariance.diagonal()[: len(precision)] if precision.any() else 0
+        return max(len(self.data) - self.size + float(held), 1.0)
+
+    def counts_of(self, chosen: Integers | slice = slice(None)) -> Floats:
+        """Return the counts that some components contribute."""
+        fluxes = np.zeros(self.size)
+        fluxes[self.flux_index[chosen]] = self.components.flux[chosen]
+        return kernels.multiply(self.jacobian, fluxes)
+
+    def sparse_jacobian(self) -> sparse.csr_array:
+        starts, columns, values = self.jacobian
+        return sparse.csr_array((values, columns, starts), shape=(len(self.data), self.size))
+
+    def marginal_equations(self, chosen: Integers) -> tuple[Floats, Floats, float]:
+        """Return the normal equations of some parameters when all the others are fitted too.
+
+        The third value is the objective after fitting only the others.
+        """
+        matrix, vector = self.information(), self.normal_equations[1]
+        others = np.delete(np.arange(self.size), chosen)
+        of_others = matrix[others]
+        cross = of_others[:, chosen]
+        solved = solve(of_others[:, others], np.column_stack([cross, vector[others]]))
+        return (
+            matrix[chosen][:, chosen] - cross.T @ solved[:, :-1],
+            vector[chosen] - cross.T @ solved[:, -1],
+            self.objective - vector[others] @ solved[:, -1],
+        )
+
+
+def solve(matrix: Floats, right: Floats) -> Floats:
+    """Solve symmetric equations that are positive definite, or nearly so, at any scale."""
+    diagonal = matrix.diagonal()
+    scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    by_row = scale if right.ndim == 1 else scale[:, None]
+    scaled = matrix * scale * scale[:, None]
+    for ridge in _RIDGE * 100.0 ** np.arange(6):
+        np.fill_diagonal(scaled, 1 + ridge)
+        _, solution, failed = lapack.dposv(scaled, right * by_row)
+        if not failed:
+            return solution * by_row
+    raise FloatingPointError("the Fisher information is not positive definite")
+
+
+def refine(data: Data, model: Model, tolerance: float = 0.05) -> Fit:
+    """Return the fit of all free parameters, to within about `tolerance` in the deviance."""
+    fit = Fit.of(data, model)
+    for _ in range(_MOST_STEPS):
+        # The response is straight over only a fraction of a beam, so steps stay within one.
+        stride = data.beam / 2 + fit.components.width
+        gradient = fit.normal_equations[1]
+        step = solve(fit.information(stride), gradient)
+        if step @ gradient < tolerance:
+            break
+        trials = (Fit.of(data, _stepped(fit, step * part, stride)) for part in _STEP_FRACTIONS)
+        better = next((trial for trial in trials if trial.objective < fit.objective), fit)
+        gain, fit = fit.objective - better.objective, better
+        if not gain > tolerance / 2:
+            break
+    return fit
+
+
+def _stepped(fit: Fit, step: Floats, stride: Floats) -> Model:
+    model, response = fit.model, fit.data.layout.response
+    change = np.where(fit.index >= 0, step[fit.index], 0.0)
+    length = np.sqrt(np.vecdot(change[:, -3:], change[:, -3:]))
+    change[:, -3:] *= (stride / np.maximum(length, stride))[:, None]
+    widths = NARROWEST_CLOUD * response.narrowest, 1.5 * response.widest
+    coefficients = model.coefficients + step[: len(model.coefficients)]
+    return Model(model.components.moved(change, widths), model.design, coefficients)

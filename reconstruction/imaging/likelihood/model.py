@@ -1,0 +1,193 @@
+"""A model of the counts: components on the sky, and terms that are linear in their coefficients."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.modulation.geometry import normalized, separation
+
+Part = Literal["level", "variation", "response", "texture"]
+BACKGROUND_PARTS: tuple[Part, ...] = ("level", "variation")
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """Point sources and round Gaussian clouds.
+
+    Attributes
+    ----------
+    directions : ndarray, shape (n, 3)
+    flux : ndarray, shape (n, groups)
+        photons/cm2/s.
+    width : ndarray, shape (n,)
+        Standard deviation, rad; 0 for a point.
+    pinned : ndarray of bool, shape (n,)
+        Whether only the flux is free.
+    """
+
+    directions: Floats
+    flux: Floats
+    width: Floats
+    pinned: Booleans
+
+    @classmethod
+    def dark(
+        cls, directions: Floats, groups: int, width: Floats | float = 0.0, *, pinned: bool = False
+    ) -> "Components":
+        """Return components that have no flux yet."""
+        count = len(directions)
+        return cls(
+            np.array(directions, float, order="C").reshape(count, 3),
+            np.zeros((count, groups)),
+            np.zeros(count) + width,
+            np.full(count, pinned),
+        )
+
+    def __len__(self) -> int:
+        return len(self.width)
+
+    def __getitem__(self, index: Integers | Booleans | list[int]) -> "Components":
+        return Components(*(getattr(self, each.name)[index] for each in fields(self)))
+
+    def __add__(self, other: "Components") -> "Components":
+        pairs = ((getattr(self, each.name), getattr(other, each.name)) for each in fields(self))
+        return Components(*map(np.concatenate, pairs))
+
+    def without(self, index: int | Integers) -> "Components":
+        return self[np.delete(np.arange(len(self)), index)]
+
+    @property
+    def is_point(self) -> Booleans:
+        return self.width == 0
+
+    @property
+    def total_flux(self) -> Floats:
+        return self.flux.sum(axis=1)
+
+    @cached_property
+    def separations(self) -> Floats:
+        """Angles between the components, rad; infinite on the diagonal."""
+        angles = separation(self.directions[:, None], self.directions)
+        np.fill_diagonal(angles, np.inf)
+        return angles
+
+    @cached_property
+    def tangents(self) -> Floats:
+        """The two directions in which each component is moved, shape (2, n, 3)."""
+        # Any pair at right angles will do; this one is smooth but for a jump at the equator.
+        x, y, z = self.directions.T
+        sign = np.copysign(1.0, z)
+        a = -1 / (sign + z)
+        first = [1 + sign * x * x * a, sign * x * y * a, -sign * x]
+        second = [x * y * a, sign + y * y * a, -y]
+        return np.array([first, second]).transpose(0, 2, 1).copy()
+
+    @property
+    def free(self) -> Booleans:
+        """Which parameters are fitted, shape (n, groups + 3): fluxes, two offsets and width."""
+        free = np.ones((len(self), self.flux.shape[1] + 3), bool)
+        free[self.pinned, -3:] = False
+        free[self.is_point, -1] = False
+        return free
+
+    def moved(self, change: Floats, widths: tuple[float, float]) -> "Components":
+        """Return the components after a `change` shaped like `free`, with widths kept in bounds."""
+        first, second = self.tangents
+        directions = self.directions + change[:, -3, None] * first + change[:, -2, None] * second
+        width = np.where(self.is_point, 0, np.clip(self.width + change[:, -1], *widths))
+        return Components(normalized(directions), self.flux + change[:, :-3], width, self.pinned)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Counts ``columns @ coefficients``, with independent Gaussian priors around zero.
+
+    Attributes
+    ----------
+    columns : csr_array, shape (rows, n)
+    precision : ndarray, shape (n,)
+        One over the variance of each prior; 0 for a free coefficient.
+    cost : float
+        What having these terms adds to the deviance when models are compared.
+    details : mapping
+        What the module that made the terms wants to remember of them.
+    """
+
+    columns: sparse.csr_array
+    precision: Floats
+    cost: float = 0.0
+    details: Mapping[str, object] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The terms of a model side by side."""
+
+    terms: Mapping[Part, Terms]
+
+    @cached_property
+    def columns(self) -> sparse.csr_array:
+        blocks = [terms.columns for terms in self.terms.values()]
+        stacked = blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csr")
+        stacked.sort_indices()
+        stacked.indices = stacked.indices.astype(np.int32, copy=False)
+        stacked.indptr = stacked.indptr.astype(np.int32, copy=False)
+        return stacked
+
+    @cached_property
+    def precision(self) -> Floats:
+        return np.concatenate([terms.precision for terms in self.terms.values()])
+
+    @cached_property
+    def places(self) -> dict[Part, slice]:
+        """Where the coefficients of each part lie."""
+        ends = np.cumsum([0, *(len(terms.precision) for terms in self.terms.values())])
+        return {part: slice(ends[i], ends[i + 1]) for i, part in enumerate(self.terms)}
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Parameters are ordered: the coefficients, then the free ones of each component."""
+
+    components: Components
+    design: Design
+    coefficients: Floats
+
+    def with_components(self, components: Components) -> "Model":
+        return replace(self, components=components)
+
+    def with_terms(self, part: Part, terms: Terms | None, start: Floats | None = None) -> "Model":
+        """Return the model with one part replaced, or removed; `start` defaults to zeros."""
+        kept = {name: each for name, each in self.design.terms.items() if name != part}
+        values = [self.coefficients[self.design.places[name]] for name in kept]
+        if terms is not None:
+            kept[part] = terms
+            values.append(np.zeros(len(terms.precision)) if start is None else start)
+        return Model(self.components, Design(kept), np.concatenate(values))
+
+    def counts_of(self, *parts: Part) -> Floats:
+        """Return the counts that some parts contribute."""
+        return self.design.columns @ (self.coefficients * self.in_parts(*parts))
+
+    def in_parts(self, *parts: Part) -> Booleans:
+        """Return which coefficients belong to some parts."""
+        inside = np.zeros(len(self.coefficients), bool)
+        for part in parts:
+            inside[self.design.places.get(part, slice(0))] = True
+        return inside
+
+    def penalty_of(self, *parts: Part) -> float:
+        """Return what the priors and costs of some parts add to the deviance."""
+        prior = self.design.precision @ (self.coefficients * self.in_parts(*parts)) ** 2
+        terms = self.design.terms
+        return float(prior + sum(terms[part].cost for part in parts if part in terms))
+
+    def parameter_index(self) -> Integers:
+        """Return the place of each of `Components.free` among the parameters; -1 if fixed."""
+        free = self.components.free
+        return np.where(free, len(self.coefficients) + np.cumsum(free).reshape(free.shape) - 1, -1)

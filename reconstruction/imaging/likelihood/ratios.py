@@ -1,0 +1,56 @@
+"""How much the likelihood needs each component: twice the log ratio with it and without it."""
+
+import numpy as np
+
+from reconstruction.imaging.likelihood import kernels
+from reconstruction.imaging.likelihood.fit import Fit, refine, solve
+from telescope_sim.arrays import Floats, Integers
+
+# For two equal sources the linearised ratio is four times too large; never more than this.
+_LARGEST_OVERESTIMATE = 5.0
+
+
+def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf) -> Floats:
+    """Return the rise of the deviance when each component is removed and the rest refitted.
+
+    A component of negative flux gets 0. Values well above `exact_below` may be rough.
+    """
+    sky = fit.components
+    limit = _LARGEST_OVERESTIMATE * (np.zeros(len(sky)) + exact_below)
+    ratios = np.zeros(len(sky))
+    for i in np.flatnonzero(sky.total_flux > 0):
+        ratios[i] = linearized_ratio(fit, fit.covariance, i, limit[i])
+    reach = fit.data.beam + sky.width + sky.width[:, None]
+    has_stronger_neighbor = ((sky.separations < reach) & (ratios > ratios[:, None])).any(axis=1)
+    for i in np.flatnonzero(has_stronger_neighbor & (ratios > 0) & (ratios < limit)):
+        ratios[i] = min(ratios[i], max(_refitted(fit, i) - fit.objective, 0.0))
+    return ratios
+
+
+def linearized_ratio(fit: Fit, covariance: Floats, i: int, limit: float = np.inf) -> float:
+    """Return the ratio of component `i` if the others respond linearly to its removal."""
+    own: Integers = fit.index[i][fit.index[i] >= 0]
+    removal = np.zeros(len(own))
+    removal[: fit.data.groups] = -fit.components.flux[i]
+    pull = solve(covariance[own][:, own], removal)
+    gaussian = float(removal @ pull)
+    if gaussian > limit or fit.data.variance is not None:
+        return gaussian
+    # Each of these changes is a model without the component, so the better one is the nearer.
+    alone = np.zeros(fit.size)
+    alone[own] = removal
+    ratio = min(_rise(fit, covariance[:, own] @ pull), _rise(fit, alone))
+    return ratio if np.isfinite(ratio) else gaussian
+
+
+def _rise(fit: Fit, change: Floats) -> float:
+    """Return the rise of the objective for a linear change of the parameters."""
+    before, precision = fit.model.coefficients, fit.model.design.precision
+    prior = precision @ ((before + change[: len(before)]) ** 2 - before**2)
+    mean = fit.mean + kernels.multiply(fit.jacobian, change)
+    return max(fit.deviance_of(mean) - fit.deviance + prior, 0.0)
+
+
+def _refitted(fit: Fit, i: int) -> float:
+    """Return the objective of the best fit without component `i`."""
+    return refine(fit.data, fit.model.with_components(fit.components.without(i))).objective

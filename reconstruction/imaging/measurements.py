@@ -1,0 +1,91 @@
+"""The fitted components with their errors, as arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reconstruction.imaging.likelihood.fit import Fit, solve
+from reconstruction.imaging.likelihood.ratios import likelihood_ratios, linearized_ratio
+from reconstruction.imaging.nuisance.texture import texture_share
+from reconstruction.imaging.search.threshold import significance_of
+from telescope_sim.arrays import Floats, Integers
+
+#: The probability within one sigma of a Gaussian, which an error radius holds.
+ONE_SIGMA = 0.682689
+_ANGLES = (np.arange(24) + 0.5) * np.pi / 48
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """One entry for each component of a fit.
+
+    Attributes
+    ----------
+    flux, flux_error : ndarray, shape (n, 1 + groups)
+        The sum over groups, then each group; photons/cm2/s. NaN where a group does not see it.
+    position_error : ndarray
+        The radius that holds the truth with probability `ONE_SIGMA`, rad.
+    significance : ndarray
+        Gaussian sigma.
+    """
+
+    flux: Floats
+    flux_error: Floats
+    position_error: Floats
+    significance: Floats
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Measurements":
+        offsets = fit.index[:, -3:-1]
+        position_error = error_radius(fit.covariance[offsets[:, :, None], offsets[:, None, :]])
+        significance = significance_of(_ratios(fit), fit.data.groups)
+        flux, error = fluxes(fit, np.ones((1, fit.data.groups)), np.arange(len(fit.components)))
+        return cls(flux, error, position_error, significance)
+
+
+def fluxes(fit: Fit, sums: Floats, chosen: Integers) -> tuple[Floats, Floats]:
+    """Return fluxes and errors, (chosen, len(sums) + groups): of `sums` of groups, then of each."""
+    sky = fit.components
+    seen = fit.normal_equations[0].diagonal()[fit.flux_index] > 0
+    combinations = np.concatenate([sums, np.eye(fit.data.groups)])
+    flux, variance = np.empty((2, len(chosen), len(combinations)))
+    for row, i in enumerate(chosen):
+        weights, parameters, values = combinations * seen[i], fit.flux_index[i], sky.flux[i]
+        if not sky.is_point[i] and (texture := fit.model.in_parts("texture")).any():
+            weights = np.hstack([weights, combinations @ texture_share(fit.model, i).T])
+            parameters = np.append(parameters, np.flatnonzero(texture))
+            values = np.append(values, fit.model.coefficients[texture])
+        flux[row] = weights @ values
+        variance[row] = np.vecdot(weights @ fit.covariance[parameters][:, parameters], weights)
+    unseen = np.where(seen[chosen] @ combinations.T > 0, 1, np.nan)
+    return flux * unseen, np.sqrt(np.maximum(variance, 0)) * unseen
+
+
+def error_radius(covariance: Floats) -> Floats:
+    """Return the radius that holds `ONE_SIGMA` of Gaussians of covariance (n, 2, 2)."""
+    small, large = np.linalg.eigvalsh(covariance).clip(np.finfo(float).tiny).T[..., None]
+    # Along each direction of the whitened Gaussian, the squared radius is exponential.
+    scale = 2 * (small / large * np.sin(_ANGLES) ** 2 + np.cos(_ANGLES) ** 2)
+    squared = np.ones_like(large)
+    for _ in range(6):
+        beyond = np.exp(-squared / scale)
+        slope = (beyond / scale).mean(axis=1, keepdims=True)
+        squared += (beyond.mean(axis=1, keepdims=True) - (1 - ONE_SIGMA)) / slope
+    return np.sqrt(squared * large)[:, 0]
+
+
+def _ratios(fit: Fit) -> Floats:
+    """Return likelihood ratios that a source's own response errors do not cap.
+
+    An uncertain gain cannot make a bright source go away: without the source it has no effect.
+    """
+    ratios = likelihood_ratios(fit)
+    uncertain = np.flatnonzero(fit.model.in_parts("response"))
+    if not len(uncertain):
+        return ratios
+    cross = fit.covariance[uncertain]
+    held = fit.covariance - cross.T @ solve(cross[:, uncertain], cross)
+    variance = 1 / fit.model.design.precision[uncertain[0]]
+    for i in np.flatnonzero(ratios * variance > 0.25):
+        ratios[i] = max(ratios[i], linearized_ratio(fit, held, i))
+    return ratios

@@ -1,0 +1,135 @@
+"""The ways to make an image. All use the background that the likelihood fit found."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from importlib import import_module
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+
+from reconstruction.imaging.likelihood.fit import Fit
+from reconstruction.imaging.nuisance.texture import extended_components, profiles_at
+from reconstruction.solvers.gauss_seidel import gauss_seidel
+from telescope_sim.arrays import Booleans, Floats
+from telescope_sim.modulation.matrix import ModulationMatrix
+from telescope_sim.modulation.response import Response
+from telescope_sim.modulation.transmission import BLUR_REACH
+from telescope_sim.sky.grid import Grid
+
+
+class Picture(NamedTuple):
+    """Flux per pixel in each band, shape (bands, ny, nx), and how its solver ended."""
+
+    flux: Floats
+    diffuse: Floats
+    converged: bool
+    iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    """A grid and its modulation matrix, which is built only if a method or map needs it."""
+
+    grid: Grid
+    response: Response
+    memory: float
+
+    @cached_property
+    def matrix(self) -> ModulationMatrix:
+        return ModulationMatrix(self.response, self.grid, memory=self.memory)
+
+
+def demodulate_around_sources(fit: Fit, canvas: Canvas) -> Picture:
+    """Solve the modulation equations above the diffuse emission (Li & Wu, equations 13 and 15).
+
+    The fitted diffuse emission is the lower bound. It is also the upper bound, except on the four
+    pixels around each detection: elsewhere any excess would be noise.
+    """
+    data, sky, grid = fit.data, fit.components, canvas.grid
+    diffuse = diffuse_image(fit, grid)
+    points = np.flatnonzero(sky.is_point & on_grid(grid, sky.directions))
+    pixels = np.unique(grid.surrounding_pixels(sky.directions[points])[0])
+    pixels = pixels[pixels >= 0]
+    flux, solutions = diffuse.reshape(data.groups, -1).copy(), []
+    directions = grid.to_directions(*np.divmod(pixels, grid.shape[1])[::-1])
+    excess = fit.residuals + fit.counts_of(points)
+    for band in range(data.groups if len(pixels) else 0):
+        response = data.response.with_weight(data.weight * (data.group == band))
+        solutions.append(
+            gauss_seidel(response.columns(directions), excess, variance=1 / fit.weights)
+        )
+        flux[band, pixels] += solutions[-1].image
+    converged = all(each.converged for each in solutions)
+    iterations = max((each.iterations for each in solutions), default=0)
+    return Picture(flux.reshape(diffuse.shape), diffuse, converged, iterations)
+
+
+def solve_whole_grid(solver: str, fit: Fit, canvas: Canvas) -> Picture:
+    """Run a solver of the public API on every pixel, with sources off the grid as background."""
+    solve = getattr(import_module("reconstruction"), solver)
+    data, sky, grid = fit.data, fit.components, canvas.grid
+    outside = np.flatnonzero(~on_grid(grid, sky.directions))
+    background = fit.model.counts_of("level", "variation", "response") + fit.counts_of(outside)
+    counts, variance = data.counts, 1 / fit.weights
+    if solver == "richardson_lucy":
+        # It takes only Poisson counts: shift others until their mean equals their variance.
+        shift = 0.0 if data.variance is None else variance - background
+        counts, options = np.maximum(counts + shift, 0), {}
+        background = np.maximum(background + shift, 0)
+    else:
+        options = {"variance": variance}
+    solutions = []
+    for band in range(data.groups):
+        matrix = canvas.matrix.with_weight(data.weight * (data.group == band))
+        in_band = np.where(data.group == band, counts, background)
+        solutions.append(solve(matrix, in_band, background=background, shape=grid.shape, **options))
+    flux = np.array([each.image for each in solutions])
+    diffuse = [np.zeros(grid.shape) if each.diffuse is None else each.diffuse for each in solutions]
+    converged = all(each.converged for each in solutions)
+    return Picture(flux, np.array(diffuse), converged, max(each.iterations for each in solutions))
+
+
+def on_grid(grid: Grid, directions: Floats) -> Booleans:
+    """Return whether each direction lies within the grid's outer edges."""
+    x, y = grid.to_pixels(directions)
+    return (np.abs(x - (grid.shape[1] - 1) / 2) < grid.shape[1] / 2) & (
+        np.abs(y - (grid.shape[0] - 1) / 2) < grid.shape[0] / 2
+    )
+
+
+def diffuse_image(fit: Fit, grid: Grid) -> Floats:
+    """Return the model's extended emission, shape (bands, ny, nx), clipped at zero.
+
+    Clipping keeps the total flux.
+    """
+    gaussians = extended_components(fit.model)
+    image = np.zeros((*grid.shape, fit.data.groups))
+    for i, (x, y) in enumerate(zip(*grid.to_pixels(gaussians.directions), strict=True)):
+        one = gaussians[[i]]
+        if one.width[0] < 0.6 * grid.step:
+            image += grid.deposit(one.directions, 1.0)[..., None] * one.flux[0]
+            continue
+        # The projection stretches shapes far from its centre.
+        reach = 1.5 * BLUR_REACH * one.width[0] / grid.step
+        box = tuple(slice(max(int(at - reach), 0), max(int(at + reach) + 2, 0)) for at in (y, x))
+        directions = grid.directions[box]
+        shares = np.nan_to_num(profiles_at(one, directions.reshape(-1, 3))) * grid.step**2
+        image[box] += shares.reshape(*directions.shape[:2], 1) * one.flux[0]
+    total, image = image.sum(axis=(0, 1)), np.maximum(image, 0)
+    kept = image.sum(axis=(0, 1))
+    image *= np.divide(total.clip(0), kept, out=np.zeros_like(kept), where=kept > 0)
+    return np.moveaxis(image, -1, 0)
+
+
+METHODS: Mapping[str, Callable[[Fit, Canvas], Picture]] = MappingProxyType(
+    {
+        "direct-demodulation": demodulate_around_sources,
+        "paper": partial(solve_whole_grid, "direct_demodulation"),
+        "gauss-seidel": partial(solve_whole_grid, "gauss_seidel"),
+        "richardson-lucy": partial(solve_whole_grid, "richardson_lucy"),
+        "correlation": partial(solve_whole_grid, "cross_correlation"),
+        "maximum-entropy": partial(solve_whole_grid, "maximum_entropy"),
+    }
+)

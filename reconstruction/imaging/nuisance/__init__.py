@@ -1,0 +1,1 @@
+"""All that the counts hold besides sources, each part as flexible as the data demand."""

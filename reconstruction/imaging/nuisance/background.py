@@ -1,0 +1,118 @@
+"""The detector background: a level for each channel, and its variation in time.
+
+A variation that all channels share, blind ones too, is sought first; then each channel's own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from reconstruction.imaging.likelihood.data import Data
+from reconstruction.imaging.likelihood.fit import Fit
+from reconstruction.imaging.likelihood.model import (
+    BACKGROUND_PARTS,
+    Components,
+    Design,
+    Model,
+    Terms,
+)
+from reconstruction.imaging.nuisance.curves import Curve, LightCurve, choose_curve
+from reconstruction.imaging.nuisance.evidence import Proposal
+from telescope_sim.arrays import Booleans, Floats
+
+# How far a channel's share of a common variation may differ from its share of the steady level.
+_SHARE_SIZE = 0.5
+
+
+def steady_model(data: Data) -> Model:
+    """Return the model of an empty sky and a steady background."""
+    columns = [_by_channel(data, data.template)]
+    levels = [data.channel_sums(data.counts) / data.channel_sums(data.template)]
+    modelled = data.channel_sums(np.abs(data.template - data.exposure)) > 0
+    if modelled.any():
+        # A background model may lack a constant part, such as the diffuse glow of the sky.
+        columns.append(_by_channel(data, data.exposure)[:, np.flatnonzero(modelled)])
+        levels.append(np.zeros(modelled.sum()))
+    start = np.concatenate(levels)
+    stacked = columns[0] if len(columns) == 1 else sparse.hstack(columns, format="csr")
+    design = Design({"level": Terms(stacked, np.zeros(len(start)))})
+    return Model(Components.dark(np.empty((0, 3)), data.groups), design, start)
+
+
+def propose_variation(fit: Fit, temperature: float) -> Proposal | None:
+    """Propose the variation that the counts show once the model's sky is taken out of them."""
+    data, model = fit.data, fit.model
+    background = model.counts_of(*BACKGROUND_PARTS)
+    level = _level(fit, background + fit.residuals)
+    departure = background + fit.residuals - level
+    # Net counts have no level left, but their errors still tell what it was.
+    scale = _level(fit, background if data.variance is None else data.variance)
+
+    channels = data.layout.channels
+    selections = [np.ones(len(data), bool)]
+    selections += [data.layout.channel == each for each in range(channels)] if channels > 1 else []
+    parts: list[Terms] = []
+    penalty = 0.0
+    for rows in selections:
+        light = _light_curve(fit, departure, scale * rows, temperature)
+        if (curve := choose_curve(light)) is not None:
+            values, fall = curve.fit(light)
+            prior = light.chi_squared - fall - light.minus(values).chi_squared
+            penalty += prior + curve.cost
+            departure = departure - scale * rows * values[data.layout.slot]
+            parts.append(_terms(data, curve, scale * rows, rows))
+            if rows.all() and channels > 1:
+                shares = _by_channel(data, scale * values[data.layout.slot])
+                parts.append(Terms(shares, np.full(channels, _SHARE_SIZE**-2), cost=channels))
+    if not parts and "variation" not in model.design.terms:
+        return None
+
+    misfit = fit.weights @ (departure - _level(fit, departure)) ** 2 - fit.chi_squared
+    expected = fit.objective + misfit + penalty - model.penalty_of("variation")
+    return Proposal(_restarted(fit, parts, background), float(expected))
+
+
+def _by_channel(data: Data, values: Floats) -> sparse.csr_array:
+    """Return one column for each channel, holding its rows of `values`."""
+    starts, shape = np.arange(len(data) + 1), (len(data), data.layout.channels)
+    return sparse.csr_array((values, data.layout.channel, starts), shape)
+
+
+def _level(fit: Fit, counts: Floats) -> Floats:
+    """Return the steady background that has the same total as `counts` in each channel."""
+    data = fit.data
+    ratio = data.channel_sums(counts) / data.channel_sums(data.template)
+    return data.template * ratio[data.layout.channel]
+
+
+def _light_curve(fit: Fit, departure: Floats, scale: Floats, temperature: float) -> LightCurve:
+    """Return the weighted mean of ``departure / scale`` in each slot."""
+    layout = fit.data.layout
+    weights = np.bincount(layout.slot, fit.weights * scale**2)
+    sums = np.bincount(layout.slot, fit.weights * scale * departure)
+    return LightCurve(layout.clock, sums / np.where(weights > 0, weights, 1), weights, temperature)
+
+
+def _terms(data: Data, curve: Curve, scale: Floats, rows: Booleans) -> Terms:
+    columns = sparse.diags_array(scale) @ curve.basis[data.layout.slot]
+    name = curve.name if rows.all() else f"{curve.name} in one channel"
+    return Terms(columns.tocsr(), curve.precision, curve.cost, {"name": name})
+
+
+def _restarted(fit: Fit, parts: list[Terms], background: Floats) -> Model:
+    """Return the model with `parts` as its variation, starting from a steady background."""
+    steady = steady_model(replace(fit.data, counts=background))
+    model = fit.model.with_terms("variation", None)
+    coefficients = model.coefficients.copy()
+    coefficients[model.design.places["level"]] = steady.coefficients
+    model = replace(model, coefficients=coefficients)
+    if not parts:
+        return model
+    terms = Terms(
+        sparse.hstack([part.columns for part in parts], format="csr"),
+        np.concatenate([part.precision for part in parts]),
+        sum(part.cost for part in parts),
+        {"name": "; ".join(str(part.details["name"]) for part in parts if part.details)},
+    )
+    return model.with_terms("variation", terms)

@@ -1,0 +1,182 @@
+"""Choosing the simplest curve that describes a noisy light curve.
+
+Steps and flares are described by segments, waves by splines, and noise from one exposure to the
+next by a free level for each. Curves compete by chi2 plus a cost for their freedom.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from reconstruction.imaging.nuisance.evidence import ENTRY_COST
+from reconstruction.imaging.nuisance.segments import best_segments
+from reconstruction.imaging.nuisance.splines import spline_basis, spline_evidence
+from telescope_sim.arrays import Floats
+
+_SIZES = np.geomspace(2e-4, 5, 20)
+_INTERVALS = np.unique(np.round(np.geomspace(1, 1024, 25)).astype(int))
+_MOST_FREE_LEVELS = 1200
+_SLOPE_COST = 6.0
+# Segments are as good as free, but a weak prior separates them from the steady level.
+_SEGMENT_SIZE = 10.0
+# While sources are missing they look like noise, which no spline should follow.
+_CAUTION = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class LightCurve:
+    """Relative departures from a steady level, with weights of one over their variance.
+
+    At a `temperature` above 1, a curve must gain that many times more to be chosen.
+    """
+
+    clock: Floats
+    values: Floats
+    weights: Floats
+    temperature: float = 1.0
+
+    def minus(self, values: Floats | float) -> "LightCurve":
+        return replace(self, values=self.values - values)
+
+    @property
+    def chi_squared(self) -> float:
+        return float(self.weights @ self.values**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """``basis @ coefficients`` with Gaussian priors; `cost` is its price in chi2."""
+
+    basis: sparse.csr_array
+    precision: Floats
+    cost: float
+    name: str
+
+    def __add__(self, other: "Curve") -> "Curve":
+        return Curve(
+            sparse.hstack([self.basis, other.basis], format="csr"),
+            np.concatenate([self.precision, other.precision]),
+            self.cost + other.cost,
+            f"{self.name} and {other.name}",
+        )
+
+    def fit(self, light: LightCurve) -> tuple[Floats, float]:
+        """Return the fitted values, and the fall of chi2 plus prior."""
+        weighted = self.basis.T * light.weights
+        right = weighted @ light.values
+        matrix = weighted @ self.basis + sparse.diags_array(self.precision)
+        coefficients = np.atleast_1d(spsolve(matrix.tocsc(), right))
+        return self.basis @ coefficients, float(coefficients @ right)
+
+    def merit(self, light: LightCurve) -> float:
+        return (
+            self.fit(light)[1] / light.temperature
+            - self.cost
+            - _caution(light, self.basis.shape[1])
+        )
+
+
+def choose_curve(light: LightCurve) -> Curve | None:
+    """Return the best curve, or None if the light curve is steady."""
+    if len(light.clock) < 3 or not light.weights.any():
+        return None
+    light = light.minus(np.average(light.values, weights=light.weights))
+    if not _shows_structure(light):
+        return None
+    merits = {curve: curve.merit(light) for curve in _curves(light) if curve is not None}
+    best = max(merits, key=merits.__getitem__, default=None)
+    return best if best is not None and merits[best] > 0 else None
+
+
+def _caution(light: LightCurve, parameters: int) -> float:
+    return _CAUTION * parameters * (1 - 1 / light.temperature)
+
+
+def _shows_structure(light: LightCurve) -> bool:
+    """Say cheaply whether the curve, binned in any power of two, has an outlier or a high chi2."""
+    weights = light.weights / light.temperature
+    sums = weights * light.values
+    while len(sums) > 1:
+        squares = sums[weights > 0] ** 2 / weights[weights > 0]
+        if squares.max() > 16 or squares.sum() > len(squares) + 2.5 * np.sqrt(2 * len(squares)):
+            return True
+        pairs = np.arange(0, len(sums), 2)
+        sums, weights = np.add.reduceat(sums, pairs), np.add.reduceat(weights, pairs)
+    return False
+
+
+def _curves(light: LightCurve) -> Iterator[Curve | None]:
+    """Yield the best curve of each kind."""
+    segments, spline = _segments(light), _spline(light)
+    yield from (segments, spline, _free_levels(light))
+    if segments is None or spline is None or segments.basis.shape[1] < 12:
+        return
+    # A flare on a wave: follow the wave with a stiffer spline that ignores outliers.
+    for stiffness in (1, 2, 4, 8):
+        basis = spline_basis(light.clock, max((spline.basis.shape[1] - 3) // stiffness, 1))
+        wave = _robust_fit(Curve(basis, np.ones(basis.shape[1]), 0, ""), light)
+        if (events := _segments(light.minus(wave))) is not None:
+            rest = _spline(light.minus(events.fit(light.minus(wave))[0]))
+            yield None if rest is None else rest + events
+
+
+def _robust_fit(curve: Curve, light: LightCurve) -> Floats:
+    weights = light.weights
+    for _ in range(5):
+        values = curve.fit(replace(light, weights=weights))[0]
+        squares = light.weights * (light.values - values) ** 2
+        weights = light.weights / (1 + squares / max(10 * np.median(squares), 4)) ** 2
+    return values
+
+
+def _segments(light: LightCurve) -> Curve | None:
+    count = len(light.clock)
+    segment_cost = 2 * np.log(count) + ENTRY_COST
+    weights = light.weights / light.temperature
+    edges, sloping = best_segments(light.clock, light.values, weights, segment_cost, _SLOPE_COST)
+    if len(sloping) == 1:
+        return None
+    # A sloping segment may also bend: too stiff a curve would leave false sources.
+    lengths = np.diff(edges)
+    terms = np.minimum(1 + 2 * sloping, lengths)
+    segment = np.repeat(np.arange(len(terms)), lengths)
+    start, end = light.clock[edges[:-1]][segment], light.clock[edges[1:] - 1][segment]
+    t = (2 * light.clock - start - end) / np.where(end > start, end - start, 1)
+    row, degree = np.nonzero(np.arange(3) < terms[segment, None])
+    column = (np.cumsum(terms) - terms)[segment[row]] + degree
+    basis = sparse.csr_array((t[row] ** degree, (row, column)), (count, terms.sum()))
+    cost = segment_cost * (len(terms) - 1) + (_SLOPE_COST + 1) * sloping.sum()
+    return Curve(basis, np.full(terms.sum(), _SEGMENT_SIZE**-2), cost, f"{len(terms)} segments")
+
+
+def _spline(light: LightCurve) -> Curve | None:
+    weights = light.weights / light.temperature
+    best, intervals, size = ENTRY_COST, 0, 0.0
+    for trial in _INTERVALS[: np.searchsorted(_INTERVALS, len(light.clock) / 1.5)]:
+        fall, occam = spline_evidence(light.clock, light.values, weights, trial, _SIZES)
+        gain = fall - occam - _caution(light, trial + 3)
+        if gain.max() > best:
+            best, intervals, size = gain.max(), trial, _SIZES[gain.argmax()]
+    if not intervals:
+        return None
+    occam = spline_evidence(light.clock, light.values, light.weights, intervals, np.array([size]))[
+        1
+    ]
+    basis = spline_basis(light.clock, intervals)
+    basis = basis[:, np.flatnonzero(light.weights @ basis)]
+    name = f"a spline of {basis.shape[1]} terms"
+    return Curve(basis, np.full(basis.shape[1], size**-2), occam[0] + ENTRY_COST, name)
+
+
+def _free_levels(light: LightCurve) -> Curve | None:
+    count = len(light.clock)
+    if count > _MOST_FREE_LEVELS or light.temperature > 1:
+        return None
+    spread = 1 + np.outer(_SIZES**2, light.weights)
+    occam = np.log(spread).sum(axis=1)
+    best = np.argmax((1 - 1 / spread) @ (light.weights * light.values**2) - occam)
+    basis, precision = sparse.eye_array(count, format="csr"), np.full(count, _SIZES[best] ** -2)
+    return Curve(basis, precision, occam[best] + ENTRY_COST, "a level for each exposure")

@@ -1,0 +1,50 @@
+"""Deciding from the data how large a set of linear terms is, or that it is absent."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from reconstruction.imaging.likelihood.fit import Fit
+from reconstruction.imaging.likelihood.model import Model, Part, Terms
+from telescope_sim.arrays import Floats
+
+#: The gain in twice the log evidence that an optional set of terms must bring. Noise alone
+#: brings it in about one trial of 400.
+ENTRY_COST = 8.0
+
+
+class Proposal(NamedTuple):
+    """Another model, and the objective that it should reach when fitted."""
+
+    model: Model
+    expected: float
+
+
+def propose_terms(fit: Fit, part: Part, shape: Terms, sizes: Floats) -> Proposal:
+    """Propose `shape` as the model's `part`, at the best of `sizes`, or propose to do without.
+
+    All coefficients have the same prior standard deviation, the size. It is chosen by the marginal
+    likelihood, with every other parameter of the model free.
+    """
+    count = shape.columns.shape[1]
+    probe = Fit.of(fit.data, fit.model.with_terms(part, replace(shape, precision=np.zeros(count))))
+    # Without the old terms the expected counts can be far off, even negative: keep the weights.
+    probe = replace(probe, data=replace(fit.data, variance=fit.variance))
+    place = probe.model.design.places[part]
+    matrix, vector, without = probe.marginal_equations(np.arange(place.start, place.stop))
+    without += fit.deviance - fit.chi_squared
+
+    strengths, modes = np.linalg.eigh(matrix)
+    spread = 1 + np.outer(sizes**2, np.maximum(strengths, 0))
+    occam = np.log(spread).sum(axis=1) + ENTRY_COST
+    gain = sizes**2 * ((vector @ modes) ** 2 / spread).sum(axis=1) - occam
+    best = int(np.argmax(gain))
+    if gain[best] <= 0:
+        return Proposal(fit.model.with_terms(part, None), without)
+    size = float(sizes[best])
+    terms = Terms(
+        shape.columns, np.full(count, size**-2), occam[best], {**shape.details, "size": size}
+    )
+    start = size**2 * modes @ (vector @ modes / spread[best])
+    return Proposal(fit.model.with_terms(part, terms, start), without - gain[best])

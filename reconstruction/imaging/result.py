@@ -1,0 +1,206 @@
+"""What a reconstruction returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from os import PathLike
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy import units as u
+from astropy.table import QTable
+
+from reconstruction.imaging import diagnosis, tables
+from reconstruction.imaging.catalog import designations, match_sources
+from reconstruction.imaging.maps import standard_maps
+from reconstruction.imaging.measurements import Measurements
+from reconstruction.imaging.methods import Canvas, Picture
+from reconstruction.imaging.photometry import measure_known
+from reconstruction.imaging.search.search import Outcome
+from reconstruction.imaging.settings import Settings
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.display import counted, html
+from telescope_sim.observation import Observation
+from telescope_sim.sky.grid import Grid
+from telescope_sim.values import PHOTON_FLUX
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """An image, a source list and a background, from `reconstruct`.
+
+    Tables and maps are computed when first asked for.
+
+    Attributes
+    ----------
+    observation : Observation
+        What was imaged.
+    """
+
+    observation: Observation
+    _settings: Settings
+    _outcome: Outcome
+    _canvas: Canvas
+    _picture: Picture
+    _error: Floats | None = None
+
+    @property
+    def image(self) -> u.Quantity:
+        """Flux in each pixel, photons/cm2/s, shape (ny, nx), without the detector background."""
+        return self._picture.flux.sum(axis=0) << PHOTON_FLUX
+
+    @property
+    def grid(self) -> Grid:
+        """The pixels of the image and the maps; ``grid.wcs`` is their WCS."""
+        return self._canvas.grid
+
+    @cached_property
+    def sources(self) -> QTable:
+        """The point sources detected, the most significant first.
+
+        NAME, RA, DEC, GLON, GLAT, POS_ERR (68% radius), FLUX, FLUX_ERR and SIGNIFICANCE (sigma, at
+        one place); with bands also FLUX_<band> and FLUX_ERR_<band>.
+        """
+        return self._components(points=True)
+
+    @cached_property
+    def extended(self) -> QTable:
+        """The Gaussian clouds that describe extended emission: as `sources`, with SIGMA."""
+        return self._components(points=False)
+
+    @cached_property
+    def photometry(self) -> QTable | None:
+        """FLUX, FLUX_ERR and a 95% UPPER_LIMIT at each position of the catalog, if one was given.
+
+        With an interval there is a row for each position and interval, with TIME and DURATION.
+        Values are NaN where a position was not seen.
+        """
+        if (catalog := self._settings.catalog) is None:
+            return None
+        fit, interval = self._outcome.fit, self._settings.interval
+        return measure_known(fit, self.observation, catalog, self._match, interval)
+
+    @cached_property
+    def maps(self) -> Mapping[str, u.Quantity]:
+        """Maps on the grid of the image, by name.
+
+        SIGNIFICANCE (sigma), SENSITIVITY (the flux of 5 sigma; NaN where nothing was seen), EXPOSURE
+        (cm2 s), CORRELATION (Li & Wu's c*) and DIFFUSE (the smooth part of the image); ERROR with a
+        bootstrap; and IMAGE_<band> with several bands.
+        """
+        maps = standard_maps(self._outcome.fit, self._canvas, self._measured.significance)
+        maps["DIFFUSE"] = self._picture.diffuse.sum(axis=0) << PHOTON_FLUX
+        if self._error is not None:
+            maps["ERROR"] = self._error << PHOTON_FLUX
+        if len(bands := self.observation.band_names) > 1:
+            images = zip(bands, self._picture.flux << PHOTON_FLUX, strict=True)
+            maps |= {f"IMAGE_{band}": image for band, image in images}
+        return MappingProxyType(maps)
+
+    @cached_property
+    def rows(self) -> QTable:
+        """The observation's rows with the fitted MODEL and BACKGROUND counts, and RESIDUAL (sigma)."""
+        return tables.row_table(self._outcome.fit, self.observation)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """What to know before trusting the results, such as a poor fit and its likely cause."""
+        settings = self._settings
+        warnings = diagnosis.fit_warnings(
+            self._outcome,
+            self._quality,
+            steady=settings.background == "steady",
+            estimated=settings.systematic is None,
+        )
+        if not self._picture.converged:
+            iterations = counted(self._picture.iterations, "iteration")
+            warnings.append(f"the {settings.method} image did not converge in {iterations}")
+        return tuple(warnings)
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """Version, seed, settings, grid, fit quality and warnings, ready for JSON."""
+        settings, grid, sky = self._settings, self.grid, self._outcome.fit.components
+        center = grid.center.spherical
+        return {
+            "version": version("slatscope"),
+            "instrument": self.observation.instrument.name,
+            "seed": self.observation.seed,
+            "settings": {
+                "method": settings.method,
+                "background": settings.background,
+                "false_alarm": settings.false_alarm,
+                "systematic": settings.systematic,
+                "known_positions": len(settings.catalog.names) if settings.catalog else 0,
+                "interval_s": settings.interval and float(settings.interval),
+                "bootstrap": settings.bootstrap,
+                "bootstrap_seed": settings.seed,
+            },
+            "grid": {
+                "frame": grid.frame,
+                "center_deg": [float(center.lon.deg), float(center.lat.deg)],
+                "shape": list(grid.shape),
+                "pixel_deg": float(grid.pixel.value),
+            },
+            "fit": self._quality,
+            "image": {"converged": self._picture.converged, "iterations": self._picture.iterations},
+            "sources": int(sky.is_point.sum()),
+            "extended": int((~sky.is_point).sum()),
+            "warnings": list(self.warnings),
+        }
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the image on sky axes, with the sources marked, on `ax` or in a new figure."""
+        from reconstruction.imaging.plots import plot_image
+
+        return plot_image(self, ax)
+
+    def write(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write image.fits, sources.ecsv, summary.json, overview.png and the rest to `directory`."""
+        from reconstruction.imaging.output import write_result
+
+        write_result(self, directory, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        points = self._outcome.fit.components.is_point
+        clouds = "" if points.all() else f" and {counted(int((~points).sum()), 'cloud')}"
+        return (
+            f"<Result: {counted(int(points.sum()), 'source')}{clouds}, {self.grid.shape[1]} x "
+            f"{self.grid.shape[0]} pixels, chi-squared {self._quality['reduced_chi_squared']:.2f} "
+            "per degree of freedom>"
+        )
+
+    def _repr_html_(self) -> str:
+        return html(self, self.sources)
+
+    @cached_property
+    def _measured(self) -> Measurements:
+        return Measurements.of(self._outcome.fit)
+
+    @cached_property
+    def _quality(self) -> dict[str, Any]:
+        return diagnosis.fit_quality(self._outcome)
+
+    @cached_property
+    def _match(self) -> Integers:
+        """The component that each position of the catalog matches, or -1."""
+        fit, catalog = self._outcome.fit, self._settings.catalog
+        points = np.flatnonzero(fit.components.is_point)
+        known = np.empty((0, 3)) if catalog is None else catalog.directions
+        errors = self._measured.position_error[points]
+        match = match_sources(known, fit.components.directions[points], errors, fit.data.beam)
+        return np.append(points, -1)[match]
+
+    def _components(self, *, points: bool) -> QTable:
+        fit, catalog = self._outcome.fit, self._settings.catalog
+        names = designations(fit.components.directions)
+        for name, component in zip(catalog.names if catalog else [], self._match, strict=True):
+            if component >= 0:
+                names[component] = name
+        bands = self.observation.band_names
+        return tables.component_table(fit, self._measured, names, bands, points=points)

@@ -1,0 +1,79 @@
+"""The settings of a reconstruction, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from astropy import units as u
+
+from reconstruction.imaging.catalog import Catalog
+from reconstruction.imaging.methods import METHODS
+from reconstruction.imaging.nuisance.response_errors import LARGEST_ERROR
+from telescope_sim.errors import InputError
+from telescope_sim.formats.toml import suggest
+from telescope_sim.sky.grid import Grid
+from telescope_sim.values import number, quantity, whole_number
+
+BACKGROUNDS = ("auto", "steady")
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The arguments of `reconstruct`; `pixel` in rad, `interval` in s, `memory` in bytes."""
+
+    method: str
+    grid: Grid | None
+    pixel: float | None
+    background: str
+    false_alarm: float
+    systematic: float | None
+    catalog: Catalog | None
+    interval: float | None
+    bootstrap: int
+    seed: int
+    memory: float | None
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Settings":
+        if not isinstance(given["grid"], Grid | None):
+            raise InputError(f"grid must be a Grid, not {given['grid']!r}")
+        if given["grid"] is not None and given["pixel"] is not None:
+            raise InputError("give a grid or a pixel size, not both")
+        if given["interval"] is not None and given["catalog"] is None:
+            raise InputError("interval needs a catalog of the positions to measure")
+        if whole_number(given["bootstrap"], "bootstrap", at_least=0) == 1:
+            raise InputError("bootstrap needs at least 2 samples, or 0 for none")
+        optional = {
+            "pixel": lambda size: quantity(size, "pixel", u.deg, above=0).to_value(u.rad),
+            "systematic": lambda size: number(
+                size, "systematic", at_least=0, at_most=LARGEST_ERROR
+            ),
+            "catalog": Catalog.of,
+            "interval": lambda length: quantity(length, "interval", u.s, above=0).value,
+            "memory": _bytes,
+        }
+        given |= {key: read(given[key]) for key, read in optional.items() if given[key] is not None}
+        given |= {
+            "method": _choice(given["method"], "method", tuple(METHODS)),
+            "background": _choice(given["background"], "background", BACKGROUNDS),
+            "false_alarm": number(
+                given["false_alarm"], "false_alarm", at_least=1e-100, at_most=0.5
+            ),
+            "seed": whole_number(given["seed"], "seed", at_least=0),
+        }
+        return cls(**given)
+
+
+def _choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    word = str(value).strip().lower().replace("_", "-")
+    if word not in choices:
+        raise InputError(f"unknown {name} {value!r}; {suggest(word, choices)}")
+    return word
+
+
+def _bytes(value: Any) -> float:
+    if isinstance(value, str):
+        value = value.replace("GB", "Gbyte").replace("MB", "Mbyte").replace("kB", "kbyte")
+        return float(quantity(value, "memory", u.byte, at_least=0).value)
+    if isinstance(value, u.Quantity):
+        return float(quantity(value, "memory", u.byte, at_least=0).value)
+    return number(value, "memory", at_least=0)
