@@ -6,6 +6,7 @@ from telescope_sim.instrument.collimator import ResponseTable, Slats
 from telescope_sim.instrument.detector import Detector
 from telescope_sim.instrument.instrument import Instrument
 from telescope_sim.instrument.materials import EfficiencyCurve, Layer, Resolution
+from telescope_sim.instrument.tracing import trace_photons
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.observation import Observation
 from telescope_sim.schedule.orbit import Orbit
@@ -50,4 +51,5 @@ __all__ = [
     "TabulatedSpectrum",
     "Wave",
     "simulate",
+    "trace_photons",
 ]

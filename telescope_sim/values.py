@@ -141,6 +141,8 @@ def _in_unit(value: Any, name: str, unit: u.UnitBase) -> Any:
             raise InputError(f"{name} must have rows of equal length")
         return np.array(items)
     try:
+        if isinstance(value, bool):
+            raise TypeError
         if isinstance(value, str | u.Quantity):
             return parse_quantity(value, unit, name).value
         if np.all(np.asarray(value) == 0):

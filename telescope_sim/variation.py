@@ -34,7 +34,8 @@ class Variation(ABC):
     def __call__(self, time: Any) -> Floats:
         """The factor at `time`, a Quantity or seconds."""
         seconds = u.Quantity(time, u.s).value
-        return self.mean(seconds - 1e-4, seconds + 1e-4)
+        instant = np.maximum(1e-4, 1e-9 * np.abs(seconds))  # long enough to survive rounding
+        return self.mean(seconds - instant, seconds + instant)
 
     def __mul__(self, other: TimeFunction) -> "Variation":
         return Product((self, other))

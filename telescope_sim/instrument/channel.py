@@ -1,5 +1,6 @@
 """A detector in one energy band, reduced to what the forward model needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,9 @@ import astropy.units as u
 import numpy as np
 
 from telescope_sim.arrays import Floats
+from telescope_sim.instrument.collimator import ResponseTable
 from telescope_sim.instrument.detector import Detector
+from telescope_sim.instrument.tracing import traced_response
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.sky.spectra import (
     CRAB_SPECTRUM,
@@ -72,16 +75,24 @@ class Channel:
         return edges, self.detector.open_area.value * share
 
     @cached_property
+    def response(self) -> ResponseTable | None:
+        """The collimator's given or traced response; None if that is the ideal one."""
+        slats = self.detector.slats
+        if self.detector.response or not (slats and slats.material):
+            return self.detector.response
+        edges, area = self.area_by_energy
+        with located(f"detector {self.detector.name!r}"):
+            return traced_response(slats, centers(edges), CRAB_SPECTRUM.photons(edges) * area)
+
+    @cached_property
     def aperture(self) -> Aperture | None:
-        """The collimator's transmission; None if the detector is blind."""
+        """The collimator's transmission; None if the detector sees nothing."""
         detector = self.detector
-        if detector.blind or detector.fwhm is None:
+        if self.effective_area == 0 or detector.fwhm is None:
             return None
         a, b = detector.fwhm.to_value(u.rad).tolist()
-        if detector.response:
-            x, y, table = detector.response.resampled()
-        elif detector.slats and detector.slats.material:
-            x, y, table = self._traced()
+        if self.response:
+            x, y, table = self.response.resampled()
         elif detector.correction:
             ramp = np.linspace(-1, 1, _CORRECTION_NODES)
             x, y, table = np.tan(a) * ramp, np.tan(b) * ramp, np.outer(*[1 - np.abs(ramp)] * 2)
@@ -89,11 +100,7 @@ class Channel:
             return Aperture(fwhm=(a, b))
         alpha, beta = np.arctan(x), np.arctan(y)
         if detector.correction:
-            terms = np.reshape(detector.correction[::-1], (2, 2))  # By powers of alpha^2, beta^2.
-            factor = np.polynomial.polynomial.polygrid2d(
-                np.degrees(alpha) ** 2, np.degrees(beta) ** 2, terms
-            )
-            table = table * np.maximum(factor.T, 0)
+            table = table * _correction(detector.correction, alpha, beta)
         return Aperture(fwhm=(a, b), table=table, reach=(float(alpha[-1]), float(beta[-1])))
 
     @cached_property
@@ -108,12 +115,9 @@ class Channel:
         jacobian = (1 + x**2) * (1 + y**2) / (1 + x**2 + y**2) ** 1.5
         return float(4 * reach.prod() * np.mean(self.aperture.transmission(alpha, beta) * jacobian))
 
-    def _traced(self) -> tuple[Floats, Floats, Floats]:
-        from telescope_sim.instrument.tracing import leaking_response
 
-        assert self.detector.slats is not None
-        edges, area = self.area_by_energy
-        with located(f"detector {self.detector.name!r}"):
-            return leaking_response(
-                self.detector.slats, centers(edges), CRAB_SPECTRUM.photons(edges) * area
-            )
+def _correction(coefficients: Sequence[float], alpha: Floats, beta: Floats) -> Floats:
+    """The factor of `Detector.correction` on a grid of angles in radians, shape (beta, alpha)."""
+    a, b, c, d = coefficients
+    alpha2, beta2 = np.degrees(alpha) ** 2, np.degrees(beta)[:, np.newaxis] ** 2
+    return np.maximum(a * alpha2 * beta2 + b * alpha2 + c * beta2 + d, 0)

@@ -118,15 +118,18 @@ class Detector(Described):
         """The share of photons of each `energy` that are recorded, once through the collimator."""
         kev = quantity(energy, "energy", u.keV, shape=None, above=0).value
         flat = np.ravel(kev)
-        if isinstance(self.efficiency, EfficiencyCurve):
-            share = np.interp(flat, self.efficiency.energy.value, self.efficiency.value)
-        else:
-            share = np.full(flat.shape, self.efficiency)
+        share = self.stated_efficiency(flat)
         if self.window:
             share *= np.exp(-self.window.optical_depth(flat))
         if self.crystal:
             share *= -np.expm1(-self.crystal.optical_depth(flat))
         return share.reshape(np.shape(kev))
+
+    def stated_efficiency(self, energy: Floats) -> Floats:
+        """The `efficiency` alone, without crystal and window, at each `energy` (keV)."""
+        if isinstance(self.efficiency, EfficiencyCurve):
+            return np.interp(energy, self.efficiency.energy.value, self.efficiency.value)
+        return np.full(len(energy), self.efficiency)
 
     def to_dict(self) -> dict[str, Any]:
         """The detector's table in an instrument file."""
@@ -147,7 +150,9 @@ class Detector(Described):
             return collimator.fwhm if collimator else None
         fwhm = quantity(self.fwhm, "fwhm", u.deg, shape=(2,), above=0, below=90)
         if self.slats and not u.allclose(fwhm, self.slats.fwhm):
-            raise InputError(f"the slats give a fwhm of {self.slats.fwhm:.4g}; leave 'fwhm' out")
+            raise InputError(
+                f"the slats give a fwhm of {self.slats.fwhm.round(4)}; leave 'fwhm' out"
+            )
         return fwhm
 
 

@@ -1,31 +1,37 @@
 """A telescope: detectors that point together, and the energy bands they record."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
+from astropy.table import QTable
 
 from telescope_sim.arrays import Floats, Integers
+from telescope_sim.display import counted, html
 from telescope_sim.errors import InputError
 from telescope_sim.formats.toml import read_toml, suggest, write_toml
 from telescope_sim.instrument.channel import Band, Channel
 from telescope_sim.instrument.collimator import ResponseTable
 from telescope_sim.instrument.detector import Detector
+from telescope_sim.instrument.figures import channel_table
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.schedule.turns import turn
 from telescope_sim.values import Described, check_keys, label, located, store
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FORMAT_VERSION = 1
 
 _PRESETS = Path(__file__).with_name("presets")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Instrument(Described):
     """Detectors that point together.
 
@@ -75,9 +81,14 @@ class Instrument(Described):
         """Build an instrument from the content of its file. Paths start from `directory`."""
         if table.get("version", FORMAT_VERSION) != FORMAT_VERSION:
             raise InputError(f"format version {table['version']!r} needs a newer slatscope")
-        check_keys(table, ["version", "name", "description", "detector", "band"])
+        check_keys(
+            table, ["version", "name", "description", "band", "detector_defaults", "detector"]
+        )
+        defaults = table.get("detector_defaults", {})
+        with located("detector_defaults"):
+            check_keys(defaults, [field.name for field in fields(Detector)])
         return cls(
-            _entries(table, "detector", lambda entry: _detector(entry, Path(directory))),
+            _entries(table, "detector", lambda entry: _detector(entry, defaults, Path(directory))),
             bands=_entries(table, "band", Band.from_dict),
             **{key: table[key] for key in ("name", "description") if key in table},
         )
@@ -96,6 +107,35 @@ class Instrument(Described):
     def write(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the instrument as a TOML file."""
         write_toml(self.to_dict(), path, overwrite=overwrite)
+
+    def to_table(self) -> QTable:
+        """The main figures, with one row for each detector and band.
+
+        EFFECTIVE_AREA is on the axis, for a Crab-like spectrum. CRAB_RATE and BACKGROUND_RATE
+        are counts per second before dead time.
+        """
+        return channel_table(self.channels)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the effective area across the field of view, on `ax` or in a new figure."""
+        from telescope_sim.instrument.plots import plot_field
+
+        return plot_field(self, ax)
+
+    def __repr__(self) -> str:
+        bands = f", {counted(len(self.bands), 'band')}" if self.bands else ""
+        area = sum(detector.area.value for detector in self.detectors)
+        detectors = counted(len(self.detectors), "detector")
+        return f"<Instrument {self.name}: {detectors}, {area:,.0f} cm2{bands}>"
+
+    def _repr_html_(self) -> str:
+        return html(self, self.to_table())
+
+    def channel_name(self, place: int) -> str:
+        """The detector's name of ``channels[place]``, with the band's if there are several."""
+        channel = self.channels[place]
+        band = f" {channel.band.name}" if channel.band and len(self.bands) > 1 else ""
+        return channel.detector.name + band
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
@@ -124,6 +164,8 @@ class Instrument(Described):
         Blind channels point to the first, which their effective area of zero makes harmless.
         """
         sighted = [channel.aperture for channel in self.channels if channel.aperture]
+        if not sighted:
+            raise InputError(f"no detector of {self.name} records photons; check windows and bands")
         places: dict[Aperture | None, int] = {
             aperture: place for place, aperture in enumerate(sighted)
         }
@@ -160,9 +202,11 @@ def _entries(table: Mapping[str, Any], key: str, build: Any) -> list[Any]:
     return values
 
 
-def _detector(table: Any, directory: Path) -> Detector:
-    if isinstance(table, Mapping) and isinstance(table.get("response"), str):
-        table = {**table, "response": ResponseTable.read(directory / table["response"])}
+def _detector(entry: Any, defaults: Mapping[str, Any], directory: Path) -> Detector:
+    check_keys(entry, [field.name for field in fields(Detector)])
+    table = {**defaults, **entry}
+    if isinstance(table.get("response"), str):
+        table["response"] = ResponseTable.read(directory / table["response"])
     return Detector.from_dict(table)
 
 

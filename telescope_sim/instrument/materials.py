@@ -1,5 +1,6 @@
 """How matter stops X-rays, and how a detector records those it stops."""
 
+import warnings
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -29,7 +30,8 @@ def attenuation(material: str, density: u.Quantity | None, energy: Floats) -> Fl
             "the band, or give the efficiency in place of the material"
         )
     formula, usual = _composition(material)
-    if density is None and usual is None:
+    grams_per_cm3 = usual if density is None else density.to_value(DENSITY)
+    if grams_per_cm3 is None:
         raise InputError(f"the density of {material!r} is not known; add the key 'density'")
     xraydb = _xraydb()
     masses = {element: atoms * xraydb.atomic_mass(element) for element, atoms in formula.items()}
@@ -37,7 +39,7 @@ def attenuation(material: str, density: u.Quantity | None, energy: Floats) -> Fl
         mass * xraydb.mu_elam(element, 1e3 * np.atleast_1d(energy))
         for element, mass in masses.items()
     ) / sum(masses.values())
-    return cross_section * (usual if density is None else density.to_value(DENSITY))
+    return np.asarray(cross_section * grams_per_cm3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +131,8 @@ def _composition(material: str) -> tuple[dict[str, float], float | None]:
 
 def _xraydb() -> ModuleType:
     try:
-        import xraydb
+        with warnings.catch_warnings():  # Importing it changes the global warning filters.
+            import xraydb
     except ImportError:
         raise ImportError("materials need xraydb: pip install 'slatscope[physics]'") from None
     return xraydb

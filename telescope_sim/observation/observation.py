@@ -5,13 +5,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable, Table
 
 from telescope_sim.arrays import Floats, Integers
+from telescope_sim.display import counted, html
 from telescope_sim.errors import InputError
 from telescope_sim.formats.tables import InputTable, read_table
 from telescope_sim.formats.writing import write_table
@@ -25,10 +26,13 @@ from telescope_sim.schedule.turns import rotation_vectors
 from telescope_sim.sky.grid import Grid
 from telescope_sim.values import located, store
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _ARRAYS = ("counts", "detector_index", "band_index", "errors", "background", "known_live_time")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Observation:
     """Counts, with one row for each exposure, detector and band.
 
@@ -104,6 +108,41 @@ class Observation:
         return cls._from_input(read_table(path, columns=columns, units=units), instrument)
 
     @classmethod
+    def read_ogip(
+        cls,
+        light_curves: str | Path | Iterable[str | Path] | Mapping[str, str | Path],
+        attitude: str | Path,
+        instrument: Instrument | str | Path | None = None,
+        *,
+        max_gap: u.Quantity | None = None,
+        columns: Mapping[str, str] | None = None,
+        units: Mapping[str, Any] | None = None,
+    ) -> "Observation":
+        """Read OGIP light curves and an attitude file, on the clock of the first light curve.
+
+        Bins without exposure or outside the good-time intervals are left out. So are, with a
+        warning, bins in a gap of the attitude and bins in which the telescope turns unsteadily.
+
+        Parameters
+        ----------
+        light_curves : path, paths, or mapping of names to paths
+            A name is a detector's, or ``"DETECTOR:BAND"``. Without one, DETNAM must tell.
+        attitude : path
+            TIME with quaternions as HXMT writes them, or with RA, DEC and ROLL.
+        instrument : Instrument, or the name of a preset or file, optional
+            Needed unless the files come from `write_ogip`.
+        max_gap : Quantity, optional
+            The longest time over which the attitude is interpolated; by default three usual steps.
+        columns, units : mapping, optional
+            The light curves' own name for a column, and its unit, by standard name.
+        """
+        from telescope_sim.formats.ogip.reading import read_ogip
+
+        return read_ogip(
+            light_curves, attitude, instrument, max_gap=max_gap, columns=columns, units=units
+        )
+
+    @classmethod
     def from_table(cls, table: Table, instrument: Instrument | str | Path | None = None) -> Self:
         """Make an observation from an astropy table with the columns that `read` takes."""
         return cls._from_input(InputTable.from_table(table, "table"), instrument)
@@ -124,6 +163,17 @@ class Observation:
     def write(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the observation as FITS, ECSV or CSV, by the extension of `path`."""
         write_table(self.to_table(), path, overwrite=overwrite)
+
+    def write_ogip(
+        self, directory: str | Path, *, mjdref: float = 51544.0, overwrite: bool = False
+    ) -> list[Path]:
+        """Write OGIP light curves, attitude files and the instrument; return the light curves.
+
+        `mjdref` is the Modified Julian Date, in TT, of time 0.
+        """
+        from telescope_sim.formats.ogip.writing import write_ogip
+
+        return write_ogip(self, directory, mjdref=mjdref, overwrite=overwrite)
 
     def select(self, rows: Any) -> Self:
         """The rows that a mask, a slice or an array of indices picks."""
@@ -149,6 +199,22 @@ class Observation:
         It is a SciPy LinearOperator, and ``to_sparse()`` gives it as a sparse array.
         """
         return ModulationMatrix(self.response, grid)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each detector's count rate against time, on `ax` or in a new figure."""
+        from telescope_sim.plots import plot_observation
+
+        return plot_observation(self, ax)
+
+    def __repr__(self) -> str:
+        seed = "" if self.seed is None else f", seed {self.seed}"
+        return (
+            f"<Observation by {self.instrument.name}: {counted(len(self), 'row')}, "
+            f"{self.counts.sum():,.0f} counts{seed}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return html(self, self.to_table())
 
     def __len__(self) -> int:
         return len(self.schedule)

@@ -15,7 +15,7 @@ from telescope_sim.formats.toml import suggest
 from telescope_sim.instrument.instrument import Instrument
 from telescope_sim.schedule import table as attitudes
 from telescope_sim.schedule.schedule import Schedule
-from telescope_sim.schedule.table import FORMAT_VERSION, VERSION_KEY, require
+from telescope_sim.schedule.table import FORMAT_VERSION, VERSION_KEY
 from telescope_sim.values import located
 
 if TYPE_CHECKING:
@@ -46,13 +46,18 @@ def table_of(observation: "Observation") -> QTable:
 def read_columns(table: InputTable, instrument: Instrument | str | Path | None) -> dict[str, Any]:
     """The arguments of an `Observation`. Rows that had no time to count are left out."""
     attitudes.check_table(table)
-    instrument = _instrument(table, instrument)
+    instrument = instrument_of(table, instrument)
     exposure = attitudes.read_exposures(table)
-    arrays = _measurements(table, exposure) | _channels(table, instrument)
+    arrays = _measurements(table, exposure) | channel_columns(table, instrument)
     rows = arrays.get("known_live_time", exposure) > 0
-    require(table, rows | (arrays["counts"] == 0), "COUNTS", "is not 0, but the exposure is")
+    length = "LIVETIME" if table.has("LIVETIME") else "EXPOSURE"
+    table.require(rows | (arrays["counts"] == 0), length, "leaves no time for the row's counts")
     if "errors" in arrays:
-        require(table, ~rows | (arrays["errors"] > 0), "ERROR", "must be above 0")
+        table.require(~rows | (arrays["errors"] > 0), "ERROR", "must be above 0")
+    elif "known_live_time" not in arrays:
+        dead_times = np.array([each.dead_time.to_value(u.s) for each in instrument.detectors])
+        possible = (arrays["counts"] - 1) * dead_times[arrays["detector_index"]] <= exposure
+        table.require(possible, "EXPOSURE", "is shorter than the dead time of the row's counts")
     seed = table.meta.get("SEED")
     return {name: array[rows] for name, array in arrays.items()} | {
         "instrument": instrument,
@@ -61,7 +66,8 @@ def read_columns(table: InputTable, instrument: Instrument | str | Path | None) 
     }
 
 
-def _instrument(table: InputTable, given: Instrument | str | Path | None) -> Instrument:
+def instrument_of(table: InputTable, given: Instrument | str | Path | None) -> Instrument:
+    """The instrument that is given, or else the one that the table carries."""
     if given is not None:
         return given if isinstance(given, Instrument) else Instrument.load(given)
     carried = table.meta.get("INSTRUMENT")
@@ -75,21 +81,28 @@ def _instrument(table: InputTable, given: Instrument | str | Path | None) -> Ins
 
 
 def _measurements(table: InputTable, exposure: Floats) -> dict[str, np.ndarray]:
-    """Counts and what goes with them. Beside a RATE, errors and background are rates too."""
-    rated = table.has("RATE") and not table.has("COUNTS")
-    main, unit, scale = ("RATE", 1 / u.s, exposure) if rated else ("COUNTS", u.one, 1.0)
-    arrays = {"counts": _as_counts(table.numbers(main, unit) * scale)}
+    """Counts and what goes with them."""
+    main = "RATE" if table.has("RATE") and not table.has("COUNTS") else "COUNTS"
+
+    def counts(name: str) -> Floats:
+        """A column without a unit is a rate if the main one is."""
+        unit = table.unit(name)
+        if main == "RATE" if unit is None else unit.is_equivalent(u.Hz):
+            return table.numbers(name, u.Hz) * exposure
+        return table.numbers(name, u.one)
+
+    arrays = {"counts": _as_counts(counts(main))}
     if table.has("ERROR"):
-        arrays["errors"] = table.numbers("ERROR", unit) * scale
+        arrays["errors"] = counts("ERROR")
     else:
-        require(table, arrays["counts"] >= 0, main, "is negative; net counts need an ERROR column")
+        table.require(arrays["counts"] >= 0, main, "is negative; net counts need an ERROR column")
     if table.has("BACKGROUND"):
-        arrays["background"] = table.numbers("BACKGROUND", unit) * scale
-        require(table, arrays["background"] >= 0, "BACKGROUND", "is negative; it must be 0 or more")
+        arrays["background"] = counts("BACKGROUND")
+        table.require(arrays["background"] >= 0, "BACKGROUND", "is negative; it must be 0 or more")
     if table.has("LIVETIME"):
         live = arrays["known_live_time"] = table.numbers("LIVETIME", u.s)
         within = (live >= 0) & (live <= exposure * (1 + 1e-5))
-        require(table, within, "LIVETIME", "must lie between 0 and EXPOSURE")
+        table.require(within, "LIVETIME", "must lie between 0 and EXPOSURE")
     return arrays
 
 
@@ -100,7 +113,8 @@ def _as_counts(values: Floats) -> np.ndarray:
     return whole.astype(np.int64) if exact else values
 
 
-def _channels(table: InputTable, instrument: Instrument) -> dict[str, Integers]:
+def channel_columns(table: InputTable, instrument: Instrument) -> dict[str, Integers]:
+    """The detector and the band of each row, as positions in the instrument."""
     detectors = [detector.name for detector in instrument.detectors]
     bands = [band.name for band in instrument.bands]
     detector_index = _indices(table, "DETECTOR", detectors, instrument.name)
@@ -109,10 +123,10 @@ def _channels(table: InputTable, instrument: Instrument) -> dict[str, Integers]:
         band_index = recorded.argmax(axis=1)[detector_index]
     elif bands:
         band_index = _indices(table, "BAND", bands, instrument.name)
-        require(table, recorded[detector_index, band_index], "BAND", "is not one of its detector's")
+        table.require(recorded[detector_index, band_index], "BAND", "is not one of its detector's")
     else:
         names = table.text("BAND")
-        require(table, names == names[0], "BAND", "changes; add each [[band]] to the instrument")
+        table.require(names == names[0], "BAND", "changes; add each [[band]] to the instrument")
         band_index = np.zeros_like(detector_index)
     return {"detector_index": detector_index, "band_index": band_index}
 

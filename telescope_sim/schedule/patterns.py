@@ -3,6 +3,7 @@
 import numpy as np
 
 from telescope_sim.arrays import Floats
+from telescope_sim.errors import InputError
 from telescope_sim.schedule.limits import check_rows
 from telescope_sim.schedule.turns import turn
 
@@ -26,6 +27,8 @@ def scan_axes(center: Floats, size: Floats, spacing: float, stride: float) -> tu
     `center` and `size` are as for `raster_axes`, and `stride` is the way covered in one bin.
     """
     bins, lines = np.ceil(size[0] / stride - _ROUNDING), np.floor(size[1] / spacing + _ROUNDING) + 1
+    if bins < 1:
+        raise InputError("size must give the lines some length")
     check_rows(bins * lines, "exposures", "use a longer bin_time, or a higher speed or spacing")
     along, across = np.meshgrid(_centered(bins) * stride, _centered(lines) * spacing)
     heading = np.ones_like(along)

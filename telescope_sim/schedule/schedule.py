@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -12,6 +12,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 
 from telescope_sim.arrays import Floats
+from telescope_sim.display import counted, html
 from telescope_sim.errors import InputError
 from telescope_sim.formats.tables import read_table
 from telescope_sim.formats.writing import write_table
@@ -22,10 +23,13 @@ from telescope_sim.schedule.orbit import Orbit
 from telescope_sim.schedule.turns import turn
 from telescope_sim.values import one_position, quantity, store, whole_number
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _LEVEL = "BACKGROUND_FACTOR"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Schedule:
     """When the telescope observes, and where it points. A single value serves for all exposures.
 
@@ -104,8 +108,8 @@ class Schedule:
         axes, frame = _attitude(center, 0.0)
         rolls = whole_number(rolls, "rolls", at_least=1)
         roll_step = 180 / rolls * u.deg if roll_step is None else roll_step
-        angles = np.arange(rolls) * quantity(roll_step, "roll_step", u.deg)
         grid = patterns.raster_axes(axes, _extent(size), _radians(step, "step", above=0), rolls)
+        angles = np.arange(rolls) * quantity(roll_step, "roll_step", u.deg)
         exposure = quantity(duration, "duration", u.s, above=0) / (len(grid) * rolls)
         pointing, _ = _pointing(np.repeat(grid, rolls, axis=0), frame)
         time = np.arange(len(pointing)) * exposure
@@ -144,7 +148,7 @@ class Schedule:
         across = _radians(direction, "direction") - np.pi / 2
         axes, frame = _attitude(center, across)
         spacing = _radians(spacing, "spacing", above=0)
-        axes, sweep = patterns.scan_axes(axes, _extent(size, above=0), spacing, stride)
+        axes, sweep = patterns.scan_axes(axes, _extent(size), spacing, stride)
         twist = turn(np.array([0, 0, _radians(roll, "roll") - across]))
         time = np.arange(len(axes)) * bin_time
         return cls(time, bin_time, *_pointing(twist @ axes, frame), sweep=sweep @ twist.T * u.rad)
@@ -203,7 +207,7 @@ class Schedule:
         factor = None
         if found.has(_LEVEL):
             factor = found.numbers(_LEVEL)
-            table.require(found, factor >= 0, _LEVEL, "is negative; it must be 0 or more")
+            found.require(factor >= 0, _LEVEL, "is negative; it must be 0 or more")
             factor = factor[rows]
         return cls(**table.read_columns(found, rows), background_factor=factor)
 
@@ -217,6 +221,22 @@ class Schedule:
     def write(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the schedule as FITS, ECSV or CSV, by the extension of `path`."""
         write_table(self.to_table(), path, overwrite=overwrite)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the pointings, coloured by time, on `ax` or in a new figure."""
+        from telescope_sim.plots import plot_schedule
+
+        return plot_schedule(self, ax)
+
+    def __repr__(self) -> str:
+        exposure, span = self.exposure.sum(), (self.time + self.exposure).max() - self.time.min()
+        return (
+            f"<Schedule: {counted(len(self), 'exposure')}, {exposure.value:,.6g} s "
+            f"within {span.to(u.h):.3g}, {self.frame}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return html(self, self.to_table())
 
     def __len__(self) -> int:
         return len(self.time)
@@ -294,8 +314,8 @@ def _radians(angle: u.Quantity, name: str, **bounds: float) -> float:
     return float(quantity(angle, name, u.deg, shape=(), **bounds).to_value(u.rad))
 
 
-def _extent(size: u.Quantity, **bounds: float) -> Floats:
-    size = quantity(size, "size", u.deg, shape=None, at_least=0, at_most=360, **bounds)
+def _extent(size: u.Quantity) -> Floats:
+    size = quantity(size, "size", u.deg, shape=None, at_least=0, at_most=360)
     return _each(size, "size", (2,)).to_value(u.rad)
 
 

@@ -22,12 +22,6 @@ _SWEEP = ("SWEEP_U", "SWEEP_V", "SWEEP_ROLL")
 _POSITION = {"icrs": ("RA", "DEC"), "galactic": ("GLON", "GLAT")}
 
 
-def require(table: InputTable, good: Booleans, column: str, problem: str) -> None:
-    """Refuse the first row that is not `good`."""
-    if not good.all():
-        raise table.error(int(good.argmin()), column, problem)
-
-
 def check_table(table: InputTable) -> None:
     """Refuse a table that is too large, or from a later version of the format."""
     version = table.meta.get(VERSION_KEY, FORMAT_VERSION)
@@ -39,7 +33,7 @@ def check_table(table: InputTable) -> None:
 def read_exposures(table: InputTable) -> Floats:
     """The EXPOSURE column, in seconds. Some rows may be zero, but not all."""
     exposure = table.numbers("EXPOSURE", u.s)
-    require(table, exposure >= 0, "EXPOSURE", "is negative; give its length in seconds")
+    table.require(exposure >= 0, "EXPOSURE", "is negative; give its length in seconds")
     if not exposure.any():
         raise InputError(f"{table.label}: there is no row with any exposure")
     return exposure

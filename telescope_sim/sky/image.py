@@ -1,10 +1,11 @@
 """An extended source whose shape is an image."""
 
-import io
+import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import astropy.units as u
 import numpy as np
@@ -12,19 +13,21 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
-from astropy.wcs.utils import proj_plane_pixel_scales
+from astropy.wcs.utils import proj_plane_pixel_area, proj_plane_pixel_scales
 
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.formats.decoding import read_bytes
+from telescope_sim.formats.fitsfiles import open_fits
+from telescope_sim.formats.units import parse_unit
 from telescope_sim.modulation.geometry import unit_vectors
 from telescope_sim.sky.sources import MOST_POINTS, Source
-from telescope_sim.sky.spectra import CRAB_SPECTRUM, Spectrum
-from telescope_sim.values import located, store
+from telescope_sim.sky.spectra import CRAB_SPECTRUM, FLUX_UNITS, Spectrum
+from telescope_sim.values import PHOTON_FLUX, located, store
 from telescope_sim.variation import TimeFunction
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ImageSource(Source):
     """A source that shares its flux among the pixels of an image.
 
@@ -39,8 +42,8 @@ class ImageSource(Source):
     """
 
     position: SkyCoord = field(init=False)
-    image: Floats = field(repr=False)
-    wcs: WCS = field(repr=False)
+    image: Floats
+    wcs: WCS
 
     def __post_init__(self) -> None:
         image = np.array(self.image, dtype=float)
@@ -69,15 +72,14 @@ class ImageSource(Source):
         """Read the first image of a FITS file.
 
         `flux` is that of the whole image. By default it is the sum of the pixels, in the unit
-        of the BUNIT keyword, or in photons/cm2/s if there is none.
+        of the BUNIT keyword (per pixel or per solid angle), or in photons/cm2/s if there is none.
         """
-        content = read_bytes(path)
+        hdus = open_fits(read_bytes(path), str(path))
         with located(path):
-            image, wcs, unit = _first_image(content)
-            total = f"{float(np.nansum(image))!r} {unit}" if flux is None else flux
+            image, wcs, unit = _first_image(hdus)
             return cls(
                 name or Path(path).stem,
-                total,
+                _total_flux(image, wcs, unit) if flux is None else flux,
                 image=image,
                 wcs=wcs,
                 band=band,
@@ -97,14 +99,24 @@ class ImageSource(Source):
         return directions[on_sky], shares[on_sky] / shares[on_sky].sum()
 
 
-def _first_image(content: bytes) -> tuple[Floats, WCS, Any]:
+def _first_image(hdus: fits.HDUList) -> tuple[Floats, WCS, str]:
+    """The pixels, the WCS and the unit of the first image."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyWarning)
+        warnings.simplefilter("ignore", AstropyWarning)  # about old keywords that it mends
         try:
-            with fits.open(io.BytesIO(content)) as hdus:
-                hdu = next(hdu for hdu in hdus if hdu.is_image and hdu.data is not None)
-                image = np.array(hdu.data, dtype=float)
-                image = image.reshape(image.shape[-2:])
-                return image, WCS(hdu.header, hdus), hdu.header.get("BUNIT") or "1/(cm2 s)"
-        except (OSError, StopIteration, TypeError, ValueError):
-            raise InputError("not a whole FITS file with a two-dimensional image") from None
+            hdu = next(hdu for hdu in hdus if hdu.is_image and hdu.data is not None)
+            image = np.array(hdu.data, dtype=float).reshape(hdu.shape[-2:])
+            wcs = WCS(hdu.header, hdus).celestial
+        except (StopIteration, ValueError):
+            raise InputError("there is no two-dimensional image with a usable WCS") from None
+    return image, wcs, str(hdu.header.get("BUNIT") or PHOTON_FLUX)
+
+
+def _total_flux(image: Floats, wcs: WCS, bunit: str) -> u.Quantity:
+    with suppress(ValueError):
+        total = np.nansum(image) * (parse_unit(re.sub(r"/ *pix(el)?\b", "", bunit)) or u.one)
+        if total.unit.is_equivalent(FLUX_UNITS):
+            return total
+        if (total.unit * u.sr).is_equivalent(FLUX_UNITS):
+            return total * proj_plane_pixel_area(wcs) * u.deg**2
+    raise InputError(f"the pixels' unit {bunit!r} is not one of flux; give the flux of the image")

@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
+from astropy.table import QTable
 
+from telescope_sim.display import counted, html, position_text
 from telescope_sim.errors import InputError
 from telescope_sim.formats.tables import InputTable, read_table
 from telescope_sim.sky.grid import Grid
@@ -15,13 +17,16 @@ from telescope_sim.sky.sources import PointSource, Source
 from telescope_sim.sky.spectra import CRAB_SPECTRUM, FLUX_UNITS, PowerLaw
 from telescope_sim.values import PHOTON_FLUX, located, quantity, store
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 INTENSITY = PHOTON_FLUX / u.sr
 
 MAX_SOURCES = 100_000
 """The most rows that a catalogue may have."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Sky:
     """Sources, and a glow that is the same everywhere.
 
@@ -62,7 +67,42 @@ class Sky:
         columns, units : mapping, optional
             The file's own name for a column, and its unit, by the names above.
         """
-        return cls(_point_sources(read_table(path, columns=columns, units=units)))
+        table = read_table(path, columns=columns, units=units)
+        if len(table) > MAX_SOURCES:
+            raise InputError(
+                f"{path}: {len(table):,} sources are above the limit of {MAX_SOURCES:,}; "
+                "keep those near the field"
+            )
+        if table.has("SPECTRUM"):
+            from telescope_sim.formats.simput.reading import is_simput, read_sources
+
+            if is_simput(table):
+                return cls(read_sources(table))
+        return cls(_point_sources(table))
+
+    def write(
+        self,
+        path: str | Path,
+        *,
+        band: u.Quantity | None = None,
+        span: u.Quantity | None = None,
+        mjdref: float = 51544.0,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the sky as one SIMPUT file, with its spectra, light curves and images.
+
+        Parameters
+        ----------
+        band : Quantity, shape (2,) or (n, 2), optional
+            The energies of the fluxes of sources that name no band; by default 2 to 10 keV.
+        span : Quantity, shape (2,), optional
+            The times between which bursts, flares and functions of time are tabulated.
+        mjdref : float
+            The Modified Julian Date of time 0.
+        """
+        from telescope_sim.formats.simput.writing import write_simput
+
+        write_simput(self, path, band=band, span=span, mjdref=mjdref, overwrite=overwrite)
 
     @property
     def point_sources(self) -> tuple[PointSource, ...]:
@@ -83,26 +123,44 @@ class Sky:
             image += grid.deposit(directions, flux * shares)
         return image * PHOTON_FLUX
 
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw a map of the sources, on `ax` or in a new figure."""
+        from telescope_sim.plots import plot_sky
+
+        return plot_sky(self, ax)
+
+    def __repr__(self) -> str:
+        points = len(self.point_sources)
+        parts = [counted(points, "point source")]
+        if extended := len(self.sources) - points:
+            parts.append(counted(extended, "extended source"))
+        if self.diffuse > 0:
+            parts.append(f"a glow of {self.diffuse.value:.3g} photons/cm2/s/sr")
+        return f"<Sky: {', '.join(parts)}>"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (each.name, type(each).__name__, position_text(each.position), f"{each.flux:.4g}")
+            for each in self.sources
+        ]
+        return html(self, QTable(rows=rows or None, names=("NAME", "KIND", "POSITION", "FLUX")))
+
 
 def _point_sources(table: InputTable) -> list[PointSource]:
-    if len(table) > MAX_SOURCES:
-        raise InputError(
-            f"{table.label}: {len(table):,} sources are above the limit of {MAX_SOURCES:,}; "
-            "keep those near the field"
-        )
     positions = table.positions()
     stated = table.unit("FLUX") or PHOTON_FLUX
     unit = next((unit for unit in FLUX_UNITS if unit.is_equivalent(stated)), PHOTON_FLUX)
     fluxes = table.numbers("FLUX", unit)
-    if (fluxes < 0).any():
-        raise table.error(int(np.argmax(fluxes < 0)), "FLUX", "is negative; it must be 0 or more")
+    table.require(fluxes >= 0, "FLUX", "is negative; it must be 0 or more")
     names = table.text("NAME") if table.has("NAME") else np.full(len(table), "")
     indices = np.full(len(table), CRAB_SPECTRUM.index)
     if table.has("PHOTON_INDEX"):
         indices = table.numbers("PHOTON_INDEX", blank=CRAB_SPECTRUM.index)
     bands = [None] * len(table)
     if table.has("E_MIN") or table.has("E_MAX"):
-        bands = np.transpose([table.numbers(name, u.keV) for name in ("E_MIN", "E_MAX")]) * u.keV
+        low, high = (table.numbers(name, u.keV, blank=np.nan) for name in ("E_MIN", "E_MAX"))
+        table.require(np.isnan(low) == np.isnan(high), "E_MAX", "needs E_MIN; give both or neither")
+        bands = [None if np.isnan(pair[0]) else pair * u.keV for pair in np.transpose([low, high])]
 
     sources = []
     for row, position in enumerate(positions):

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 
 from telescope_sim.arrays import Floats
+from telescope_sim.display import position_text
 from telescope_sim.errors import InputError
 from telescope_sim.modulation.geometry import tangent_axes, unit_vectors
 from telescope_sim.sky.spectra import (
@@ -28,7 +29,7 @@ _FEWEST_POINTS = 20_000
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Source(ABC):
     """What all sources share. See `PointSource` for the parameters."""
 
@@ -47,6 +48,10 @@ class Source(ABC):
             store(self, band=energy_range(self.band, "band"))
         if not isinstance(self.spectrum, Spectrum):
             raise InputError("spectrum must be a PowerLaw, BlackBody or other Spectrum")
+
+    def __repr__(self) -> str:
+        kind = type(self).__name__
+        return f"<{kind} {self.name!r} of {self.flux:.4g} at {position_text(self.position)}>"
 
     @cached_property
     def direction(self) -> Floats:
@@ -72,7 +77,7 @@ class Source(ABC):
         return scale * sum(map(self.spectrum.photon_integral, bands or own))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class PointSource(Source):
     """A source at one exact position.
 
@@ -95,7 +100,7 @@ class PointSource(Source):
         return self.direction[np.newaxis], np.ones(1)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GaussianSource(Source):
     """A round Gaussian with standard deviation `sigma` on each axis; else as `PointSource`."""
 
@@ -113,7 +118,7 @@ class GaussianSource(Source):
         return directions, weights / weights.sum()
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DiskSource(Source):
     """An evenly bright disk of the given `radius`; else as `PointSource`."""
 
@@ -129,7 +134,7 @@ class DiskSource(Source):
         return directions, np.full(len(radii), 1 / len(radii))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RingSource(Source):
     """An evenly bright ring from ``radius - width/2`` to ``radius + width/2``.
 

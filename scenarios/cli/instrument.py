@@ -1,0 +1,91 @@
+"""The ``instrument`` command."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from scenarios.cli.common import Overwrite, output_file, print_rows
+
+if TYPE_CHECKING:
+    from telescope_sim import Instrument
+
+_COLUMNS = {
+    "DETECTOR": ("Detector", ""),
+    "BAND": ("Band", ""),
+    "FWHM_U": ("FWHM u", "deg"),
+    "FWHM_V": ("FWHM v", "deg"),
+    "ORIENTATION": ("Turned", "deg"),
+    "SOLID_ANGLE": ("Field", "deg2"),
+    "AREA": ("Area", "cm2"),
+    "OPEN_AREA": ("Open", "cm2"),
+    "EFFECTIVE_AREA": ("Effective", "cm2"),
+    "BACKGROUND_RATE": ("Background", "counts/s"),
+    "CRAB_RATE": ("Crab", "counts/s"),
+}
+
+
+def instrument(
+    name: Annotated[
+        str, typer.Argument(metavar="NAME|FILE", help="A preset (see `slatscope list`) or a file.")
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out",
+            metavar="FILE",
+            help="The plot: PNG, PDF or SVG. [default: results/NAME-instrument.png]",
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Print an instrument's main figures, and plot its response and effective area."""
+    from telescope_sim import InputError, Instrument
+    from telescope_sim.formats.writing import atomic_file
+    from telescope_sim.instrument.plots import instrument_figure
+
+    loaded = Instrument.load(name)
+    path = out or Path("results", f"{Path(name).stem}-instrument.png")
+    if not path.suffix or path.is_dir():
+        path /= "instrument.png"
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--out {path}: end the name in .png, .pdf or .svg")
+    _print_figures(loaded)
+    if out is None and path.exists() and not overwrite:
+        typer.echo(f"Kept the earlier {path}; add --overwrite to draw it again")
+        return
+    with atomic_file(output_file(path, overwrite=overwrite), overwrite=overwrite) as staged:
+        instrument_figure(loaded).savefig(staged, dpi=150)
+    typer.echo(f"Wrote {path}")
+
+
+def _print_figures(instrument: Instrument) -> None:
+    import astropy.units as u
+
+    from telescope_sim.instrument.figures import staring_sensitivity
+    from telescope_sim.sky.spectra import crab_photon_flux
+
+    table = instrument.to_table()
+    headings, units = zip(*(_COLUMNS[name] for name in table.colnames), strict=True)
+    rows = [[_cell(getattr(value, "value", value)) for value in row] for row in table]
+    typer.echo(": ".join(filter(None, [instrument.name, instrument.description])) + "\n")
+    print_rows(headings, [units, *rows])
+
+    typer.echo("\n5 sigma in 10 ks, staring at the source, if the background is known:")
+    for band in dict.fromkeys(channel.band for channel in instrument.channels):
+        channels = [channel for channel in instrument.channels if channel.band is band]
+        flux = 5 * staring_sensitivity(channels, 10 * u.ks).value
+        crab = (
+            f" = {1e3 * flux / crab_photon_flux(band.edges):.3g} mCrab in {band.name}"
+            if band
+            else ""
+        )
+        typer.echo(f"  {flux:.3g} photons/cm2/s{crab}" if flux else "  no background sets a limit")
+
+
+def _cell(value: str | float) -> str:
+    if isinstance(value, str):
+        return value
+    return f"{value:.0f}" if value >= 1000 else f"{value:.4g}".replace("nan", "-")

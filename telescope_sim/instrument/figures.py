@@ -1,0 +1,55 @@
+"""The figures by which an instrument is judged."""
+
+from collections.abc import Sequence
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from telescope_sim.instrument.channel import Channel
+from telescope_sim.sky.spectra import crab_photon_flux
+from telescope_sim.values import PHOTON_FLUX
+
+
+def channel_table(channels: Sequence[Channel]) -> QTable:
+    """One row for each channel; see `Instrument.to_table`."""
+    table = QTable(rows=[_row(channel) for channel in channels])
+    if channels[0].band is None:
+        table.remove_columns(["BAND", "CRAB_RATE"])
+    return table
+
+
+def staring_sensitivity(channels: Sequence[Channel], exposure: u.Quantity) -> u.Quantity:
+    """The 1 sigma flux error of a faint source on the axis, with the background known."""
+    information = 0.0
+    for channel in channels:
+        background = channel.background * channel.detector.area.value
+        if area := _on_axis_area(channel):
+            information += area**2 / background if background else np.inf
+    return PHOTON_FLUX / np.sqrt(information * exposure.to_value(u.s))
+
+
+def _row(channel: Channel) -> dict[str, object]:
+    detector, band, area = channel.detector, channel.band, _on_axis_area(channel)
+    fwhm = u.Quantity(
+        [np.nan] * 2 if detector.blind else (channel.response or detector).fwhm, u.deg
+    )
+    return {
+        "DETECTOR": detector.name,
+        "BAND": band.name if band else "",
+        "FWHM_U": fwhm[0],
+        "FWHM_V": fwhm[1],
+        "ORIENTATION": detector.orientation,
+        "SOLID_ANGLE": (channel.solid_angle * u.sr).to(u.deg**2),
+        "AREA": detector.area,
+        "OPEN_AREA": detector.open_area,
+        "EFFECTIVE_AREA": area * u.cm**2,
+        "BACKGROUND_RATE": channel.background * PHOTON_FLUX * detector.area,
+        "CRAB_RATE": (area * crab_photon_flux(band.edges) if band else np.nan) / u.s,
+    }
+
+
+def _on_axis_area(channel: Channel) -> float:
+    if channel.aperture is None:
+        return 0.0
+    return channel.effective_area * float(channel.aperture.transmission(0.0, 0.0))

@@ -1,0 +1,31 @@
+"""The ``instrument`` command."""
+
+from pathlib import Path
+
+import numpy as np
+
+
+def test_it_prints_the_figures_and_keeps_an_earlier_plot(slatscope):
+    first = slatscope("instrument", "li-wu")
+    plot = Path("results/li-wu-instrument.png")
+    assert first.status == 0
+    assert "A 5 0.5 0 2.5 700 700 700 62.3" in " ".join(first.out.split())
+    assert f"{5 * np.sqrt(0.089 / 1400 / 1e4):.3g} photons/cm2/s" in first.out
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+    plot.write_text("mine")
+    assert "Kept the earlier" in slatscope("instrument", "li-wu").out
+    assert "--overwrite" in slatscope("instrument", "li-wu", "--out", plot).err
+    assert plot.read_text() == "mine"
+
+
+def test_an_instrument_with_bands_is_rated_in_crab_units(slatscope):
+    finished = slatscope("instrument", "hxmt-le", "--out", "le.svg")
+    assert "mCrab in 1-6" in finished.out
+    assert "Photon energy" in Path("le.svg").read_text()
+
+
+def test_an_unknown_name_gets_a_suggestion(slatscope):
+    finished = slatscope("instrument", "hxmt-h")
+    assert finished.status == 1
+    assert "did you mean 'hxmt-he'" in finished.err
