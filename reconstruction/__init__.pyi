@@ -2,6 +2,17 @@ from .imaging.calibration import calibrate as calibrate
 from .imaging.imager import Imager as Imager
 from .imaging.imager import reconstruct as reconstruct
 from .imaging.result import Result as Result
+from .solvers.bootstrap import bootstrap as bootstrap
+from .solvers.correlation import cross_correlation as cross_correlation
+from .solvers.correlation import intrinsic_resolution as intrinsic_resolution
+from .solvers.correlation import resolution_function as resolution_function
+from .solvers.demodulation import direct_demodulation as direct_demodulation
+from .solvers.entropy import maximum_entropy as maximum_entropy
+from .solvers.fourier import fourier_deconvolution as fourier_deconvolution
 from .solvers.gauss_seidel import gauss_seidel as gauss_seidel
+from .solvers.least_squares import least_squares as least_squares
+from .solvers.least_squares import parametric_least_squares as parametric_least_squares
 from .solvers.richardson_lucy import richardson_lucy as richardson_lucy
 from .solvers.solution import Solution as Solution
+from .solvers.tomography import filtered_back_projection as filtered_back_projection
+from .solvers.tomography import projection_matrix as projection_matrix

@@ -112,11 +112,18 @@ def _descend(
         return float(residual @ weighted), -2 * scale * equations.matrix.adjoint(weighted)
 
     room = Bounds(*((bound - start) / np.where(scale > 0, scale, 1) for bound in bounds))
-    options = {"maxiter": iterations, "maxfun": 20 * iterations, "ftol": tolerance, "gtol": 0}
-    found = minimize(
-        chi_squared, np.zeros(len(start)), method="L-BFGS-B", jac=True, bounds=room, options=options
-    )
-    return Estimate(np.clip(start + scale * found.x, *bounds), found.nit < iterations, found.nit)
+    shift, done, best = np.zeros(len(start)), 0, np.inf
+    # One short step ends a run, however far the minimum is; a fresh run tells whether it was near.
+    while done < iterations:
+        options = {"maxiter": iterations - done, "maxfun": np.inf, "ftol": tolerance, "gtol": 0}
+        run = minimize(
+            chi_squared, shift, method="L-BFGS-B", jac=True, bounds=room, options=options
+        )
+        shift, done = run.x, done + max(run.nit, 1)
+        if best - run.fun <= tolerance * max(run.nit, 1) * max(run.fun, 1):
+            break
+        best = run.fun
+    return Estimate(np.clip(start + scale * shift, *bounds), done < iterations, done)
 
 
 def _reciprocal(norms: Floats) -> Floats:

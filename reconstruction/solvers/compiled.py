@@ -29,7 +29,7 @@ def kernel(function: Function) -> Function:
 
 
 def map_in_threads(task: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-    """Return `task` of each item, from at most ``NUMBA_NUM_THREADS`` threads that end with the call.
+    """Return `task` of each item, from up to ``NUMBA_NUM_THREADS`` short-lived threads.
 
     Numba's own pools would abort after a fork, or when entered from two threads.
     """

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .checks import finite_sums
 from .compiled import Floats
 from .matrices import DenseMatrix, Matrix
-from .problem import finite_sums
 
 # Up to this many pixels the N x N correlated matrix is worth writing out: 200 MB.
 _MOST_DENSE_PIXELS = 5000
@@ -36,10 +36,11 @@ class Equations:
         return float(np.sqrt(residual @ (self.weights * residual)))
 
 
-def correlate(equations: Equations) -> Equations:
+def correlate(equations: Equations, *, store: bool = True) -> Equations:
     """Return the correlated equations 11, ``P' W P f = P' W d``, up to a common factor.
 
-    The factor keeps the elements near one however often the transform is repeated.
+    The factor keeps the elements near one however often the transform is repeated. Without
+    `store`, the N x N matrix is left as an operator even if it is small.
     """
     matrix, pixels = equations.matrix, equations.matrix.shape[1]
     weights = equations.weights / (equations.norms.max() ** 2 or 1)
@@ -47,7 +48,7 @@ def correlate(equations: Equations) -> Equations:
     def product(image: Floats) -> Floats:
         return matrix.adjoint(weights * matrix.forward(image))
 
-    if matrix.has_columns and pixels <= _MOST_DENSE_PIXELS:
+    if store and matrix.has_columns and pixels <= _MOST_DENSE_PIXELS:
         correlated: Matrix = DenseMatrix(matrix.block(np.arange(pixels), weights)[1])
     else:
         correlated = Matrix(LinearOperator((pixels, pixels), product, product, dtype=float))

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .blocks import minimize_chi_squared
-from .equations import Equations, correlate_repeatedly
+from .checks import Shape, require_stopping_rule, require_whole
+from .equations import correlate_repeatedly
 from .normalization import normalize_flux
-from .problem import Problem, Shape, require_stopping_rule, require_whole
+from .problem import Problem
 from .solution import Solution
 from .sweeps import Sweeper
 
@@ -90,7 +91,7 @@ def gauss_seidel(
     by_sweeps = relaxation is not None or tolerance == 0 or order == 0 or not divide_by_diagonal
     estimates, seen = [], np.zeros(problem.matrix.shape[1], bool)
     for trial, image in zip(problem.trials(), problem.starts(start), strict=True):
-        original = Equations(problem.matrix, trial.counts - trial.background, trial.weights)
+        original = problem.equations(trial)
         seen |= original.norms > 0
         # Minimising the chi-squared of the equations of order L - 1 solves those of order L.
         equations, bounds = correlate_repeatedly(original, order - 1), (trial.lower, trial.upper)

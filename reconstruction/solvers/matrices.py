@@ -7,11 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from . import runs
+from .checks import real_array
 from .compiled import Floats, Indices
 
 # An operator with at most this many elements is cheaper to write out than to call repeatedly.
 _SMALL_OPERATOR = 1 << 20
 _NORM_PROBES = 32
+# An operator that works by Fourier transform leaves about this where it should leave zero.
+ROUNDING = 1e-14
 
 
 class Matrix:
@@ -25,6 +28,8 @@ class Matrix:
         Whether the elements are in memory.
     has_columns : bool
         Whether a few columns cost much less than one product each.
+    has_norms : bool
+        Whether `squared_norms` costs about one product, rather than one for each row.
     """
 
     stored = False
@@ -33,10 +38,17 @@ class Matrix:
         self.source = source
         self.shape: tuple[int, int] = (int(source.shape[0]), int(source.shape[1]))
         self.has_columns = self.stored or hasattr(source, "columns")
+        self.has_norms = self.stored or hasattr(source, "squared_norms")
 
     def forward(self, image: Floats) -> Floats:
         """Return ``P f``, the left side of equation 3."""
         return np.asarray(self.source.matvec(image), float).ravel()
+
+    def forward_many(self, images: Floats) -> Floats:
+        """Return ``P f`` for each column of `images`."""
+        if self.stored:
+            return self.source @ images
+        return np.column_stack([self.forward(image) for image in np.ascontiguousarray(images.T)])
 
     def adjoint(self, counts: Floats) -> Floats:
         """Return ``P' d``, the correlation transform of equation 5."""
@@ -53,13 +65,13 @@ class Matrix:
 
     def rough_squared_norms(self, weights: Floats) -> Floats:
         """Return `squared_norms`, to about 25% where the exact ones would take M products."""
-        if self.stored or hasattr(self.source, "squared_norms"):
+        if self.has_norms:
             return self.squared_norms(weights)
         random, roots = np.random.default_rng(0), np.sqrt(weights)
         total = np.zeros(self.shape[1])
         for _ in range(_NORM_PROBES):
             total += self.adjoint(roots * random.standard_normal(len(roots))) ** 2
-        return total / _NORM_PROBES
+        return np.where(total < ROUNDING**2 * total.max(), 0, total / _NORM_PROBES)
 
     def columns(self, pixels: Indices) -> sparse.csc_array:
         """Return the columns of `pixels`."""
@@ -67,6 +79,10 @@ class Matrix:
             return sparse.csc_array(self.source.columns(pixels), dtype=float)
         images = (_unit_vector(self.shape[1], pixel) for pixel in pixels)
         return sparse.csc_array(np.column_stack([self.forward(image) for image in images]))
+
+    def dense_columns(self, pixels: Indices) -> Floats:
+        """Return the columns of `pixels`, which may be none, as an array."""
+        return self.columns(pixels).toarray() if len(pixels) else np.zeros((self.shape[0], 0))
 
     def block(self, pixels: Indices, weights: Floats) -> tuple[Any, Floats]:
         """Return the columns of the sorted `pixels`, and their part of ``P' W P``."""
@@ -168,18 +184,6 @@ def to_dense(matrix: Matrix) -> Floats:
     if rows < pixels:
         return np.array([matrix.adjoint(_unit_vector(rows, row)) for row in range(rows)])
     return np.column_stack([matrix.forward(_unit_vector(pixels, i)) for i in range(pixels)])
-
-
-def real_array(values: Any, name: str) -> Floats:
-    """Return `values` as native doubles; masked ones become NaN, to be refused by the caller."""
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError
-        if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
-        return np.asarray(values, float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be real numbers, not {type(values).__name__}") from None
 
 
 def _canonical(matrix: Any) -> sparse.csr_array:

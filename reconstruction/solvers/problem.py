@@ -1,19 +1,17 @@
 """The arguments that solvers share, checked once and brought to one layout."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .checks import Shape, finite_sums, image_shape, real_array, require, spread
 from .compiled import Floats, Mask
-from .matrices import Matrix, as_matrix, real_array
+from .equations import Equations
+from .matrices import Matrix, as_matrix
 from .solution import Solution
-
-Shape = int | Sequence[int] | None
 
 
 class Trial(NamedTuple):
@@ -91,11 +89,19 @@ class Problem:
         """Yield each trial."""
         return map(Trial, self.counts, self.background, self.weights, self.lower, self.upper)
 
+    def equations(self, trial: Trial) -> Equations:
+        """Return the equations of `trial`, with its background subtracted."""
+        return Equations(self.matrix, trial.counts - trial.background, trial.weights)
+
     def starts(self, start: ArrayLike) -> Floats:
         """Return the starting image of each trial, moved within the bounds."""
         images = spread(start, "start", self.lower.shape)
         require(np.isfinite(images), "start", "is not finite")
         return np.clip(images, self.lower, self.upper)
+
+    def unseen(self) -> Mask:
+        """Return the pixels that no row responds to, having checked that the matrix is finite."""
+        return finite_sums(self.matrix.rough_squared_norms(self.weights.max(axis=0))) == 0
 
     def solution(self, estimates: Sequence[Estimate], unseen: Mask) -> Solution:
         """Gather the estimate of each trial into what the caller gets."""
@@ -119,51 +125,6 @@ class Problem:
 def poisson_weights(counts: Floats) -> Floats:
     """Return inverse Poisson variances; an empty row is taken to be as uncertain as one count."""
     return 1 / np.maximum(counts, 1)
-
-
-def finite_sums(sums: Floats) -> Floats:
-    """Return sums over the columns of a matrix, in which any bad element shows."""
-    require(np.isfinite(sums), "matrix column", "holds a value that is not finite")
-    return sums
-
-
-def require(valid: Mask, name: str, fault: str) -> None:
-    """Raise a ValueError that names the first element that is not `valid`."""
-    if not valid.all():
-        *trial, index = np.argwhere(~valid)[0]
-        where = f" of trial {trial[0]}" if trial and len(valid) > 1 else ""
-        raise ValueError(f"{name}[{index}]{where} {fault}")
-
-
-def require_whole(value: int, name: str, least: int) -> None:
-    """Raise a ValueError unless `value` is an integer of at least `least`."""
-    if not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}")
-
-
-def require_stopping_rule(iterations: int, tolerance: float) -> None:
-    """Raise a ValueError unless the two can end an iteration."""
-    require_whole(iterations, "iterations", 0)
-    if not 0 <= tolerance < np.inf:
-        raise ValueError(f"tolerance must be zero or positive, not {tolerance!r}")
-
-
-def spread(values: ArrayLike, name: str, shape: tuple[int, ...]) -> Floats:
-    """Broadcast one value, one set of values, or a set for each trial, to (trials, size)."""
-    array, (trials, size) = real_array(values, name), shape
-    if array.size in (1, size):
-        return np.broadcast_to(array.ravel(), shape)
-    if array.size == trials * size and len(array) == trials:
-        return array.reshape(shape)
-    raise ValueError(f"{name} has shape {array.shape}; give one value or {size}")
-
-
-def image_shape(shape: Shape, pixels: int) -> tuple[int, ...]:
-    """Return `shape` as a tuple that holds `pixels` pixels."""
-    sides = np.atleast_1d(pixels if shape is None else shape)
-    if sides.dtype.kind not in "iu" or (sides < 1).any() or math.prod(sides) != pixels:
-        raise ValueError(f"shape {shape} does not hold the {pixels} pixels of the matrix")
-    return tuple(sides.tolist())
 
 
 def _weights(counts: Floats, variance: ArrayLike | None) -> Floats:

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .checks import Shape, finite_sums, require, require_stopping_rule
 from .compiled import Floats, map_in_threads
-from .equations import Equations
-from .matrices import Matrix
+from .matrices import ROUNDING, Matrix
 from .normalization import normalize_flux
-from .problem import Estimate, Problem, Shape, Trial, finite_sums, require, require_stopping_rule
+from .problem import Estimate, Problem, Trial
 from .single_precision import PackedProblem
 from .solution import Solution
 
@@ -84,7 +84,7 @@ def richardson_lucy(
     for index, trial in enumerate(problem.trials()):
         image = np.clip(estimates[index].image + offset[index], trial.lower, trial.upper)
         if normalize:
-            equations = Equations(problem.matrix, trial.counts - trial.background, trial.weights)
+            equations = problem.equations(trial)
             image = normalize_flux(equations, image, trial.lower, trial.upper)
         estimates[index] = estimates[index]._replace(image=image)
     return problem.solution(estimates, sensitivity == 0)
@@ -102,11 +102,10 @@ def richardson_lucy_step(
 def column_sums(matrix: Matrix) -> Floats:
     """Return the counts that a unit of each pixel gives in all, refusing negative elements."""
     sums = finite_sums(matrix.adjoint(np.ones(matrix.shape[0])))
-    # An operator that works by Fourier transform leaves rounding where it should leave zero.
     elements = matrix.source.data if sparse.issparse(matrix.source) else matrix.source
-    if (elements if matrix.stored else sums).min(initial=0) < -1e-12 * sums.max():
+    if (elements if matrix.stored else sums).min(initial=0) < -ROUNDING * sums.max():
         raise ValueError("matrix has negative elements, which counts cannot; use gauss_seidel")
-    return np.maximum(sums, 0)
+    return np.where(sums > (0 if matrix.stored else ROUNDING * sums.max()), sums, 0)
 
 
 def _shift(problem: Problem, offset: Floats) -> Problem:

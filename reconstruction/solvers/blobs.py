@@ -1,0 +1,72 @@
+"""Smooth shapes from which a first diffuse background is built."""
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+
+import numpy as np
+
+from .compiled import Floats
+from .matrices import Matrix
+
+_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_SIZE_STEP = 1.6
+_MOST_FINEST_BLOBS = 900
+_BLOBS_AT_ONCE = 64
+
+
+class Blobs:
+    """A constant, ramps, and Gaussians of each size from `size` up, all over an image.
+
+    Attributes
+    ----------
+    size : float
+        Full width at half maximum of the smallest, in pixels. It is raised from the one asked for
+        if an image would hold too many.
+    counts : ndarray, shape (M, K)
+        The counts that each gives.
+    """
+
+    def __init__(self, matrix: Matrix, shape: tuple[int, ...], size: float) -> None:
+        sigma = size / _FWHM_PER_SIGMA
+        while math.prod(math.ceil((side - 1) / sigma) + 1 for side in shape) > _MOST_FINEST_BLOBS:
+            sigma *= 1.05
+        self.size = sigma * _FWHM_PER_SIGMA
+        # A family is one table of profiles for each axis, and holds all their products.
+        self._families = [[_ramps(side) for side in shape]]
+        while sigma < max(shape) / 2:
+            self._families.append([_gaussians(side, sigma) for side in shape])
+            sigma *= _SIZE_STEP
+        self.counts = np.hstack(
+            [matrix.forward_many(images) for family in self._families for images in _images(family)]
+        )
+
+    def image(self, amplitudes: Floats) -> Floats:
+        """Return the flat image of the blobs with these amplitudes."""
+        total, first = np.zeros(1), 0
+        for family in self._families:
+            sides = [profiles.shape[1] for profiles in family]
+            image = amplitudes[first : first + math.prod(sides)].reshape(sides)
+            for profiles in family:
+                image = np.tensordot(image, profiles, (0, 1))
+            total, first = total + image.ravel(), first + math.prod(sides)
+        return total
+
+
+def _images(family: list[Floats]) -> Iterator[Floats]:
+    """Yield the images of a family as columns, a few at a time to spare memory."""
+    first, *others = family
+    rest = reduce(np.kron, others, np.ones((1, 1)))
+    step = max(1, _BLOBS_AT_ONCE // rest.shape[1])
+    for start in range(0, first.shape[1], step):
+        yield np.kron(first[:, start : start + step], rest)
+
+
+def _ramps(side: int) -> Floats:
+    rising = np.linspace(0, 1, side)
+    return np.column_stack([np.ones(side), rising, 1 - rising])
+
+
+def _gaussians(side: int, sigma: float) -> Floats:
+    centers = np.linspace(0, side - 1, math.ceil((side - 1) / sigma) + 1)
+    return np.exp(-0.5 * ((np.arange(side)[:, None] - centers) / sigma) ** 2)

@@ -1,0 +1,204 @@
+"""Direct demodulation (section 4): the diffuse background first, then the object above it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .blobs import Blobs
+from .checks import Shape, require_choice, require_positive, require_whole
+from .compiled import Floats
+from .correlation import Correlator
+from .diffuse import make_continuous, smooth, solve_diffuse, steepest_step
+from .equations import Equations, correlate_repeatedly
+from .gauss_seidel import gauss_seidel
+from .layout import guess_shape
+from .normalization import normalize_flux
+from .problem import Estimate, Problem, Trial
+from .richardson_lucy import richardson_lucy
+from .separation import Parts, Separator
+from .solution import Solution
+
+# Richardson-Lucy cannot raise a pixel from zero, so all start with this part of the mean.
+_SEED_LEVEL = 0.05
+
+
+def direct_demodulation(
+    matrix: Any,
+    counts: ArrayLike,
+    *,
+    background: ArrayLike | None = None,
+    lower: ArrayLike = 0,
+    upper: ArrayLike = np.inf,
+    variance: ArrayLike | None = None,
+    shape: Shape = None,
+    fit_background: bool | None = None,
+    least_flux: float | None = None,
+    diffuse_size: float | None = None,
+    diffuse_rule: Literal["continuity", "smoothing"] = "continuity",
+    diffuse_order: int = 1,
+    solver: Literal["gauss-seidel", "richardson-lucy"] = "gauss-seidel",
+    normalize: bool = True,
+    **options: Any,
+) -> Solution:
+    """Reconstruct discrete sources and diffuse emission together (section 4).
+
+    Apparent sources are subtracted from the counts, the rest is solved for a diffuse background,
+    and the full equations are then solved with that background as the lower bound (equation 15).
+    Every default comes from the data.
+
+    Parameters
+    ----------
+    matrix, counts, lower, upper, variance
+        As for `gauss_seidel`.
+    background : array_like, scalar or like `counts`, optional
+        Counts expected from anything but the object. By default they are unknown and the same in
+        every row. Zero means that there are none.
+    shape : tuple of int, optional
+        Shape of the image. By default it is returned flat, and the matrix is left to show
+        whether its pixels form a line or a picture.
+    fit_background : bool, optional
+        Whether to fit a factor on `background`. By default it is fitted only where the data rule
+        out the given one, so that a uniform level that could be either goes to the object.
+        True sends such a level to the background.
+    least_flux : float, optional
+        The faintest discrete source to subtract, f_m. By default it follows the noise.
+    diffuse_size : float, optional
+        The smallest diffuse structure in pixels, n_b. By default the intrinsic resolution.
+    diffuse_rule : {"continuity", "smoothing"}
+        What keeps the diffuse background smooth. Under continuity (equation 16), neighbours
+        differ by at most f_m / n_b if `least_flux` is given, and otherwise by at most the
+        steepest slope that the data call for.
+    diffuse_order : int
+        The order L of the correlated equations for the diffuse background.
+    solver : {"gauss-seidel", "richardson-lucy"}
+        The iteration of the last stage.
+    normalize : bool
+        Scale the result to predict the total of the counts. Ignored with a `variance`.
+    **options
+        For the solver, such as `iterations`, `tolerance`, `order` and `relaxation`.
+
+    Returns
+    -------
+    Solution
+        With `diffuse`, and with the fitted `background`.
+    """
+    problem = Problem.checked(
+        matrix,
+        counts,
+        background=0 if background is None else background,
+        variance=variance,
+        lower=lower,
+        upper=upper,
+        shape=shape,
+    )
+    require_choice(diffuse_rule, "diffuse_rule", ("continuity", "smoothing"))
+    require_choice(solver, "solver", ("gauss-seidel", "richardson-lucy"))
+    require_whole(diffuse_order, "diffuse_order", 1)
+    require_positive(least_flux, "least_flux")
+    require_positive(diffuse_size, "diffuse_size")
+    unseen = problem.unseen()
+    layout = guess_shape(problem.matrix) if shape is None else problem.shape
+    resolution = _resolution(problem, layout)
+    blobs = Blobs(problem.matrix, layout, diffuse_size or resolution)
+    separator = Separator(
+        problem.matrix, layout, resolution, blobs, least_flux, fit_background, variance is None
+    )
+    estimates, floors, backgrounds = [], [], []
+    for trial in problem.trials():
+        pattern = np.ones(len(trial.counts)) if background is None else trial.background
+        parts = separator.separate(trial, pattern)
+        trial = trial._replace(background=parts.background, weights=parts.weights)
+        floor = _diffuse_background(separator, trial, parts, diffuse_rule, diffuse_order)
+        solve = partial(_solve, problem, parts.sources, solver, options)
+        estimate = _solve_above(problem, trial, floor, solve)
+        if normalize and variance is None:
+            trial, estimate = _normalize(problem, trial, estimate)
+        estimates.append(estimate)
+        floors.append(floor)
+        backgrounds.append(trial.background)
+    solution = replace(problem, background=np.array(backgrounds)).solution(estimates, unseen)
+    diffuse = np.minimum(np.reshape(floors, solution.image.shape), solution.image)
+    return replace(solution, diffuse=diffuse)
+
+
+def _resolution(problem: Problem, shape: tuple[int, ...]) -> float:
+    weights = (problem.weights[0] > 0).astype(float)
+    width = Correlator(problem.matrix, weights, exact=False).resolution(shape)
+    return max(width, 1.0) if math.isfinite(width) else 1.0
+
+
+def _diffuse_background(
+    separator: Separator, trial: Trial, parts: Parts, rule: str, order: int
+) -> Floats:
+    """Solve for f_b on the counts that the discrete sources leave, d_b."""
+    matrix, shape, size = separator.matrix, separator.shape, separator.blobs.size
+    remainder = trial.counts - trial.background - matrix.forward(parts.sources)
+    equations = correlate_repeatedly(Equations(matrix, remainder, trial.weights), order - 1)
+    first = parts.diffuse.reshape(shape)
+    step = separator.least_flux / size if separator.least_flux else steepest_step(first)
+
+    def impose(image: Floats) -> Floats:
+        if rule == "continuity":
+            image = make_continuous(image.reshape(shape), step)
+        else:
+            # Smoothing what is smooth already would flatten it further at every step.
+            image = first + smooth(image.reshape(shape) - first, size)
+        return image.ravel().clip(trial.lower, trial.upper)
+
+    return solve_diffuse(equations, parts.diffuse, impose)
+
+
+def _solve_above(
+    problem: Problem, trial: Trial, floor: Floats, solve: Callable[[Trial], Estimate]
+) -> Estimate:
+    """Solve with `floor` as the lower bound (equation 15), unless the data refute that bound.
+
+    They do when the object dips below its smooth part, at a sharp edge or an absorption line.
+    """
+    equations, rows = problem.equations(trial), np.count_nonzero(trial.weights)
+
+    def chi_squared(estimate: Estimate) -> float:
+        return equations.length(equations.residual(estimate.image)) ** 2
+
+    above = solve(trial._replace(lower=floor))
+    if chi_squared(above) < rows + 5 * math.sqrt(2 * rows) or np.array_equal(floor, trial.lower):
+        return above
+    plain = solve(trial)
+    freedom = min(rows, np.count_nonzero(plain.image > trial.lower))
+    refuted = chi_squared(above) - chi_squared(plain) > freedom + 5 * math.sqrt(2 * freedom)
+    return plain if refuted else above
+
+
+def _solve(
+    problem: Problem, sources: Floats, solver: str, options: dict[str, Any], trial: Trial
+) -> Estimate:
+    """Run the last stage, starting from the sources found so far."""
+    start = np.clip(0, trial.lower, trial.upper) + sources
+    given: dict[str, Any] = {
+        "background": trial.background,
+        "lower": trial.lower,
+        "upper": trial.upper,
+    }
+    if solver == "gauss-seidel":
+        with np.errstate(divide="ignore"):
+            given |= {"start": start, "variance": 1 / trial.weights}
+        solution = gauss_seidel(problem.matrix, trial.counts, **given | options)
+    else:
+        if start.any():
+            given["start"] = start + _SEED_LEVEL * start.mean()
+        solution = richardson_lucy(problem.matrix, trial.counts, **given | options)
+    return Estimate(solution.image, solution.converged, solution.iterations)
+
+
+def _normalize(problem: Problem, trial: Trial, estimate: Estimate) -> tuple[Trial, Estimate]:
+    """Scale image and background alike; the image alone would bear all the background's error."""
+    predicted = trial.background.sum() + problem.matrix.forward(estimate.image).sum()
+    if predicted > 0:
+        trial = trial._replace(background=trial.background * trial.counts.sum() / predicted)
+    image = normalize_flux(problem.equations(trial), estimate.image, trial.lower, trial.upper)
+    return trial, estimate._replace(image=image)

@@ -1,0 +1,120 @@
+"""The statistical solutions of sections 2.2 and 3.2: free in every pixel, or of a given form."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator, lsmr
+
+from .checks import Shape, real_array, spread
+from .compiled import Floats
+from .equations import Equations
+from .matrices import to_dense
+from .problem import Estimate, Problem
+from .solution import Solution
+
+# A singular value decomposition of up to M N min(M, N) operations takes seconds.
+_MOST_DIRECT_WORK = 4e9
+_MOST_ITERATIONS = 10_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ParametricSolution(Solution):
+    """A `Solution` with the `parameters` that describe it, and their `covariance`."""
+
+    parameters: Floats
+    covariance: Floats
+
+
+def least_squares(
+    matrix: Any,
+    counts: ArrayLike,
+    *,
+    background: ArrayLike = 0,
+    variance: ArrayLike | None = None,
+    shape: Shape = None,
+) -> Solution:
+    """Solve the normal equations 11 without bounds.
+
+    Where many images fit equally well, the one nearest zero is returned. The arguments are those
+    of `gauss_seidel`; ``variance=1`` gives the unweighted equations of the paper.
+    """
+    problem = Problem.checked(
+        matrix, counts, background=background, variance=variance, lower=-np.inf, shape=shape
+    )
+    unseen = problem.unseen()
+    return problem.solution([_solve(problem.equations(t)) for t in problem.trials()], unseen)
+
+
+def parametric_least_squares(
+    matrix: Any,
+    counts: ArrayLike,
+    model: Callable[[Floats], ArrayLike],
+    guess: ArrayLike,
+    *,
+    background: ArrayLike = 0,
+    variance: ArrayLike | None = None,
+    shape: Shape = None,
+) -> ParametricSolution:
+    """Fit an object of known form by minimising chi-squared over its parameters (section 2.2).
+
+    Parameters
+    ----------
+    matrix, counts, background, variance, shape
+        As for `gauss_seidel`.
+    model : callable
+        Takes an array of parameters and returns the N pixels of the object.
+    guess : array_like
+        Parameters to start from. They also set the scale of each, so avoid zeros.
+
+    Returns
+    -------
+    ParametricSolution
+    """
+    from scipy import optimize
+
+    problem = Problem.checked(
+        matrix, counts, background=background, variance=variance, lower=-np.inf, shape=shape
+    )
+    unseen, first = problem.unseen(), real_array(guess, "guess").ravel()
+    scale = np.where(first != 0, np.abs(first), 1)
+
+    def image(scaled: Floats) -> Floats:
+        return spread(model(scaled * scale), "the model's image", (1, len(unseen)))[0].copy()
+
+    def deviations(scaled: Floats, equations: Equations) -> Floats:
+        return equations.residual(image(scaled)) * np.sqrt(equations.weights)
+
+    fits = [
+        optimize.least_squares(deviations, first / scale, args=(problem.equations(trial),))
+        for trial in problem.trials()
+    ]
+    estimates = [Estimate(image(fit.x), fit.success, fit.njev) for fit in fits]
+    covariances = [np.linalg.pinv(fit.jac.T @ fit.jac) * np.outer(scale, scale) for fit in fits]
+    return ParametricSolution(
+        **vars(problem.solution(estimates, unseen)),
+        parameters=problem.unstack(np.array([fit.x * scale for fit in fits])),
+        covariance=problem.unstack(np.array(covariances)),
+    )
+
+
+def _solve(equations: Equations) -> Estimate:
+    matrix, roots = equations.matrix, np.sqrt(equations.weights)
+    if (
+        matrix.stored
+        and np.prod(matrix.shape, dtype=float) * min(matrix.shape) <= _MOST_DIRECT_WORK
+    ):
+        design = to_dense(matrix) * roots[:, None]
+        return Estimate(np.linalg.lstsq(design, equations.data * roots)[0], True, 1)
+    operator = LinearOperator(
+        matrix.shape,
+        lambda image: roots * matrix.forward(image),
+        lambda counts: matrix.adjoint(roots * counts),
+        dtype=float,
+    )
+    image, _, done, *_ = lsmr(
+        operator, equations.data * roots, atol=1e-10, btol=1e-10, conlim=0, maxiter=_MOST_ITERATIONS
+    )
+    return Estimate(image, done < _MOST_ITERATIONS, done)
