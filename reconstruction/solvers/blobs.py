@@ -69,4 +69,6 @@ def _ramps(side: int) -> Floats:
 
 def _gaussians(side: int, sigma: float) -> Floats:
     centers = np.linspace(0, side - 1, math.ceil((side - 1) / sigma) + 1)
-    return np.exp(-0.5 * ((np.arange(side)[:, None] - centers) / sigma) ** 2)
+    distance = np.abs(np.arange(side)[:, None] - centers) / sigma
+    # Exact zeros let an operator that is computed on demand skip most of the image.
+    return np.where(distance < 5, np.exp(-0.5 * distance**2), 0)

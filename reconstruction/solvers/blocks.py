@@ -5,17 +5,20 @@ neighbouring pixels look alike. Its limit is the least chi-squared within the bo
 iteration solves exactly for a block: the pixels off their bounds, and those pulled hardest away.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .active_set import solve_block
 from .compiled import Floats, Indices, Mask
 from .equations import Equations
+from .least_squares import solve_unbounded
 from .problem import Estimate
 
 _NEWCOMERS = 64
 # A block costs the cube of its size; past this one, gradient steps are quicker.
 _MOST_FREE_PIXELS = 1500
-# Rounding leaves a gradient of about this fraction of the data.
+# Rounding leaves a misfit of about this fraction of the data.
 _ROUNDING = 1e-15
 
 
@@ -28,6 +31,9 @@ def minimize_chi_squared(
     tolerance: float,
 ) -> Estimate:
     """Return the image of least chi-squared within `bounds`, searching from `start`."""
+    if iterations and np.isinf(bounds).all():
+        step = solve_unbounded(replace(equations, data=equations.residual(start)), iterations)
+        return step._replace(image=start + step.image)
     estimate = Estimate(start, False, 0)
     if equations.matrix.has_columns:
         estimate = _solve_by_blocks(equations, start, bounds, iterations, tolerance)
@@ -52,8 +58,8 @@ def _solve_by_blocks(
     for done in range(iterations):
         gradient = matrix.adjoint(weights * residual)
         pull = np.abs(gradient) * scale * np.where(gradient > 0, image < upper, image > lower)
-        threshold = tolerance * misfit + floor
-        if pull.max() <= threshold:
+        threshold = tolerance * misfit
+        if pull.max() <= threshold or misfit <= floor:
             return Estimate(image, True, done + 1)
         if np.count_nonzero(free) > _MOST_FREE_PIXELS:
             return Estimate(image, False, done)

@@ -45,7 +45,8 @@ def least_squares(
         matrix, counts, background=background, variance=variance, lower=-np.inf, shape=shape
     )
     unseen = problem.unseen()
-    return problem.solution([_solve(problem.equations(t)) for t in problem.trials()], unseen)
+    estimates = [solve_unbounded(problem.equations(trial)) for trial in problem.trials()]
+    return problem.solution(estimates, unseen)
 
 
 def parametric_least_squares(
@@ -100,8 +101,9 @@ def parametric_least_squares(
     )
 
 
-def _solve(equations: Equations) -> Estimate:
-    matrix, roots = equations.matrix, np.sqrt(equations.weights)
+def solve_unbounded(equations: Equations, iterations: int = _MOST_ITERATIONS) -> Estimate:
+    """Return the least-squares image, by methods that do not square the condition number."""
+    matrix, roots = equations.matrix.with_elements(), np.sqrt(equations.weights)
     if (
         matrix.stored
         and np.prod(matrix.shape, dtype=float) * min(matrix.shape) <= _MOST_DIRECT_WORK
@@ -115,6 +117,6 @@ def _solve(equations: Equations) -> Estimate:
         dtype=float,
     )
     image, _, done, *_ = lsmr(
-        operator, equations.data * roots, atol=1e-10, btol=1e-10, conlim=0, maxiter=_MOST_ITERATIONS
+        operator, equations.data * roots, atol=1e-10, btol=1e-10, conlim=0, maxiter=iterations
     )
-    return Estimate(image, done < _MOST_ITERATIONS, done)
+    return Estimate(image, done < iterations, done)

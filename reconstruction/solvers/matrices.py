@@ -25,7 +25,7 @@ class Matrix:
     source
         The array or operator underneath.
     stored : bool
-        Whether the elements are in memory.
+        Whether `source` is an array, dense or sparse.
     has_columns : bool
         Whether a few columns cost much less than one product each.
     has_norms : bool
@@ -39,6 +39,10 @@ class Matrix:
         self.shape: tuple[int, int] = (int(source.shape[0]), int(source.shape[1]))
         self.has_columns = self.stored or hasattr(source, "columns")
         self.has_norms = self.stored or hasattr(source, "squared_norms")
+
+    def with_elements(self) -> "Matrix":
+        """Return the matrix as a sparse array if it is an operator that keeps one, else itself."""
+        return as_matrix(self.source.to_sparse()) if getattr(self.source, "stored", False) else self
 
     def forward(self, image: Floats) -> Floats:
         """Return ``P f``, the left side of equation 3."""
@@ -158,8 +162,6 @@ def as_matrix(matrix: Any) -> Matrix:
     """Wrap an array, a sparse array or anything with ``matvec`` and ``rmatvec``."""
     if isinstance(matrix, Matrix):
         return matrix
-    if getattr(matrix, "stored", False):
-        matrix = matrix.to_sparse()
     if not (sparse.issparse(matrix) or hasattr(matrix, "matvec")):
         matrix = real_array(matrix, "matrix")
     if len(matrix.shape) != 2 or 0 in matrix.shape:

@@ -74,6 +74,7 @@ def richardson_lucy(
     require_stopping_rule(iterations, tolerance)
     require(problem.background >= 0, "background", "is negative")
     require(problem.lower > -np.inf, "lower", "must be finite; gauss_seidel needs no bound")
+    problem = replace(problem, matrix=problem.matrix.with_elements())
     sensitivity = column_sums(problem.matrix)
     offset = np.minimum(problem.lower, 0)
     shifted = _shift(problem, offset)

@@ -49,8 +49,9 @@ class Sweeper:
         self.correlated = correlated
         self.relaxation = relaxation
         self.divide_by_diagonal = divide_by_diagonal
-        pixels = np.arange(equations.matrix.shape[1])
-        self._stored = [self._columns(pixels)] if equations.matrix.stored else []
+        self._matrix = equations.matrix.with_elements()
+        pixels = np.arange(self._matrix.shape[1])
+        self._stored = [self._columns(pixels)] if self._matrix.stored else []
 
     def sweep(self, image: Floats, residual: Floats, lower: Floats, upper: Floats) -> None:
         """Update each pixel of `image` once, in place, and keep `residual` true to it."""
@@ -76,12 +77,12 @@ class Sweeper:
         return Estimate(image, False, iterations)
 
     def _computed(self) -> Iterator[Columns]:
-        pixels = self.equations.matrix.shape[1]
+        pixels = self._matrix.shape[1]
         for first in range(0, pixels, _COLUMNS_AT_ONCE):
             yield self._columns(np.arange(first, min(first + _COLUMNS_AT_ONCE, pixels)))
 
     def _columns(self, pixels: Indices) -> Columns:
-        columns, first = self.equations.matrix.columns(pixels), int(pixels[0])
+        columns, first = self._matrix.columns(pixels), int(pixels[0])
         if not self.divide_by_diagonal:
             diagonal = np.ones(len(pixels))
         elif self.correlated:
