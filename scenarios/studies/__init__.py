@@ -1,0 +1,1 @@
+"""Design studies: forecasts, Monte Carlo campaigns, sweeps, an optimiser and the validation."""

@@ -1,0 +1,1 @@
+"""Many trials of simulating and reconstructing, and their statistics."""

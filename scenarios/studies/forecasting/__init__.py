@@ -1,0 +1,1 @@
+"""What an observation can measure, from its Fisher information and without drawing counts."""

@@ -1,0 +1,60 @@
+"""The part of the sky on which a design is judged."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from reconstruction.imaging.field import grid_around
+from reconstruction.imaging.search.lattice import distinct_boresights
+from telescope_sim import Grid
+from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.modulation.response import Response
+
+# Steps of the plastic number's sequence, which covers a square evenly and shares no period with
+# a raster.
+_LOW_DISCREPANCY = np.array([0.7548776662466927, 0.5698402909980532])
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A grid, and which of its pixels count, in C order."""
+
+    grid: Grid
+    inside: Booleans
+
+    @classmethod
+    def filling(cls, grid: Grid) -> Self:
+        return cls(grid, np.isfinite(grid.directions[..., 0]).ravel())
+
+    @classmethod
+    def pointed_at(cls, response: Response, frame: str) -> Self:
+        """The box that the boresights span, less what is half a field of view from all of them."""
+        beam, reach = response.narrowest, response.widest / 2
+        boresights = distinct_boresights(response, beam / 20)
+        around = grid_around(boresights, frame, beam, None)
+        offsets = Grid(around.center, (1, 1), around.pixel).to_pixels(boresights)
+        nx, ny = (2 * round(max(np.abs(each).max(), beam / around.step)) + 1 for each in offsets)
+        box = cls.filling(Grid(around.center, (ny, nx), around.pixel))
+        inside = box.inside.copy()
+        inside[inside] = KDTree(boresights).query(box.directions)[0] <= max(reach, 1.5 * beam)
+        return cls(box.grid, inside)
+
+    @property
+    def directions(self) -> Floats:
+        """Unit vectors of the pixels that count, shape (n, 3)."""
+        return self.grid.directions.reshape(-1, 3)[self.inside]
+
+    def probes(self, count: int) -> Floats:
+        """Return up to `count` directions spread over the region, off the centres of its pixels.
+
+        Centres may lie on the ridges of the response, where it is not typical.
+        """
+        ny, nx = self.grid.shape
+        tries = min(2 * count * self.grid.size // self.inside.sum(), self.grid.size)
+        shares = (0.5 + np.arange(1, tries + 1)[:, np.newaxis] * _LOW_DISCREPANCY) % 1
+        x, y = (shares * [nx - 1, ny - 1]).T
+        pixels: Integers = np.rint(y).astype(int) * nx + np.rint(x).astype(int)
+        directions = self.grid.to_directions(x, y)[self.inside[pixels]]
+        return directions[np.isfinite(directions[:, 0])][:count]

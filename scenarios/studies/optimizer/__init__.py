@@ -1,0 +1,1 @@
+"""Choosing pointings, rolls and collimator widths for a goal."""

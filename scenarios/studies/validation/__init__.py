@@ -1,0 +1,1 @@
+"""Simulations that test the source list against what is promised of it."""
