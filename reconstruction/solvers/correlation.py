@@ -88,7 +88,7 @@ class Correlator:
             return math.nan
         # Taken as a correlation coefficient, it peaks at the source however the exposure varies.
         likeness = np.sqrt(self.information / self.information[pixel])
-        return _width_at_half((self.resolution_function(pixel) * likeness).reshape(shape), pixel)
+        return width_at_half((self.resolution_function(pixel) * likeness).reshape(shape), pixel)
 
     def _typical_pixel(self, shape: tuple[int, ...]) -> int:
         """Return the well-exposed pixel nearest the middle."""
@@ -175,7 +175,7 @@ def _column(pixel: Pixel, shape: tuple[int, ...]) -> int:
         raise ValueError(f"pixel {pixel} is not one pixel of an image of shape {shape}") from None
 
 
-def _width_at_half(profile: Floats, pixel: int) -> float:
+def width_at_half(profile: Floats, pixel: int) -> float:
     """Return the diameter of a ball as large as the part above half the value at `pixel`."""
     labels, _ = ndimage.label(profile >= profile.flat[pixel] / 2)
     peak = labels == labels.flat[pixel]

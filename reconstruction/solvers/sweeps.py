@@ -10,6 +10,8 @@ from .equations import Equations
 from .problem import Estimate
 
 _COLUMNS_AT_ONCE = 256
+_SWEEPS_PER_CHECK = 25
+_DIVERGED = 1e100
 
 
 class Columns(NamedTuple):
@@ -53,12 +55,6 @@ class Sweeper:
         pixels = np.arange(self._matrix.shape[1])
         self._stored = [self._columns(pixels)] if self._matrix.stored else []
 
-    def sweep(self, image: Floats, residual: Floats, lower: Floats, upper: Floats) -> None:
-        """Update each pixel of `image` once, in place, and keep `residual` true to it."""
-        weights = self.equations.weights
-        for columns in self._stored or self._computed():
-            _sweep(columns, self.correlated, weights, image, residual, lower, upper)
-
     def run(
         self, start: Floats, bounds: Iterable[Floats], *, iterations: int, tolerance: float
     ) -> Estimate:
@@ -66,14 +62,17 @@ class Sweeper:
         image, residual = start.copy(), self.equations.residual(start)
         lower, upper = map(np.array, bounds)
         enough = tolerance * self.equations.length(self.equations.data)
-        for done in range(iterations):
-            before = image.copy()
-            self.sweep(image, residual, lower, upper)
-            if not np.abs(image).max() < 1e100 * (1 + np.abs(start).max()):
-                # The uncorrelated equations, and equation 9, can diverge.
+        weights, stride = self.equations.weights, _SWEEPS_PER_CHECK if self._stored else 1
+        for done in range(0, iterations, stride):
+            before, sweeps = image.copy(), min(stride, iterations - done)
+            for columns in self._stored or self._computed():
+                _sweep(columns, self.correlated, weights, image, residual, lower, upper, sweeps)
+            # The uncorrelated equations, and equation 9, can diverge.
+            if not np.abs(residual).max() < _DIVERGED:
                 return Estimate(before, False, done)
-            if tolerance and (np.abs(image - before) * self.equations.norms).max() <= enough:
-                return Estimate(image, True, done + 1)
+            moved = (np.abs(image - before) * self.equations.norms).max()
+            if tolerance and moved <= sweeps * enough:
+                return Estimate(image, True, done + sweeps)
         return Estimate(image, False, iterations)
 
     def _computed(self) -> Iterator[Columns]:
@@ -103,18 +102,20 @@ def _sweep(
     residual: Floats,
     lower: Floats,
     upper: Floats,
+    sweeps: int,
 ) -> None:
     """Equations 9 and 10, which both add to a pixel a multiple of its equation's residual."""
     first, indptr, rows, values, gain = columns
-    for column in range(len(gain)):
-        pixel, misfit = first + column, 0.0
-        if correlated:
-            for entry in range(indptr[column], indptr[column + 1]):
-                misfit += values[entry] * weights[rows[entry]] * residual[rows[entry]]
-        else:
-            misfit = residual[pixel]
-        value = min(max(image[pixel] + gain[column] * misfit, lower[pixel]), upper[pixel])
-        change, image[pixel] = value - image[pixel], value
-        if change != 0:
-            for entry in range(indptr[column], indptr[column + 1]):
-                residual[rows[entry]] -= change * values[entry]
+    for _ in range(sweeps):
+        for column in range(len(gain)):
+            pixel, misfit = first + column, 0.0
+            if correlated:
+                for entry in range(indptr[column], indptr[column + 1]):
+                    misfit += values[entry] * weights[rows[entry]] * residual[rows[entry]]
+            else:
+                misfit = residual[pixel]
+            value = min(max(image[pixel] + gain[column] * misfit, lower[pixel]), upper[pixel])
+            change, image[pixel] = value - image[pixel], value
+            if change != 0:
+                for entry in range(indptr[column], indptr[column + 1]):
+                    residual[rows[entry]] -= change * values[entry]
