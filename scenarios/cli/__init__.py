@@ -7,15 +7,23 @@ from typing import Annotated, Any
 import typer
 
 from scenarios.cli.common import print_warning
+from scenarios.cli.exporting import export
+from scenarios.cli.image import image
+from scenarios.cli.importing import import_data
 from scenarios.cli.instrument import instrument
 from scenarios.cli.library import list_builtins, new
+from scenarios.cli.run import run
 from scenarios.cli.simulate import simulate
 
 COMMANDS: dict[str, Callable[..., None]] = {
+    "run": run,
     "simulate": simulate,
+    "image": image,
     "list": list_builtins,
     "new": new,
     "instrument": instrument,
+    "import": import_data,
+    "export": export,
 }
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)

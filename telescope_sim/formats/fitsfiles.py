@@ -67,6 +67,17 @@ def choose_table(hdus: fits.HDUList, extension: str | None, label: str) -> Any:
     return tables[known.index(best)]
 
 
+def labelled_tables(hdus: fits.HDUList, extension: str | None, label: str) -> list[tuple[str, Any]]:
+    """All tables, or the chosen one, and then those of good times; each after its label."""
+    tables = table_extensions(hdus)
+    good_times = [hdu for hdu in tables if "GTI" in hdu.name]
+    others = [hdu for hdu in tables if "GTI" not in hdu.name]
+    if extension is not None or not tables:
+        others = [choose_table(hdus, extension, label)]
+    labels = [f"{label}[{hdus.index(hdu)}]" if len(others) > 1 else label for hdu in others]
+    return [*zip(labels, others, strict=True), *((f"{label}[{t.name}]", t) for t in good_times)]
+
+
 def read_extension(hdus: fits.HDUList, hdu: Any, label: str) -> RawTable:
     """One table, with its own keywords over those of the primary header."""
     check_length(hdu.header["NAXIS2"], label)

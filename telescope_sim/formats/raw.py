@@ -1,7 +1,7 @@
 """A table as its file holds it, before any column is given a meaning."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import astropy.units as u
@@ -49,6 +49,16 @@ class RawTable:
         columns = (raw for name in table.colnames for raw in _unpack(name, table[name], meta))
         return cls(tuple(columns), meta)
 
+    def element(self, index: int, size: int) -> "RawTable":
+        """The table with each cell that is an array of `size` replaced by one of its elements."""
+        columns = (
+            replace(column, values=column.values[:, index])
+            if column.values.shape[1:] == (size,)
+            else column
+            for column in self.columns
+        )
+        return replace(self, columns=tuple(columns))
+
     def __len__(self) -> int:
         return len(self.columns[0].values) if self.columns else 0
 
@@ -82,7 +92,9 @@ def _filled(column: Any) -> NDArray[Any]:
     if values.dtype.kind in "biuf":
         return np.where(blank, np.nan, values) if blank.any() else values
     if values.dtype.kind == "O" and values.size and isinstance(values.flat[0], np.ndarray):
-        return np.zeros((len(values), 0))  # Arrays of varying length: present, but not numbers.
+        if values.flat[0].dtype.kind not in "SU":
+            return np.zeros((len(values), 0))  # Arrays of varying length are never asked for.
+        values = np.array(["".join(letter or " " for letter in text.tolist()) for text in values])
     distinct, index = (
         np.unique(values, return_inverse=True)
         if values.dtype.kind in "SU"

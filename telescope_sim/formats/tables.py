@@ -1,10 +1,10 @@
 """The one reader of catalogues, pointings and observations."""
 
+import math
 import re
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.errors import InputError
-from telescope_sim.formats import cells, clocks, fitsfiles
+from telescope_sim.formats import angles, cells, clocks, fitsfiles
 from telescope_sim.formats.columns import Columns
 from telescope_sim.formats.decoding import PathLike, decode, read_bytes
 from telescope_sim.formats.delimited import read_delimited
@@ -44,19 +44,51 @@ def read_table(
     units
         Units by standard name. They override the file's.
     """
-    label = str(path)
-    file, extension = split_extension(path)
+    label, (file, extension) = str(path), split_extension(path)
     content = read_bytes(file)
     if fitsfiles.is_fits(content):
         hdus = fitsfiles.open_fits(content, label)
         raw = fitsfiles.read_extension(hdus, fitsfiles.choose_table(hdus, extension, label), label)
     else:
-        text = decode(content, label)
-        check_length(text.count("<TR>") or text.count("\n") - 1, label)
-        mapped = {parse_heading(name).name: heading for name, heading in (columns or {}).items()}
-        described = read_described(text, label)
-        raw = read_delimited(text, label, mapped) if described is None else described
+        raw = _read_text(content, label, columns or {})
     return InputTable(raw, label, columns or {}, units or {})
+
+
+def read_tables(
+    path: PathLike,
+    *,
+    columns: Mapping[str, str] | None = None,
+    units: Mapping[str, Any] | None = None,
+) -> list["InputTable"]:
+    """Every table in a file, or the chosen extension, with the file's good-time tables.
+
+    `columns` and `units` apply to the tables that have the columns which they name.
+    """
+    label, (file, extension) = str(path), split_extension(path)
+    content, columns, units = read_bytes(file), columns or {}, units or {}
+    if not fitsfiles.is_fits(content):
+        return [InputTable(_read_text(content, label, columns), label, columns, units)]
+    hdus = fitsfiles.open_fits(content, label)
+    tables: list[InputTable] = []
+    for name, hdu in fitsfiles.labelled_tables(hdus, extension, label):
+        raw = fitsfiles.read_extension(hdus, hdu, name)
+        table = InputTable(raw, name, columns, units)
+        try:
+            table.has("TIME")
+        except InputError:
+            if not tables and "GTI" not in hdu.name:
+                raise
+            table = InputTable(raw, name)
+        tables.append(table)
+    return tables
+
+
+def _read_text(content: bytes, label: str, columns: Mapping[str, str]) -> RawTable:
+    text = decode(content, label)
+    check_length(text.count("<TR>") or text.count("\n") - 1, label)
+    mapped = {parse_heading(name).name: heading for name, heading in columns.items()}
+    described = read_described(text, label)
+    return read_delimited(text, label, mapped) if described is None else described
 
 
 def split_extension(path: PathLike) -> tuple[PathLike, str | None]:
@@ -114,9 +146,9 @@ class InputTable:
         """
         wanted = parse_unit(unit)
         if wanted is not None and wanted.is_equivalent(u.deg):
-            values = self._degrees(name, wanted) * u.deg.to(wanted)
+            values = angles.degrees(self._columns, name, wanted) * u.deg.to(wanted)
         else:
-            values = self._plain(name) * self._columns.factor(name, wanted)
+            values = self._columns.numbers(name) * self._columns.factor(name, wanted)
         if blank is not None:
             values = np.where(np.isnan(values), blank, values)
         else:
@@ -136,7 +168,7 @@ class InputTable:
 
     def positions(self) -> SkyCoord:
         """RA and DEC (ICRS), or else GLON and GLAT."""
-        frame, longitude, latitude = self._position_columns()
+        frame, longitude, latitude = angles.position_columns(self._columns, self.meta)
         lon, lat = self.numbers(longitude, u.deg), self.numbers(latitude, u.deg)
         self.require(np.abs(lon) <= 720, longitude, "is no longitude in degrees; check its unit")
         self.require(np.abs(lat) <= 90 + 1e-5, latitude, "is beyond 90 deg; check column and unit")
@@ -148,10 +180,10 @@ class InputTable:
         Dates (ISO, MJD or JD; UTC unless the file says otherwise) count from the table's MJDREF,
         or else from 2000-01-01T00:00 TT.
         """
-        values, notation = self._columns.values(name), self._columns.notation(name)
+        values = self._columns.values(name)
         if values.dtype == object and clocks.holds_dates(values):
             return self._from_dates(name, values)
-        if notation in ("MJD", "JD") or self._only_days_fit(name):
+        if self.holds_dates(name):
             days = self.numbers(name)
             days = np.where(days > clocks.JD_MINUS_MJD, days - clocks.JD_MINUS_MJD, days)
             return self._epoch.from_mjd(days, self._time_system(name))
@@ -159,10 +191,23 @@ class InputTable:
             return self.numbers(name) * clocks.seconds_in(unit, self.label)
         return self.numbers(name, u.s)
 
+    def holds_dates(self, name: str) -> bool:
+        """Whether a column of times has calendar or Julian dates, and not a clock's readings."""
+        values, notation = self._columns.values(name), self._columns.notation(name)
+        in_text = values.dtype == object and clocks.holds_dates(values)
+        return in_text or notation in ("MJD", "JD") or self._only_days_fit(name)
+
+    def cell_size(self, name: str) -> int:
+        """How many values each cell of a column holds."""
+        return math.prod(self._columns.array(name).shape[1:])
+
+    def element(self, index: int, size: int) -> "InputTable":
+        """The table with each cell of `size` values replaced by one of them."""
+        return replace(self, raw=self.raw.element(index, size))
+
     def error(self, row: int, column: str, problem: str) -> InputError:
         """The error for one cell. `row` counts from 0, and `problem` follows the column's name."""
-        line = "" if self.raw.lines is None else f" (line {self.raw.lines[row]})"
-        return InputError(f"{self.label}, row {row + 1}{line}: {column} {problem}")
+        return self._columns.error(row, column, problem)
 
     def require(self, valid: Booleans, column: str, problem: str) -> None:
         """Raise the error for the first row that is not `valid`, quoting its value."""
@@ -184,64 +229,6 @@ class InputTable:
         if invalid.any():
             raise self.error(int(invalid.argmax()), name, problem)
 
-    def _plain(self, name: str, parse: Any = cells.parse_number, scale: float = 1.0) -> Floats:
-        """Ordinary numbers times `scale`, or else what `parse` makes of each cell."""
-        values, comma = self._columns.values(name), self.raw.decimal_comma
-        numbers = cells.plain_numbers(values, comma) if values.dtype == object else values
-        if numbers is not None:
-            return scale * numbers.astype(float)
-        try:
-            return cells.each(partial(parse, decimal_comma=comma), values)
-        except cells.CellError as error:
-            raise self.error(error.row, name, str(error)) from None
-
-    def _degrees(self, name: str, assumed: u.UnitBase) -> Floats:
-        unit, notation = self.unit(name), self._columns.notation(name)
-        if unit in (u.h, u.hourangle):
-            scale = 15.0
-        else:
-            scale = self._columns.factor(name, u.deg) if unit else assumed.to(u.deg)
-        hours = notation == "HMS" or scale == 15 or (name == "RA" and not unit and not notation)
-        parse = partial(cells.parse_angle, scale=scale, sexagesimal_scale=15.0 if hours else 1.0)
-        degrees = self._plain(name, parse, scale)
-        self._check_sexagesimal(name, degrees, hours)
-        return degrees
-
-    def _check_sexagesimal(self, name: str, degrees: Floats, hours: bool) -> None:
-        """Refuse where the heading and the look of the cells disagree about hours."""
-        values = self._columns.values(name)
-        if not len(values) or self._columns.has_chosen_unit(name):
-            return
-        sexagesimal = re.search(r"\d[: ]+\d", str(values[0])) is not None
-        if name == "RA" and sexagesimal and not hours and np.all(degrees < 24):
-            remedy = "say which it is with --unit RA=hms or --unit RA=dms"
-            raise self.error(0, name, f"looks like hours under a heading in degrees; {remedy}")
-        if self._columns.notation(name) and values.dtype != object:
-            raise self.error(0, name, "is a plain number under a sexagesimal heading; use --unit")
-
-    def _position_columns(self) -> tuple[str, str, str]:
-        equatorial = self.has("RA") and self.has("DEC")
-        galactic = self.has("GLON") and self.has("GLAT")
-        chosen = self._columns.is_chosen
-        if galactic and (not equatorial or (chosen("GLON") and not chosen("RA"))):
-            return "galactic", "GLON", "GLAT"
-        if not equatorial:
-            pair = ("GLON", "GLAT") if self.has("GLON") else ("RA", "DEC")
-            missing = next(name for name in pair if not self.has(name))
-            raise self._columns.missing(missing, "positions are RA and DEC, or GLON and GLAT")
-        if galactic and self.has("ROLL") and not chosen("RA"):
-            warnings.warn(
-                f"{self.label} has both RA and GLON; ROLL is counted from equatorial north",
-                stacklevel=3,
-            )
-        frame = str(self.meta.get("RADESYS") or self.meta.get("RADECSYS") or "").upper()
-        equinox = str(self.meta.get("EQUINOX") or 2000)
-        if frame.startswith("FK4") or (
-            frame != "ICRS" and not re.match(r"J?2000(\.0*)?$", equinox)
-        ):
-            raise InputError(f"{self.label}: RADESYS or EQUINOX is not J2000; convert to ICRS")
-        return "icrs", "RA", "DEC"
-
     def _time_system(self, name: str) -> str:
         notation = self._columns.notation(name)
         if notation in ("UTC", "TT", "TAI"):
@@ -262,7 +249,6 @@ class InputTable:
         if not len(times) or not 3e4 < times.min() % 2.4e6 < 1e5 or times.max() > 2.5e6:
             return False
         detectors = len(set(self.text("DETECTOR"))) if self.has("DETECTOR") else 1
-        exposure = np.median(self.numbers("EXPOSURE", u.s))
-        return bool((len(np.unique(times)) / detectors - 1) * exposure > 4 * np.ptp(times)) or bool(
-            0 < np.ptp(times) < exposure / 100
-        )
+        exposure = np.median(self.numbers("EXPOSURE", u.s, blank=0))
+        span, needed = np.ptp(times), (len(np.unique(times)) / detectors - 1) * exposure
+        return bool(span < needed / 4 or 0 < span < exposure / 1000)

@@ -44,8 +44,8 @@ def parse_unit(unit: Any) -> u.UnitBase | None:
 
     Raises ValueError if the text is not a unit.
     """
-    if isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit):
-        return _without_counts(unit)
+    if isinstance(unit, u.UnitBase | u.Quantity) and not isinstance(unit, u.UnrecognizedUnit):
+        return _without_counts(u.Unit(unit))
     text = _plain(str(unit))
     if text.lower() in _NO_UNIT:
         return None

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,9 @@ from astropy.coordinates import SkyCoord
 
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.errors import InputError
+from telescope_sim.formats.decoding import PathLike
 from telescope_sim.formats.ogip.attitudes import Attitude, find_attitude_table, read_attitude
 from telescope_sim.formats.ogip.channels import channels_of
-from telescope_sim.formats.decoding import PathLike
 from telescope_sim.formats.ogip.lightcurves import Bins, read_light_curves
 from telescope_sim.formats.ogip.timing import Clock
 from telescope_sim.instrument.instrument import Instrument
@@ -40,29 +41,7 @@ def read_ogip(
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, Any] | None = None,
 ) -> Observation:
-    """Make an observation from OGIP light curves and an attitude file.
-
-    Bins without exposure or outside the good-time intervals are left out. So are, with a warning,
-    bins in a gap of the attitude and bins in which the telescope does not turn steadily.
-
-    Parameters
-    ----------
-    light_curves : path, paths, or mapping of names to paths
-        A name is a detector's, or ``"DETECTOR:BAND"``. Without one, the file's DETNAM must tell.
-    attitude : path
-        TIME with quaternions as HXMT writes them, or with RA, DEC and ROLL.
-    instrument : Instrument, or the name of a preset or file, optional
-        Needed unless the files come from `write_ogip`.
-    max_gap : Quantity, optional
-        The longest time over which the attitude is interpolated; by default three usual steps.
-    columns, units : mapping, optional
-        The light curves' own name for a column, and its unit, by standard name.
-
-    Returns
-    -------
-    Observation
-        Its times are seconds on the clock (MJDREF) of the first light curve.
-    """
+    """Make an observation from light curves and an attitude: see `Observation.read_ogip`."""
     table = find_attitude_table(attitude)
     instrument = instrument_of(table, instrument)
     curves = [
@@ -177,21 +156,24 @@ def _observation(rows: dict[str, np.ndarray], instrument: Instrument, frame: str
     )
     counts = rows["counts"]
     counts = counts.astype(np.int64) if np.all(counts == np.rint(counts)) else counts
-    errors = _completed(rows["errors"], lambda: np.sqrt(np.maximum(counts, 1)))
-    arguments = instrument, schedule, rows["detector"], counts
-    known = {"band_index": rows["band"], "errors": errors}
-    known["known_live_time"] = _completed(
-        rows["live_time"], lambda: Observation(*arguments, **known).live_time
+    errors = _completed(rows["errors"], np.sqrt(np.maximum(counts, 1)))
+    dead_time = np.array([detector.dead_time.to_value(u.s) for detector in instrument.detectors])
+    lost = dead_time[rows["detector"]] * counts * (errors is None)
+    live_time = _completed(rows["live_time"], rows["exposure"] - lost)
+    observation = Observation(
+        instrument,
+        schedule,
+        rows["detector"],
+        counts,
+        band_index=rows["band"],
+        errors=errors,
+        known_live_time=live_time,
     )
-    known["background"] = _completed(
-        rows["background"], lambda: Observation(*arguments, **known).nominal_background
-    )
-    return Observation(*arguments, **known)
+    background = _completed(rows["background"], observation.nominal_background)
+    return observation if background is None else replace(observation, background=background)
 
 
-def _completed(values: Floats, default: Any) -> Floats | None:
-    """A column that only some curves may have: None if none has it, else filled by `default()`."""
+def _completed(values: Floats, default: Floats) -> Floats | None:
+    """A column that only some curves may have: None if none has it, else filled with `default`."""
     absent = np.isnan(values)
-    if absent.all():
-        return None
-    return np.where(absent, default(), values) if absent.any() else values
+    return None if absent.all() else np.where(absent, default, values)

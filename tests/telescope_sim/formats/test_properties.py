@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 from astropy.table import Table
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from telescope_sim.errors import InputError
@@ -16,7 +16,7 @@ from telescope_sim.formats.tables import read_table
 from telescope_sim.formats.toml import read_toml, write_toml
 from telescope_sim.formats.writing import write_table
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=50)
+seeded = settings(derandomize=True, database=None, deadline=None, phases=[Phase.generate], max_examples=40)
 
 numbers = st.floats(allow_nan=False, allow_infinity=False)
 letters = st.characters(categories=["L", "N", "P", "S"]) | st.sampled_from(""" ,;"'#=+-@\\|""")

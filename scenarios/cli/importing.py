@@ -1,0 +1,77 @@
+"""The command ``import``: light curves and an attitude file to an observation."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from scenarios.cli.common import (
+    Columns,
+    InstrumentOption,
+    Overwrite,
+    Units,
+    output_file,
+    parse_pairs,
+    print_rows,
+)
+
+
+def import_data(
+    light_curves: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="[DETECTOR[:BAND]=]FILE...",
+            help="OGIP light curves. Name the detector if the file's DETNAM does not.",
+        ),
+    ],
+    attitude: Annotated[
+        Path,
+        typer.Option("--attitude", metavar="FILE", help="TIME with quaternions or RA, DEC, ROLL."),
+    ],
+    instrument: InstrumentOption = None,
+    out: Annotated[
+        Path, typer.Option("--out", metavar="FILE", help="A .fits, .ecsv or .csv file.")
+    ] = Path("observation.fits"),
+    max_gap: Annotated[
+        float | None,
+        typer.Option(
+            "--max-gap",
+            metavar="SECONDS",
+            help="The longest time to interpolate the attitude over. [default: 3 usual steps]",
+        ),
+    ] = None,
+    column: Columns = None,
+    unit: Units = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Turn OGIP light curves and an attitude file into an observation."""
+    import astropy.units as u
+
+    from telescope_sim.formats.ogip.reading import read_ogip
+    from telescope_sim.formats.writing import table_format
+
+    table_format(output_file(out, overwrite=overwrite))
+    observation = read_ogip(
+        list(map(_named_file, light_curves)),
+        attitude,
+        instrument,
+        max_gap=None if max_gap is None else max_gap * u.s,
+        columns=parse_pairs(column, "--column"),
+        units=parse_pairs(unit, "--unit"),
+    )
+    observation.write(out, overwrite=overwrite)
+
+    lines = []
+    for index, channel in enumerate(observation.instrument.channels):
+        if (rows := observation.channel_index == index).any():
+            name = channel.detector.name + (f":{channel.band.name}" if channel.band else "")
+            totals = rows, observation.exposure.value[rows], observation.counts[rows]
+            lines.append([name, *(f"{values.sum():,.0f}" for values in totals)])
+    print_rows(["detector", "bins", "seconds", "counts"], lines)
+    statistics = "Poisson counts" if observation.errors is None else "counts with Gaussian errors"
+    typer.echo(f"Wrote {len(observation):,} rows of {statistics} to {out}")
+
+
+def _named_file(argument: str) -> str | tuple[str, str]:
+    name, _, file = argument.partition("=")
+    return (name, file) if file and not Path(argument).exists() else argument

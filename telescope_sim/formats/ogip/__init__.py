@@ -1,0 +1,1 @@
+"""OGIP light curves with attitude files, in and out."""

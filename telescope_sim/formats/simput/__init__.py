@@ -1,0 +1,1 @@
+"""SIMPUT source catalogues, in and out."""
