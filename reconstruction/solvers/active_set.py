@@ -8,7 +8,7 @@ equations, updated as pixels come and go. Loops count from an unsigned start so 
 import numpy as np
 from numba import uint64
 
-from .compiled import Floats, Indices, Mask, kernel
+from .compiled import Floats, Indices, Mask, kernel, subroutine
 
 # With a unit diagonal, a smaller pivot means that the column depends on those already free.
 _LEAST_PIVOT = 1e-14
@@ -98,7 +98,7 @@ def _minimize(
             barred[pixel] = True
 
 
-@kernel
+@subroutine
 def _steepest(
     gradient: Floats,
     shift: Floats,
@@ -118,7 +118,7 @@ def _steepest(
     return best
 
 
-@kernel
+@subroutine
 def _advance(
     shift: Floats, lower: Floats, upper: Floats, members: Indices, size: int, step: Floats
 ) -> tuple[float, int]:
@@ -136,7 +136,7 @@ def _advance(
     return length, blocked
 
 
-@kernel
+@subroutine
 def _update_gradient(gram: Floats, gradient: Floats, shift: Floats, applied: Floats) -> None:
     """Bring the gradient from the shift `applied` to the present one."""
     for pixel in range(len(shift)):
@@ -147,7 +147,7 @@ def _update_gradient(gram: Floats, gradient: Floats, shift: Floats, applied: Flo
                 gradient[other] -= change * gram[pixel, other]
 
 
-@kernel
+@subroutine
 def _admit(
     gram: Floats, factor: Floats, members: Indices, size: int, pixel: int, column: Floats
 ) -> bool:
@@ -165,7 +165,7 @@ def _admit(
     return True
 
 
-@kernel
+@subroutine
 def _dismiss(factor: Floats, members: Indices, size: int, place: int) -> None:
     """Remove a column from the factor, and make it triangular again by Givens rotations."""
     one, last = uint64(1), uint64(size - 1)
@@ -183,7 +183,7 @@ def _dismiss(factor: Floats, members: Indices, size: int, place: int) -> None:
             factor[row + one, column] = cosine * bottom - sine * top
 
 
-@kernel
+@subroutine
 def _solve_transposed(factor: Floats, size: int, vector: Floats) -> None:
     for row in range(size):
         value = vector[row] = vector[row] / factor[row, row]
@@ -191,7 +191,7 @@ def _solve_transposed(factor: Floats, size: int, vector: Floats) -> None:
             vector[column] -= value * factor[row, column]
 
 
-@kernel
+@subroutine
 def _solve(factor: Floats, size: int, vector: Floats) -> None:
     for row in range(size - 1, -1, -1):
         total = 0.0

@@ -16,12 +16,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+
+
+def subroutine(function: Function) -> Function:
+    """Compile `function` for kernels in the same file to call, which is quicker than for Python."""
+    return cast(Function, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, to run without the GIL and with sums vectorised."""
-    compiled = numba.njit(
-        function, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
-    )
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
     # Numba raises when it finds nowhere to write; the kernel then compiles once per process.
     with suppress(RuntimeError, AttributeError):
         compiled.enable_caching()

@@ -1,9 +1,7 @@
 """Direct demodulation (section 4): the diffuse background first, then the object above it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -15,16 +13,12 @@ from .compiled import Floats
 from .correlation import Correlator
 from .diffuse import make_continuous, smooth, solve_diffuse, steepest_step
 from .equations import Equations, correlate_repeatedly
-from .gauss_seidel import gauss_seidel
+from .final_stage import solve_above
 from .layout import guess_shape
 from .normalization import normalize_flux
 from .problem import Estimate, Problem, Trial
-from .richardson_lucy import richardson_lucy
 from .separation import Parts, Separator
 from .solution import Solution
-
-# Richardson-Lucy cannot raise a pixel from zero, so all start with this part of the mean.
-_SEED_LEVEL = 0.05
 
 
 def direct_demodulation(
@@ -114,8 +108,7 @@ def direct_demodulation(
         parts = separator.separate(trial, pattern)
         trial = trial._replace(background=parts.background, weights=parts.weights)
         floor = _diffuse_background(separator, trial, parts, diffuse_rule, diffuse_order)
-        solve = partial(_solve, problem, parts.sources, solver, options)
-        estimate = _solve_above(problem, trial, floor, solve)
+        estimate = solve_above(problem.matrix, trial, floor, parts.sources, solver, options)
         if normalize and variance is None:
             trial, estimate = _normalize(problem, trial, estimate)
         estimates.append(estimate)
@@ -151,48 +144,6 @@ def _diffuse_background(
         return image.ravel().clip(trial.lower, trial.upper)
 
     return solve_diffuse(equations, parts.diffuse, impose)
-
-
-def _solve_above(
-    problem: Problem, trial: Trial, floor: Floats, solve: Callable[[Trial], Estimate]
-) -> Estimate:
-    """Solve with `floor` as the lower bound (equation 15), unless the data refute that bound.
-
-    They do when the object dips below its smooth part, at a sharp edge or an absorption line.
-    """
-    equations, rows = problem.equations(trial), np.count_nonzero(trial.weights)
-
-    def chi_squared(estimate: Estimate) -> float:
-        return equations.length(equations.residual(estimate.image)) ** 2
-
-    above = solve(trial._replace(lower=floor))
-    if chi_squared(above) < rows + 5 * math.sqrt(2 * rows) or np.array_equal(floor, trial.lower):
-        return above
-    plain = solve(trial)
-    freedom = min(rows, np.count_nonzero(plain.image > trial.lower))
-    refuted = chi_squared(above) - chi_squared(plain) > freedom + 5 * math.sqrt(2 * freedom)
-    return plain if refuted else above
-
-
-def _solve(
-    problem: Problem, sources: Floats, solver: str, options: dict[str, Any], trial: Trial
-) -> Estimate:
-    """Run the last stage, starting from the sources found so far."""
-    start = np.clip(0, trial.lower, trial.upper) + sources
-    given: dict[str, Any] = {
-        "background": trial.background,
-        "lower": trial.lower,
-        "upper": trial.upper,
-    }
-    if solver == "gauss-seidel":
-        with np.errstate(divide="ignore"):
-            given |= {"start": start, "variance": 1 / trial.weights}
-        solution = gauss_seidel(problem.matrix, trial.counts, **given | options)
-    else:
-        if start.any():
-            given["start"] = start + _SEED_LEVEL * start.mean()
-        solution = richardson_lucy(problem.matrix, trial.counts, **given | options)
-    return Estimate(solution.image, solution.converged, solution.iterations)
 
 
 def _normalize(problem: Problem, trial: Trial, estimate: Estimate) -> tuple[Trial, Estimate]:

@@ -1,5 +1,6 @@
 """One face for dense arrays, sparse arrays and operators that are never stored."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,8 @@ from .compiled import Floats, Indices
 
 # An operator with at most this many elements is cheaper to write out than to call repeatedly.
 _SMALL_OPERATOR = 1 << 20
+# A sparse array with at most this many is quicker dense.
+_SMALL_SPARSE = 1 << 16
 _NORM_PROBES = 32
 # An operator that works by Fourier transform leaves about this where it should leave zero.
 ROUNDING = 1e-14
@@ -171,9 +174,11 @@ def as_matrix(matrix: Any) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return DenseMatrix(matrix)
     if sparse.issparse(matrix):
+        if math.prod(matrix.shape) <= _SMALL_SPARSE:
+            return DenseMatrix(matrix.astype(float, copy=False).toarray())
         return SparseMatrix(_canonical(matrix))
     operator = Matrix(matrix)
-    if operator.has_columns or np.prod(operator.shape) > _SMALL_OPERATOR:
+    if operator.has_columns or math.prod(operator.shape) > _SMALL_OPERATOR:
         return operator
     return DenseMatrix(to_dense(operator))
 

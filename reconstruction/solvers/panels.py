@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .compiled import Floats, Indices, kernel
+from .compiled import Floats, Indices, kernel, subroutine
 from .lanes import at, clip, fold, load, store, total, zeros
 
 # For one trial, a vector holds the pixels of a panel. For a batch, it holds one pixel's trials.
@@ -189,7 +189,7 @@ def iterate_batch(panels: Panels, arrays: Arrays, steps: int) -> None:
                     store(projection, row, model)
 
 
-@kernel
+@subroutine
 def _four(rows: Indices, first: int) -> tuple[int, int, int, int]:
     """Read four row numbers ahead: a processor may hold back loads behind an unplaced store."""
     return at(rows, first), at(rows, first + 1), at(rows, first + 2), at(rows, first + 3)
