@@ -31,7 +31,7 @@ class Comparison:
 
 
 def best_time(work: Callable[[], object], *, seconds: float = 1.0, least: int = 3) -> float:
-    """Return the shortest of at least `least` runs, repeated for `seconds`, after one to warm up."""
+    """Return the shortest of at least `least` runs that fill `seconds`, after one to warm up."""
     work()
     times: list[float] = []
     while len(times) < least or sum(times) < seconds:

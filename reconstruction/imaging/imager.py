@@ -9,9 +9,10 @@ from astropy import units as u
 from astropy.table import Table
 
 from reconstruction.imaging.field import grid_around, grid_including, well_exposed
-from reconstruction.imaging.likelihood.data import Data, Layout
+from reconstruction.imaging.likelihood.data import Data, Layout, Scatter
 from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.methods import METHODS, Canvas
+from reconstruction.imaging.nuisance.extended import all_gaussians
 from reconstruction.imaging.result import Result
 from reconstruction.imaging.search.scanner import Scanner
 from reconstruction.imaging.search.search import Outcome, Search
@@ -152,17 +153,11 @@ class Imager:
 
     def _bootstrap(self, fit: Fit, canvas: Canvas, counter: "_Counter") -> Floats:
         """Return the scatter of the image over new counts drawn from the fitted model."""
-        settings, data = self._settings, replace(fit.data, inflation=np.ones(len(fit.data)))
+        settings, data = self._settings, replace(fit.data, scatter=Scatter(np.ones(len(fit.data))))
         rng = np.random.default_rng(np.random.SeedSequence(settings.seed))
         total, squares = np.zeros((2, *canvas.grid.shape))
         for _ in range(settings.bootstrap):
-            if data.variance is None:
-                counts = (
-                    rng.poisson(np.maximum(fit.mean, 0) / fit.data.inflation) * fit.data.inflation
-                )
-            else:
-                counts = rng.normal(fit.mean, fit.weights**-0.5)
-            again = self._search(replace(data, counts=counts), counter).fit
+            again = self._search(replace(data, counts=_resample(fit, rng)), counter).fit
             image = METHODS[settings.method](again, canvas).flux.sum(axis=0)
             total, squares = total + image, squares + image**2
         variance = (squares - total**2 / settings.bootstrap) / (settings.bootstrap - 1)
@@ -177,7 +172,7 @@ class Imager:
         """Return the usual canvas, enlarged if it is the default one and misses a detection."""
         if self._settings.grid is not None:
             return self._canvas
-        sky = fit.components
+        sky = fit.components + all_gaussians(fit.model)
         grid = grid_including(self._canvas.grid, sky.directions, fit.data.beam + 3 * sky.width)
         return self._canvas if grid is self._canvas.grid else self._canvas_of(grid)
 
@@ -200,6 +195,14 @@ class Imager:
                 "this observation has another instrument or schedule than the imager was built "
                 "for; build a new Imager, or call reconstruct"
             )
+
+
+def _resample(fit: Fit, rng: np.random.Generator) -> Floats:
+    """Draw counts with the mean and the variance of the fit."""
+    if fit.data.variance is not None:
+        return rng.normal(fit.mean, fit.weights**-0.5)
+    inflation = fit.data.scatter.inflation
+    return rng.poisson(np.maximum(fit.mean, 0) / inflation) * inflation
 
 
 class _Counter:

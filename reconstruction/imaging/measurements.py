@@ -1,12 +1,13 @@
 """The fitted components with their errors, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reconstruction.imaging.likelihood.fit import Fit, solve
+from reconstruction.imaging.likelihood.model import Components
 from reconstruction.imaging.likelihood.ratios import likelihood_ratios, linearized_ratio
-from reconstruction.imaging.nuisance.texture import texture_share
+from reconstruction.imaging.nuisance.extended import fitted_regions
 from reconstruction.imaging.search.threshold import significance_of
 from telescope_sim.arrays import Floats, Integers
 
@@ -45,20 +46,26 @@ class Measurements:
 
 def fluxes(fit: Fit, sums: Floats, chosen: Integers) -> tuple[Floats, Floats]:
     """Return fluxes and errors, (chosen, len(sums) + groups): of `sums` of groups, then of each."""
-    sky = fit.components
-    seen = fit.normal_equations[0].diagonal()[fit.flux_index] > 0
-    combinations = np.concatenate([sums, np.eye(fit.data.groups)])
-    flux, variance = np.empty((2, len(chosen), len(combinations)))
-    for row, i in enumerate(chosen):
-        weights, parameters, values = combinations * seen[i], fit.flux_index[i], sky.flux[i]
-        if not sky.is_point[i] and (texture := fit.model.in_parts("texture")).any():
-            weights = np.hstack([weights, combinations @ texture_share(fit.model, i).T])
-            parameters = np.append(parameters, np.flatnonzero(texture))
-            values = np.append(values, fit.model.coefficients[texture])
-        flux[row] = weights @ values
-        variance[row] = np.vecdot(weights @ fit.covariance[parameters][:, parameters], weights)
-    unseen = np.where(seen[chosen] @ combinations.T > 0, 1, np.nan)
+    index = fit.flux_index[chosen]
+    seen = fit.normal_equations[0].diagonal()[index] > 0
+    weights = np.concatenate([sums, np.eye(fit.data.groups)]) * seen[:, None]
+    variance = np.vecdot(weights @ fit.covariance[index[:, :, None], index[:, None]], weights)
+    flux = np.vecdot(weights, fit.components.flux[chosen, None])
+    unseen = np.where(weights.any(axis=2), 1, np.nan)
     return flux * unseen, np.sqrt(np.maximum(variance, 0)) * unseen
+
+
+def measure_regions(fit: Fit) -> tuple[Components, Floats, Floats]:
+    """Return each region as one Gaussian, with fluxes and errors as in `Measurements`."""
+    regions = fitted_regions(fit.model)
+    shapes, (flux, error) = fit.components[[]], np.empty((2, len(regions), 1 + fit.data.groups))
+    for i, (gaussians, parameters) in enumerate(regions):
+        values = fit.model.coefficients[parameters]
+        shapes += replace(gaussians, flux=gaussians.flux * values[:, None]).merged()
+        weights = np.column_stack([gaussians.total_flux, gaussians.flux]).T
+        flux[i] = weights @ values
+        error[i] = np.sqrt(np.vecdot(weights @ fit.covariance[parameters][:, parameters], weights))
+    return shapes, flux, error
 
 
 def error_radius(covariance: Floats) -> Floats:

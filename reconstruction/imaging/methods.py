@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib import import_module
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from reconstruction.imaging.likelihood.fit import Fit
-from reconstruction.imaging.nuisance.texture import extended_components, profiles_at
+from reconstruction.imaging.likelihood.model import BACKGROUND_PARTS
+from reconstruction.imaging.nuisance.extended import all_gaussians, profiles_at
 from reconstruction.solvers.gauss_seidel import gauss_seidel
 from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.modulation.matrix import ModulationMatrix
@@ -71,15 +72,20 @@ def solve_whole_grid(solver: str, fit: Fit, canvas: Canvas) -> Picture:
     solve = getattr(import_module("reconstruction"), solver)
     data, sky, grid = fit.data, fit.components, canvas.grid
     outside = np.flatnonzero(~on_grid(grid, sky.directions))
-    background = fit.model.counts_of("level", "variation", "response") + fit.counts_of(outside)
+    background = fit.model.counts_of(*BACKGROUND_PARTS, "response", "variability") + fit.counts_of(
+        outside
+    )
     counts, variance = data.counts, 1 / fit.weights
+    options: dict[str, Any] = {}
     if solver == "richardson_lucy":
         # It takes only Poisson counts: shift others until their mean equals their variance.
         shift = 0.0 if data.variance is None else variance - background
-        counts, options = np.maximum(counts + shift, 0), {}
+        counts = np.maximum(counts + shift, 0)
         background = np.maximum(background + shift, 0)
     else:
-        options = {"variance": variance}
+        options["variance"] = variance
+    if solver == "direct_demodulation":
+        options["fit_background"] = True
     solutions = []
     for band in range(data.groups):
         matrix = canvas.matrix.with_weight(data.weight * (data.group == band))
@@ -104,7 +110,7 @@ def diffuse_image(fit: Fit, grid: Grid) -> Floats:
 
     Clipping keeps the total flux.
     """
-    gaussians = extended_components(fit.model)
+    gaussians = all_gaussians(fit.model)
     image = np.zeros((*grid.shape, fit.data.groups))
     for i, (x, y) in enumerate(zip(*grid.to_pixels(gaussians.directions), strict=True)):
         one = gaussians[[i]]

@@ -41,6 +41,8 @@ def measure_known(
 
     data = replace(fit.data, group=period * bands + fit.data.group, groups=periods * bands)
     model = fit.model.with_components(replace(sky, flux=np.tile(sky.flux, periods)))
+    if periods > 1:
+        model = model.with_terms("variability", None)
     totals = np.repeat(np.eye(periods), bands, axis=1)
     measured = fluxes(refine(data, model, tolerance=1e-3), totals, np.arange(len(seen)))
 
@@ -87,7 +89,7 @@ def _intervals(
 def _refuse_if_too_many(sources: int, groups: int) -> None:
     if (count := sources * groups) > _MOST_FLUXES:
         raise InputError(
-            f"fitting {count:,} fluxes at once ({sources:,} sources in view, {groups:,} each) would "
-            f"need about {count**2 * 48 / 1e9:,.1f} GB, and the limit is {_MOST_FLUXES:,}; "
+            f"fitting {count:,} fluxes at once ({sources:,} sources in view, {groups:,} each) "
+            f"would need about {count**2 * 48 / 1e9:,.1f} GB, and the limit is {_MOST_FLUXES:,}; "
             "use a shorter catalog or a longer interval"
         )

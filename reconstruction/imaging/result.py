@@ -66,12 +66,13 @@ class Result:
         NAME, RA, DEC, GLON, GLAT, POS_ERR (68% radius), FLUX, FLUX_ERR and SIGNIFICANCE (sigma, at
         one place); with bands also FLUX_<band> and FLUX_ERR_<band>.
         """
-        return self._components(points=True)
+        sky, bands = self._outcome.fit.components, self.observation.band_names
+        return tables.source_table(sky, self._measured, self._names, bands)
 
     @cached_property
     def extended(self) -> QTable:
-        """The Gaussian clouds that describe extended emission: as `sources`, with SIGMA."""
-        return self._components(points=False)
+        """The extended sources: as `sources`, with the rms width SIGMA in place of POS_ERR."""
+        return tables.extended_table(self._outcome.fit, self._measured, self.observation.band_names)
 
     @cached_property
     def photometry(self) -> QTable | None:
@@ -89,9 +90,9 @@ class Result:
     def maps(self) -> Mapping[str, u.Quantity]:
         """Maps on the grid of the image, by name.
 
-        SIGNIFICANCE (sigma), SENSITIVITY (the flux of 5 sigma; NaN where nothing was seen), EXPOSURE
-        (cm2 s), CORRELATION (Li & Wu's c*) and DIFFUSE (the smooth part of the image); ERROR with a
-        bootstrap; and IMAGE_<band> with several bands.
+        SIGNIFICANCE (sigma), SENSITIVITY (the flux of 5 sigma; NaN where nothing was seen),
+        EXPOSURE (cm2 s), CORRELATION (Li & Wu's c*) and DIFFUSE (the smooth part of the image);
+        ERROR with a bootstrap; and IMAGE_<band> with several bands.
         """
         maps = standard_maps(self._outcome.fit, self._canvas, self._measured.significance)
         maps["DIFFUSE"] = self._picture.diffuse.sum(axis=0) << PHOTON_FLUX
@@ -104,7 +105,7 @@ class Result:
 
     @cached_property
     def rows(self) -> QTable:
-        """The observation's rows with the fitted MODEL and BACKGROUND counts, and RESIDUAL (sigma)."""
+        """The observation's rows with fitted MODEL and BACKGROUND counts, and RESIDUAL in sigma."""
         return tables.row_table(self._outcome.fit, self.observation)
 
     @cached_property
@@ -114,6 +115,7 @@ class Result:
         warnings = diagnosis.fit_warnings(
             self._outcome,
             self._quality,
+            self._names,
             steady=settings.background == "steady",
             estimated=settings.systematic is None,
         )
@@ -125,7 +127,7 @@ class Result:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """Version, seed, settings, grid, fit quality and warnings, ready for JSON."""
-        settings, grid, sky = self._settings, self.grid, self._outcome.fit.components
+        settings, grid = self._settings, self.grid
         center = grid.center.spherical
         return {
             "version": version("slatscope"),
@@ -149,8 +151,8 @@ class Result:
             },
             "fit": self._quality,
             "image": {"converged": self._picture.converged, "iterations": self._picture.iterations},
-            "sources": int(sky.is_point.sum()),
-            "extended": int((~sky.is_point).sum()),
+            "sources": len(self.sources),
+            "extended": len(self.extended),
             "warnings": list(self.warnings),
         }
 
@@ -161,16 +163,15 @@ class Result:
         return plot_image(self, ax)
 
     def write(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write image.fits, sources.ecsv, summary.json, overview.png and the rest to `directory`."""
+        """Write image.fits, sources.ecsv, summary.json, overview.png and more to `directory`."""
         from reconstruction.imaging.output import write_result
 
         write_result(self, directory, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        points = self._outcome.fit.components.is_point
-        clouds = "" if points.all() else f" and {counted(int((~points).sum()), 'cloud')}"
+        extended = f" and {len(self.extended)} extended" if len(self.extended) else ""
         return (
-            f"<Result: {counted(int(points.sum()), 'source')}{clouds}, {self.grid.shape[1]} x "
+            f"<Result: {counted(len(self.sources), 'source')}{extended}, {self.grid.shape[1]} x "
             f"{self.grid.shape[0]} pixels, chi-squared {self._quality['reduced_chi_squared']:.2f} "
             "per degree of freedom>"
         )
@@ -196,11 +197,14 @@ class Result:
         match = match_sources(known, fit.components.directions[points], errors, fit.data.beam)
         return np.append(points, -1)[match]
 
-    def _components(self, *, points: bool) -> QTable:
-        fit, catalog = self._outcome.fit, self._settings.catalog
-        names = designations(fit.components.directions)
+    @cached_property
+    def _names(self) -> list[str]:
+        """The name of each component: that of its match, or else one from its position."""
+        catalog, names = (
+            self._settings.catalog,
+            designations(self._outcome.fit.components.directions),
+        )
         for name, component in zip(catalog.names if catalog else [], self._match, strict=True):
             if component >= 0:
                 names[component] = name
-        bands = self.observation.band_names
-        return tables.component_table(fit, self._measured, names, bands, points=points)
+        return names

@@ -6,32 +6,61 @@ import numpy as np
 from astropy import units as u
 from astropy.table import QTable
 
+from reconstruction.imaging.catalog import designations
 from reconstruction.imaging.likelihood.fit import Fit
-from reconstruction.imaging.likelihood.model import BACKGROUND_PARTS
-from reconstruction.imaging.measurements import Measurements
-from telescope_sim.arrays import Booleans, Floats
+from reconstruction.imaging.likelihood.model import BACKGROUND_PARTS, Components
+from reconstruction.imaging.measurements import Measurements, measure_regions
+from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.geometry import to_angles
 from telescope_sim.observation import Observation
 from telescope_sim.values import PHOTON_FLUX
 
 
-def component_table(
-    fit: Fit, measured: Measurements, names: Sequence[str], bands: Sequence[str], *, points: bool
+def source_table(
+    sky: Components, measured: Measurements, names: Sequence[str], bands: Sequence[str]
 ) -> QTable:
-    """Return the point sources or the clouds, the most significant first."""
-    sky = fit.components
-    wanted: Booleans = sky.is_point == points
-    order = np.flatnonzero(wanted)[np.argsort(-measured.significance[wanted], kind="stable")]
-    flux, error = measured.flux[order], measured.flux_error[order]
+    """Return the point sources."""
+    size = {"POS_ERR": measured.position_error}
+    values = sky.directions, measured.flux, measured.flux_error, measured.significance
+    return _listing(np.flatnonzero(sky.is_point), names, size, *values, bands)
+
+
+def extended_table(fit: Fit, measured: Measurements, bands: Sequence[str]) -> QTable:
+    """Return the clouds and the regions."""
+    regions, flux, error = measure_regions(fit)
+    sky = fit.components + regions
+    return _listing(
+        np.flatnonzero(~sky.is_point),
+        designations(sky.directions),
+        {"SIGMA": sky.width},
+        sky.directions,
+        np.concatenate([measured.flux, flux]),
+        np.concatenate([measured.flux_error, error]),
+        np.append(measured.significance, flux[:, 0] / error[:, 0]),
+        bands,
+    )
+
+
+def _listing(
+    chosen: Integers,
+    names: Sequence[str],
+    angles: dict[str, Floats],
+    directions: Floats,
+    flux: Floats,
+    error: Floats,
+    significance: Floats,
+    bands: Sequence[str],
+) -> QTable:
+    """Return a table of the `chosen` entries, the most significant first."""
+    order = chosen[np.argsort(-significance[chosen], kind="stable")]
     return QTable(
         {
             "NAME": np.array(names, str)[order],
-            **position_columns(sky.directions[order]),
-            "POS_ERR": np.degrees(measured.position_error[order]) << u.deg,
-            **({} if points else {"SIGMA": np.degrees(sky.width[order]) << u.deg}),
-            **flux_columns(flux, error, ()),
-            "SIGNIFICANCE": measured.significance[order],
-            **flux_columns(flux, error, bands),
+            **position_columns(directions[order]),
+            **{name: np.degrees(values[order]) << u.deg for name, values in angles.items()},
+            **flux_columns(flux[order], error[order], ()),
+            "SIGNIFICANCE": significance[order],
+            **flux_columns(flux[order], error[order], bands),
         },
         copy=False,
     )

@@ -58,6 +58,25 @@ def _clock(times: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
+class Scatter:
+    """Scatter beyond the stated errors; `nuisance.scatter` defines its causes.
+
+    Attributes
+    ----------
+    inflation : ndarray
+        The factor on the variance of each row.
+    cost : float
+        What the widened errors add to the deviance when models are compared.
+    """
+
+    inflation: Floats
+    cost: float = 0.0
+    excess: float = 1.0
+    flicker: float = 0.0
+    jitter: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Data:
     """Counts and what is known of their errors, in the order of `Layout.rows`.
 
@@ -67,8 +86,8 @@ class Data:
         Effective area times live time, cm2 s.
     variance : ndarray or None
         Of Gaussian counts; None if they are Poisson.
-    inflation : ndarray
-        The factor by which each row scatters more than that.
+    scatter : Scatter
+        How much more than that the rows scatter.
     exposure : ndarray
         What a steady background is proportional to.
     template : ndarray
@@ -81,7 +100,7 @@ class Data:
     weight: Floats
     counts: Floats
     variance: Floats | None
-    inflation: Floats
+    scatter: Scatter
     exposure: Floats
     template: Floats
     group: Integers
@@ -101,7 +120,7 @@ class Data:
             weight=observation.response.weight[rows],
             counts=observation.counts[rows].astype(float),
             variance=None if errors is None else errors[rows] ** 2,
-            inflation=np.ones(len(rows)),
+            scatter=Scatter(np.ones(len(rows))),
             exposure=exposure,
             template=template,
             group=observation.band_index[rows].astype(np.int64),

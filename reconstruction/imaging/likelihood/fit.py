@@ -77,7 +77,7 @@ class Fit:
 
     @cached_property
     def weights(self) -> Floats:
-        return 1 / (self.variance * self.data.inflation)
+        return 1 / (self.variance * self.data.scatter.inflation)
 
     @cached_property
     def chi_squared(self) -> float:
@@ -87,7 +87,7 @@ class Fit:
         """Return the deviance of any expected counts."""
         if self.data.variance is not None:
             return float(self.weights @ (self.data.counts - mean) ** 2)
-        return kernels.poisson_deviance(self.data.counts, mean, self.data.inflation)
+        return kernels.poisson_deviance(self.data.counts, mean, self.data.scatter.inflation)
 
     @cached_property
     def deviance(self) -> float:
@@ -95,9 +95,9 @@ class Fit:
 
     @cached_property
     def objective(self) -> float:
-        """The deviance plus the priors and costs of the terms: what a fit makes least."""
+        """The deviance plus priors and the costs of terms and scatter: what a fit makes least."""
         design = self.model.design
-        costs = sum(terms.cost for terms in design.terms.values())
+        costs = self.data.scatter.cost + sum(terms.cost for terms in design.terms.values())
         return self.deviance + float(design.precision @ self.model.coefficients**2) + costs
 
     @cached_property
@@ -133,6 +133,16 @@ class Fit:
         precision = self.model.design.precision
         held = precision @ self.covariance.diagonal()[: len(precision)] if precision.any() else 0
         return max(len(self.data) - self.size + float(held), 1.0)
+
+    @cached_property
+    def brightness(self) -> Floats:
+        """The squared signal-to-noise ratio of each point source, were it alone; 0 for clouds."""
+        sky, information = self.components, self.normal_equations[0].diagonal()
+        return (sky.flux**2 * information[self.flux_index]).sum(axis=1) * sky.is_point
+
+    @property
+    def brightest(self) -> float:
+        return float(self.brightness.max(initial=0))
 
     def counts_of(self, chosen: Integers | slice = slice(None)) -> Floats:
         """Return the counts that some components contribute."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,7 @@ from scipy import sparse
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.geometry import normalized, separation
 
-Part = Literal["level", "variation", "response", "texture"]
+Part = Literal["level", "variation", "response", "variability", "envelope", "texture"]
 BACKGROUND_PARTS: tuple[Part, ...] = ("level", "variation")
 
 
@@ -95,6 +95,21 @@ class Components:
         free[self.is_point, -1] = False
         return free
 
+    def merged(self) -> "Components":
+        """Return the one Gaussian that has the flux, centroid and spread of all."""
+        shares = self.total_flux / self.total_flux.sum()
+        center = normalized(shares @ self.directions)
+        spread = shares @ (separation(self.directions, center) ** 2 / 2 + self.width**2)
+        cloud = Components.dark(center[None], self.flux.shape[1], np.sqrt(max(spread, 0)))
+        return replace(cloud, flux=self.flux.sum(axis=0, keepdims=True))
+
+    def lattice(self, reach: Floats, spacing: float) -> Floats:
+        """Return the nodes of a square lattice that lie within `reach` of any component."""
+        span = np.ceil((separation(self.directions, self.directions[0]) + reach).max() / spacing)
+        offsets = np.mgrid[-span : span + 1, -span : span + 1].reshape(2, -1).T * spacing
+        nodes = normalized(self.directions[0] + offsets @ self.tangents[:, 0])
+        return nodes[(nodes @ self.directions.T > np.cos(reach)).any(axis=1)]
+
     def moved(self, change: Floats, widths: tuple[float, float]) -> "Components":
         """Return the components after a `change` shaped like `free`, with widths kept in bounds."""
         first, second = self.tangents
@@ -121,7 +136,16 @@ class Terms:
     columns: sparse.csr_array
     precision: Floats
     cost: float = 0.0
-    details: Mapping[str, object] = field(default_factory=dict)
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def joined(cls, parts: list["Terms"], **details: Any) -> "Terms | None":
+        """Return several terms as one, or None if there are none."""
+        if not parts:
+            return None
+        columns = sparse.hstack([part.columns for part in parts], format="csr")
+        precision = np.concatenate([part.precision for part in parts])
+        return cls(columns, precision, sum(part.cost for part in parts), details)
 
 
 @dataclass(frozen=True, eq=False)

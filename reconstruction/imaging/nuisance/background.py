@@ -17,9 +17,9 @@ from reconstruction.imaging.likelihood.model import (
     Model,
     Terms,
 )
-from reconstruction.imaging.nuisance.curves import Curve, LightCurve, choose_curve
 from reconstruction.imaging.nuisance.evidence import Proposal
-from telescope_sim.arrays import Booleans, Floats
+from reconstruction.imaging.nuisance.trends import find_trend
+from telescope_sim.arrays import Floats
 
 # How far a channel's share of a common variation may differ from its share of the steady level.
 _SHARE_SIZE = 0.5
@@ -50,21 +50,21 @@ def propose_variation(fit: Fit, temperature: float) -> Proposal | None:
     scale = _level(fit, background if data.variance is None else data.variance)
 
     channels = data.layout.channels
-    selections = [np.ones(len(data), bool)]
-    selections += [data.layout.channel == each for each in range(channels)] if channels > 1 else []
+    scales = [scale] + [
+        scale * (data.layout.channel == each) for each in range(channels) if channels > 1
+    ]
     parts: list[Terms] = []
     penalty = 0.0
-    for rows in selections:
-        light = _light_curve(fit, departure, scale * rows, temperature)
-        if (curve := choose_curve(light)) is not None:
-            values, fall = curve.fit(light)
-            prior = light.chi_squared - fall - light.minus(values).chi_squared
-            penalty += prior + curve.cost
-            departure = departure - scale * rows * values[data.layout.slot]
-            parts.append(_terms(data, curve, scale * rows, rows))
-            if rows.all() and channels > 1:
-                shares = _by_channel(data, scale * values[data.layout.slot])
-                parts.append(Terms(shares, np.full(channels, _SHARE_SIZE**-2), cost=channels))
+    for own in scales:
+        shared = own is scale and channels > 1
+        if (trend := find_trend(fit, departure, own, temperature, erratic=shared)) is None:
+            continue
+        penalty, departure = penalty + trend.penalty, departure - own * trend.values
+        name = trend.curve.name + ("" if own is scale else " in one channel")
+        parts.append(Terms(trend.columns, trend.curve.precision, trend.curve.cost, {"name": name}))
+        if shared and trend.is_strong:
+            shares = _by_channel(data, scale * trend.values)
+            parts.append(Terms(shares, np.full(channels, _SHARE_SIZE**-2), cost=channels))
     if not parts and "variation" not in model.design.terms:
         return None
 
@@ -86,20 +86,6 @@ def _level(fit: Fit, counts: Floats) -> Floats:
     return data.template * ratio[data.layout.channel]
 
 
-def _light_curve(fit: Fit, departure: Floats, scale: Floats, temperature: float) -> LightCurve:
-    """Return the weighted mean of ``departure / scale`` in each slot."""
-    layout = fit.data.layout
-    weights = np.bincount(layout.slot, fit.weights * scale**2)
-    sums = np.bincount(layout.slot, fit.weights * scale * departure)
-    return LightCurve(layout.clock, sums / np.where(weights > 0, weights, 1), weights, temperature)
-
-
-def _terms(data: Data, curve: Curve, scale: Floats, rows: Booleans) -> Terms:
-    columns = sparse.diags_array(scale) @ curve.basis[data.layout.slot]
-    name = curve.name if rows.all() else f"{curve.name} in one channel"
-    return Terms(columns.tocsr(), curve.precision, curve.cost, {"name": name})
-
-
 def _restarted(fit: Fit, parts: list[Terms], background: Floats) -> Model:
     """Return the model with `parts` as its variation, starting from a steady background."""
     steady = steady_model(replace(fit.data, counts=background))
@@ -107,12 +93,5 @@ def _restarted(fit: Fit, parts: list[Terms], background: Floats) -> Model:
     coefficients = model.coefficients.copy()
     coefficients[model.design.places["level"]] = steady.coefficients
     model = replace(model, coefficients=coefficients)
-    if not parts:
-        return model
-    terms = Terms(
-        sparse.hstack([part.columns for part in parts], format="csr"),
-        np.concatenate([part.precision for part in parts]),
-        sum(part.cost for part in parts),
-        {"name": "; ".join(str(part.details["name"]) for part in parts if part.details)},
-    )
-    return model.with_terms("variation", terms)
+    names = "; ".join(part.details["name"] for part in parts if part.details)
+    return model.with_terms("variation", Terms.joined(parts, name=names))

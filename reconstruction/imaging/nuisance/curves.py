@@ -79,14 +79,12 @@ class Curve:
         )
 
 
-def choose_curve(light: LightCurve) -> Curve | None:
-    """Return the best curve, or None if the light curve is steady."""
-    if len(light.clock) < 3 or not light.weights.any():
-        return None
-    light = light.minus(np.average(light.values, weights=light.weights))
+def choose_curve(light: LightCurve, *, erratic: bool) -> Curve | None:
+    """Return the best curve, or None for a steady one. Only an `erratic` one may be white."""
     if not _shows_structure(light):
         return None
-    merits = {curve: curve.merit(light) for curve in _curves(light) if curve is not None}
+    curves = [*_curves(light), _free_levels(light) if erratic else None]
+    merits = {curve: curve.merit(light) for curve in curves if curve is not None}
     best = max(merits, key=merits.__getitem__, default=None)
     return best if best is not None and merits[best] > 0 else None
 
@@ -109,9 +107,9 @@ def _shows_structure(light: LightCurve) -> bool:
 
 
 def _curves(light: LightCurve) -> Iterator[Curve | None]:
-    """Yield the best curve of each kind."""
+    """Yield the best segments, the best spline, and sums of the two."""
     segments, spline = _segments(light), _spline(light)
-    yield from (segments, spline, _free_levels(light))
+    yield from (segments, spline)
     if segments is None or spline is None or segments.basis.shape[1] < 12:
         return
     # A flare on a wave: follow the wave with a stiffer spline that ignores outliers.

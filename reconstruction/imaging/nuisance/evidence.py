@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reconstruction.imaging.likelihood.data import Scatter
 from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import Model, Part, Terms
 from telescope_sim.arrays import Floats
@@ -15,20 +16,22 @@ ENTRY_COST = 8.0
 
 
 class Proposal(NamedTuple):
-    """Another model, and the objective that it should reach when fitted."""
+    """Another model, or other errors, and the objective that they should reach when fitted."""
 
     model: Model
     expected: float
+    scatter: Scatter | None = None
 
 
-def propose_terms(fit: Fit, part: Part, shape: Terms, sizes: Floats) -> Proposal:
+def propose_terms(fit: Fit, part: Part, shape: Terms, sizes: Floats) -> Proposal | None:
     """Propose `shape` as the model's `part`, at the best of `sizes`, or propose to do without.
 
     All coefficients have the same prior standard deviation, the size. It is chosen by the marginal
     likelihood, with every other parameter of the model free.
     """
     count = shape.columns.shape[1]
-    probe = Fit.of(fit.data, fit.model.with_terms(part, replace(shape, precision=np.zeros(count))))
+    free = replace(shape, precision=np.zeros(count), cost=0.0)
+    probe = Fit.of(fit.data, fit.model.with_terms(part, free))
     # Without the old terms the expected counts can be far off, even negative: keep the weights.
     probe = replace(probe, data=replace(fit.data, variance=fit.variance))
     place = probe.model.design.places[part]
@@ -41,7 +44,8 @@ def propose_terms(fit: Fit, part: Part, shape: Terms, sizes: Floats) -> Proposal
     gain = sizes**2 * ((vector @ modes) ** 2 / spread).sum(axis=1) - occam
     best = int(np.argmax(gain))
     if gain[best] <= 0:
-        return Proposal(fit.model.with_terms(part, None), without)
+        present = part in fit.model.design.terms
+        return Proposal(fit.model.with_terms(part, None), without) if present else None
     size = float(sizes[best])
     terms = Terms(
         shape.columns, np.full(count, size**-2), occam[best], {**shape.details, "size": size}

@@ -22,47 +22,72 @@ LARGEST_ERROR = 0.15
 _SIZES = np.geomspace(0.002, LARGEST_ERROR, 16)
 # Sources below this likelihood ratio cannot show such errors.
 _LEAST_RATIO = 20.0**2
-_SMOOTH = 9
+# Shifts along x and y, two stretches and two shears come first; then gain and two corner terms.
+_AFFINE, _SMOOTH = 6, 9
 # The shape along each axis may change by triangular bumps, reaching beyond the nominal edge.
-_BUMPS, _BUMP_STEP, _BUMP_SIZE = 11, 0.25, 0.4
-_PATTERNS = _SMOOTH + 2 * _BUMPS
+_BUMPS, _BUMP_STEP, _BUMP_SIZE = 11, 0.25, 0.25
+# A shift moves the ridges and edges, which is not linear: the last pattern holds the remainder.
+_PATTERNS = _SMOOTH + 2 * _BUMPS + 1
 
 
 def propose_response_errors(fit: Fit) -> Proposal | None:
     """Propose the size of response error that the residuals show, which may be none."""
-    if "response" not in fit.model.design.terms and brightest_ratio(fit) < _LEAST_RATIO:
+    if "response" not in fit.model.design.terms and fit.brightest < _LEAST_RATIO:
         return None
-    columns = _patterns(fit)
-    if not columns.nnz:
+    shape = _patterns(fit)
+    if not shape.columns.nnz:
         return Proposal(fit.model.with_terms("response", None), -np.inf)
-    return propose_terms(fit, "response", Terms(columns, np.empty(0)), _SIZES)
+    # Some errors, such as that of the gain, do not show: they are taken to be like those that do.
+    least = min(fitted_error(fit) / 2, LARGEST_ERROR)
+    return propose_terms(fit, "response", shape, np.unique(_SIZES.clip(least)))
 
 
 def with_response_errors(fit: Fit, size: float) -> Model:
     """Return the model with response errors of a given size around its present sources."""
-    columns = _patterns(fit)
-    terms = Terms(columns, np.full(columns.shape[1], size**-2), details={"size": size})
-    return fit.model.with_terms("response", terms if columns.nnz else None)
+    shape = _patterns(fit)
+    precision = np.full(shape.columns.shape[1], size**-2)
+    terms = Terms(shape.columns, precision, details={**shape.details, "size": size})
+    return fit.model.with_terms("response", terms if shape.columns.nnz else None)
 
 
-def brightest_ratio(fit: Fit) -> float:
-    """Return the squared signal-to-noise ratio of the brightest point source, were it alone."""
-    sky, information = fit.components, fit.normal_equations[0].diagonal()
-    ratios = (sky.flux**2 * information[fit.flux_index]).sum(axis=1)
-    return float(ratios[sky.is_point].max(initial=0))
+def fitted_error(fit: Fit) -> float:
+    """Return the rms of the fitted response errors, relative to the counts of the sources."""
+    if "response" not in fit.model.design.terms:
+        return 0.0
+    errors, counts = fit.model.counts_of("response"), fit.counts_of()
+    return float(np.sqrt(errors @ errors / (counts @ counts))) if counts.any() else 0.0
 
 
-def _patterns(fit: Fit) -> sparse.csr_array:
-    """Return the counts, shape (rows, patterns of all channels), per unit of each error."""
+def _patterns(fit: Fit) -> Terms:
+    """Return terms, as yet without a prior, that hold the counts per unit of each error."""
     data, points = fit.data, fit.components[fit.components.is_point]
-    response = data.layout.response
+    errors, scales = np.zeros((2, data.layout.channels * _PATTERNS))
+    scales += 1
+    if (old := fit.model.design.terms.get("response")) is not None:
+        # Errors that have proved large get a wider prior, as under a heavy-tailed one.
+        used, size = old.details["used"], old.details["size"]
+        errors[used] = (
+            fit.model.coefficients[fit.model.in_parts("response")] * old.details["scales"]
+        )
+        scales = np.sqrt(1 + np.maximum((errors / size) ** 2 - 4, 0) / 2)
+        scales[_PATTERNS - 1 :: _PATTERNS] = 1 / size
+    response, channel = data.layout.response, data.layout.channel
+    affine = errors.reshape(-1, _PATTERNS)[channel, :_AFFINE]
     dense = _pattern_counts(
-        response.looks, response.profiles, data.weight, data.group, points.directions, points.flux
+        response.looks,
+        response.profiles,
+        data.weight,
+        data.group,
+        affine,
+        points.directions,
+        points.flux,
     )
     rows, patterns = np.nonzero(dense)
-    used, columns = np.unique(data.layout.channel[rows] * _PATTERNS + patterns, return_inverse=True)
+    used, columns = np.unique(channel[rows] * _PATTERNS + patterns, return_inverse=True)
+    values = dense[rows, patterns] * scales[used][columns]
     starts = np.searchsorted(rows, np.arange(len(data) + 1))
-    return sparse.csr_array((dense[rows, patterns], columns, starts), (len(data), len(used)))
+    matrix = sparse.csr_array((values, columns, starts), (len(data), len(used)))
+    return Terms(matrix, np.empty(0), details={"used": used, "scales": scales[used]})
 
 
 @inline
@@ -81,9 +106,11 @@ def _pattern_counts(
     profiles: Profiles,
     weight: Floats,
     group: Integers,
+    affine: Floats,
     directions: Floats,
     flux: Floats,
 ) -> Floats:
+    """Return the patterns, (rows, patterns). `affine` has the errors found so far, by row."""
     out, seen = np.zeros((len(weight), _PATTERNS)), np.empty(len(weight), np.int32)
     margin = 2 * _BUMP_STEP * profiles.tan_fwhm.max()
     for i in range(len(directions)):
@@ -94,14 +121,17 @@ def _pattern_counts(
                 continue
             x, y = along_u / cos_theta, along_v / cos_theta
             counts = weight[row] * flux[i, group[row]] * cos_theta
-            value, slope_x, slope_y = profile(profiles, aperture, x, y)
-            gain_and_shifts = value, slope_x, slope_y
-            stretches_and_shears = x * slope_x, y * slope_y, y * slope_x, x * slope_y
-            corners = 4 * value * x * y, 4 * value * (x * y) ** 2
-            for k, pattern in enumerate(gain_and_shifts + stretches_and_shears + corners):
+            dx = affine[row, 0] + affine[row, 2] * x + affine[row, 4] * y
+            dy = affine[row, 1] + affine[row, 3] * y + affine[row, 5] * x
+            value, by_x, by_y = profile(profiles, aperture, x + dx, y + dy)
+            moves = by_x, by_y, x * by_x, y * by_y, y * by_x, x * by_y
+            gains = value, 4 * value * x * y, 4 * value * (x * y) ** 2
+            for k, pattern in enumerate(moves + gains):
                 out[row, k] += counts * pattern
-            _add_bumps(out, row, _SMOOTH, x, counts * profile(profiles, aperture, 0.0, y)[0])
-            _add_bumps(
-                out, row, _SMOOTH + _BUMPS, y, counts * profile(profiles, aperture, x, 0.0)[0]
-            )
+            across_x = profile(profiles, aperture, 0.0, y + dy)[0]
+            across_y = profile(profiles, aperture, x + dx, 0.0)[0]
+            _add_bumps(out, row, _SMOOTH, x, counts * across_x)
+            _add_bumps(out, row, _SMOOTH + _BUMPS, y, counts * across_y)
+            nominal = profile(profiles, aperture, x, y)[0]
+            out[row, _PATTERNS - 1] += counts * (value - nominal - dx * by_x - dy * by_y)
     return out

@@ -1,59 +1,88 @@
 """Scatter beyond the stated errors, which is allowed for by giving rows less weight.
 
-The variance of a row is taken as ``excess * variance + (flicker * source counts)**2``. The first
-covers noisy detectors; the second pointing jitter and variable sources.
+The variance of a row is taken as
+
+    excess * variance + (flicker * S)**2 + (jitter * slope of S)**2 + (rounding * bend of S)**2
+
+where S is the counts of the sources. The terms stand for noisy detectors, for sources that change
+from row to row, for pointing errors, and for a response whose ridges and edges are not as stated.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
+from reconstruction.imaging.likelihood.data import Scatter
 from reconstruction.imaging.likelihood.fit import Fit
+from reconstruction.imaging.nuisance.evidence import Proposal
 from telescope_sim.arrays import Floats
+from telescope_sim.modulation.geometry import normalized
 
-# Significances, in sigma, from which each part is believed.
-_EXCESS_SIGNIFICANCE, _FLICKER_SIGNIFICANCE = 2.5, 4.0
-
-
-class Scatter(NamedTuple):
-    excess: float = 1.0
-    flicker: float = 0.0
-
-    def inflation(self, fit: Fit) -> Floats:
-        """Return the factor on the variance of each row."""
-        return self.excess + self.flicker**2 * _leverage(fit)
+# For each term: the significance from which it is believed, and its cost.
+_SIGNIFICANCES, _COSTS = np.array([2.5, 4.0, 4.0, 4.0]), np.array([2.0, 10.0, 10.0, 10.0])
+# Slopes are taken over this many beams, so that rows just beyond an edge have one too.
+_SLOPE_STEP = 0.08
 
 
-def estimate_scatter(fit: Fit, *, flicker: bool) -> Scatter:
-    """Estimate the scatter from the residuals, by the method of moments."""
-    squares = fit.residuals**2 / fit.variance * len(fit.data) / fit.freedom
+def propose_scatter(fit: Fit, needed: float, *, from_sources: bool) -> Proposal | None:
+    """Propose the scatter that the residuals show, if it lowers the objective by `needed`."""
+    squares = fit.residuals**2 / fit.variance
+    # No widening can gain more than one that suits each row by itself.
+    most = fit.chi_squared + fit.data.scatter.cost - squares.clip(max=1).sum()
+    if most - np.log(squares.clip(1)).sum() < needed:
+        return None
+    causes = np.ones((1, len(squares)))
+    if from_sources and fit.brightest > 0:
+        causes = np.array([causes[0], fit.counts_of() ** 2, *_slopes_and_bends(fit)])
+        causes[1:] /= fit.variance
     # The square of a Poisson residual scatters the more, the fewer the counts.
     noise = 2 + (1 / fit.variance if fit.data.variance is None else np.zeros(len(squares)))
-    leverage = _leverage(fit) * flicker
-    for design in (np.array([np.ones(len(squares)), leverage]), np.ones((1, len(squares)))):
-        values, significance = _regress(design, squares, noise)
-        if len(design) == 1 or significance[1] > _FLICKER_SIGNIFICANCE:
+    sizes = np.zeros(len(_COSTS))
+    sizes[: len(causes)] = _believable_sizes(causes, squares * len(squares) / fit.freedom, noise)
+    if not sizes.any() and not fit.data.scatter.cost:
+        return None
+
+    inflation = 1 + sizes[: len(causes)] @ causes
+    cost = float(np.log(inflation).sum() + _COSTS @ (sizes > 0))
+    scatter = Scatter(inflation, cost, float(1 + sizes[0]), *np.sqrt(sizes[1:3]).tolist())
+    expected = replace(fit, data=replace(fit.data, scatter=scatter)).objective
+    return Proposal(fit.model, expected, scatter) if expected < fit.objective - needed else None
+
+
+def _slopes_and_bends(fit: Fit) -> tuple[Floats, Floats]:
+    """Return the squared change of each row's counts per radian, and their second difference."""
+    data, bright = fit.data, fit.components[fit.brightness > 0.01 * fit.brightest]
+    step = _SLOPE_STEP * data.beam
+    offsets = np.concatenate([0 * bright.tangents[:1], bright.tangents, -bright.tangents]) * step
+    columns = data.response.columns(normalized(bright.directions + offsets)).toarray()
+    columns = columns.reshape(len(data), 5, -1) * bright.flux.T[data.group, None]
+    changes = columns[:, 1:] - columns[:, :1]
+    bends = changes[:, :2] + changes[:, 2:]
+    return (changes**2).sum(axis=(1, 2)) / (2 * step**2), (bends**2).sum(axis=(1, 2))
+
+
+def _believable_sizes(causes: Floats, squares: Floats, noise: Floats) -> Floats:
+    """Fit ``squares = 1 + sizes @ causes``, dropping the least significant cause in turn."""
+    sizes, kept = np.zeros(len(causes)), np.flatnonzero(causes.any(axis=1))
+    while len(kept):
+        values, errors = _regress(causes[kept], squares, noise)
+        merit = values / errors / _SIGNIFICANCES[kept]
+        if merit.min() > 1:
+            sizes[kept] = values
             break
-    excess = 1 + values[0] if significance[0] > _EXCESS_SIGNIFICANCE else 1.0
-    return Scatter(float(excess), float(np.sqrt(max(values[1:].sum(), 0))))
+        kept = np.delete(kept, merit.argmin())
+    return sizes
 
 
-def _leverage(fit: Fit) -> Floats:
-    return fit.counts_of() ** 2 / fit.variance
-
-
-def _regress(design: Floats, squares: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """Fit ``squares = 1 + values @ design``; return the values and their first significance."""
-    expected, significances = np.ones(len(squares)), []
-    for _ in range(6):
-        weighted = design / (noise * expected**2)
-        covariance = np.linalg.pinv(weighted @ design.T, rcond=1e-14, hermitian=True)
+def _regress(causes: Floats, squares: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """Return the sizes and their errors, by least squares weighted with the fitted variances."""
+    scale = causes.max(axis=1)
+    causes, expected = causes / scale[:, None], np.full(len(squares), max(squares.mean(), 1))
+    for _ in range(5):
+        weighted = causes / (noise * expected**2)
+        covariance = np.linalg.inv(weighted @ causes.T * (1 + 1e-9 * np.eye(len(causes))))
         values = covariance @ (weighted @ (squares - 1))
-        errors = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
-        significances.append(
-            values / errors / np.append(1, np.full(len(values) - 1, max(1 + values[0], 1)))
-        )
-        if significances[0].max() < _EXCESS_SIGNIFICANCE:
+        previous, expected = expected, 1 + values.clip(0) @ causes
+        if np.allclose(previous, expected, rtol=0.2):
             break
-        expected = 1 + np.maximum(values, 0) @ design
-    return values, significances[0]
+    return values / scale, np.sqrt(covariance.diagonal()) / scale

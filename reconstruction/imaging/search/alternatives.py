@@ -10,15 +10,16 @@ from reconstruction.imaging.likelihood.fit import NARROWEST_CLOUD, Fit
 from reconstruction.imaging.likelihood.model import Components
 from reconstruction.imaging.search.selection import Prices, probe
 from reconstruction.solvers.gauss_seidel import gauss_seidel
-from telescope_sim.arrays import Booleans, Floats, Integers
-from telescope_sim.modulation.geometry import normalized, separation
+from telescope_sim.arrays import Booleans, Integers
+from telescope_sim.modulation.geometry import separation
 
 # The width, in beams, of the halo that tests a point for extent.
 _HALO = 0.8
 # Demodulated pixels are this far apart and reach this far from a component, in beams.
 _PIXEL, _REACH = 0.2, 0.8
-# This many points within a beam or two of each other may be one extended source.
-_CROWD = 7
+# This many points, each within so many beams of the next, may be one extended source.
+_CROWD, _CHAIN = 7, 1.3
+_OUTSHINING = 3.0
 
 
 def alternatives(fit: Fit, prices: Prices) -> Iterator[Components]:
@@ -62,12 +63,8 @@ def _groups(sky: Components, eligible: Booleans, link: float) -> list[Integers]:
 def _demodulated_peaks(fit: Fit, members: Integers, prices: Prices) -> Components:
     """Demodulate the sky around some components, in their place, and return the image's peaks."""
     data, sky = fit.data, fit.components[members]
-    step, reach = _PIXEL * data.beam, _REACH * data.beam + sky.width
-    span = np.ceil((separation(sky.directions, sky.directions[0]) + reach).max() / step)
-    offsets = np.mgrid[-span : span + 1, -span : span + 1].reshape(2, -1).T * step
-    pixels = normalized(sky.directions[0] + offsets @ sky.tangents[:, 0])
-    pixels = pixels[(pixels @ sky.directions.T > np.cos(reach)).any(axis=1)]
-
+    step = _PIXEL * data.beam
+    pixels = sky.lattice(_REACH * data.beam + sky.width, step)
     spectrum = np.maximum(sky.flux.sum(axis=0), 0)
     columns = data.response.with_weight(data.weight * spectrum[data.group]).columns(pixels)
     excess = fit.residuals + fit.counts_of(members)
@@ -79,7 +76,7 @@ def _demodulated_peaks(fit: Fit, members: Integers, prices: Prices) -> Component
     peaks = spots[[]]
     for spot in _groups(spots, np.ones(len(spots), bool), 1.5 * step):
         if strength[spot].sum() ** 2 > prices.threshold:
-            peaks += replace(_merged(spots[spot]), width=np.zeros(1))
+            peaks += replace(spots[spot].merged(), width=np.zeros(1))
     return peaks
 
 
@@ -90,30 +87,17 @@ def _same_places(first: Components, second: Components, tolerance: float) -> boo
     return bool((apart.min(axis=0) < tolerance).all())
 
 
-def _merged(sky: Components) -> Components:
-    """Return the one Gaussian that has the flux, centroid and spread of `sky`."""
-    shares: Floats = sky.total_flux / sky.total_flux.sum()
-    center = normalized(shares @ sky.directions)
-    spread = shares @ (separation(sky.directions, center) ** 2 / 2 + sky.width**2)
-    cloud = Components.dark(center[None], sky.flux.shape[1], np.sqrt(spread))
-    return replace(cloud, flux=sky.flux.sum(axis=0, keepdims=True))
+def crowds(sky: Components, beam: float, *, with_points: bool) -> list[Integers]:
+    """Return the groups of components that may each be one extended source.
 
-
-def as_extended(sky: Components, beam: float) -> Components | None:
-    """Return the components with each crowd made one cloud, or None if there is no crowd.
-
-    A crowd is a group of several that holds a cloud, or a large group of points.
+    Such a group holds a cloud, or many points in a chain. Points that outshine the rest stay out.
     """
-    wide = replace(sky, width=2 * sky.width)
-    crowds = [
-        members
-        for members in _groups(wide, np.ones(len(sky), bool), 1.5 * beam)
-        if len(members) >= (_CROWD if sky.is_point[members].all() else 3)
-    ]
-    if not crowds:
-        return None
-    result = sky.without(np.concatenate(crowds))
-    for members in crowds:
-        cloud = _merged(sky[members])
-        result += replace(cloud, width=np.maximum(cloud.width, beam))
-    return result
+    wide, found = replace(sky, width=2 * sky.width), []
+    for members in _groups(wide, with_points | ~sky.is_point, _CHAIN * beam):
+        points = sky.is_point[members]
+        if points.any():
+            usual = np.median(sky.total_flux[members[points]]) if points.sum() > 2 else 0
+            members = members[~points | (sky.total_flux[members] < _OUTSHINING * usual)]
+        if len(members) >= _CROWD or not sky.is_point[members].all():
+            found.append(members)
+    return found

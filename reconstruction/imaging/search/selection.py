@@ -37,6 +37,15 @@ class Prices:
         """Return the quantity that the search makes least."""
         return fit.objective + float(self.of(fit.components).sum())
 
+    def evidence(self, fit: Fit) -> float:
+        """Return `total` with the full Occam factors, to compare points with a texture.
+
+        The brighter a point, the more finely its three parameters are tuned to the data.
+        """
+        return self.total(fit) + 3 * float(
+            np.log(np.maximum(fit.brightness / self.threshold, 1)).sum()
+        )
+
 
 class Candidates(NamedTuple):
     components: Components
