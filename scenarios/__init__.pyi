@@ -1,4 +1,11 @@
 from .progress import progress_bar as progress_bar
+from .run import Run as Run
 from .scenario import Scenario as Scenario
+from .studies.campaigns.campaign import Campaign as Campaign
+from .studies.campaigns.campaign import study as study
 from .studies.forecasting.forecast import Forecast as Forecast
 from .studies.forecasting.forecast import forecast as forecast
+from .studies.optimizer.optimum import Optimum as Optimum
+from .studies.optimizer.optimum import optimize as optimize
+from .studies.sweeps.sweep import Sweep as Sweep
+from .studies.sweeps.sweep import sweep as sweep

@@ -100,9 +100,6 @@ class Builder:
     def imaging(self, table: ImagingTable) -> dict[str, Any]:
         """Return keyword arguments for `reconstruct`."""
         options = table.model_dump(exclude_none=True)
-        for key, unit in {"pixel": "deg", "interval": "s", "memory": "byte"}.items():
-            if key in options:
-                options[key] = quantity(options[key], key, unit, above=0)
         if table.grid is not None:
             with located("grid"):
                 options["grid"] = self._call(_grid, table.grid)

@@ -1,43 +1,69 @@
-"""Setting a source list beside the true sky."""
+"""Setting a result beside the true sky."""
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from reconstruction.imaging.catalog import match_sources
+from reconstruction.imaging.result import Result
+from reconstruction.imaging.positions import directions_of
+from reconstruction.imaging.tables import position_columns
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.modulation.geometry import separation, to_vectors
+from telescope_sim.modulation.geometry import separation
+from telescope_sim.simulate import Simulation
+from telescope_sim.values import PHOTON_FLUX
 
 
-def match_sources(true: Floats, found: Floats, errors: Floats, narrowest: float) -> Integers:
-    """Pair true sources with detections, one to one and the closest first.
-
-    A detection can stand for a source within four times its position error. A quarter of the
-    narrowest field of view is always near enough, as attitude errors are not in that error.
-
-    Parameters
-    ----------
-    true, found : array, shape (n, 3) and (m, 3)
-        Unit vectors.
-    errors : array, shape (m,)
-        The 68% error radius of each detection, rad.
-    narrowest : float
-        The instrument's narrowest FWHM, rad.
-
-    Returns
-    -------
-    array of int, shape (n,)
-        The detection of each true source, or -1.
-    """
-    distance = separation(np.reshape(true, (-1, 1, 3)), np.reshape(found, (1, -1, 3)))
-    sources, detections = np.nonzero(distance <= np.fmax(4 * errors, narrowest / 4))
-    match, taken = np.full(len(true), -1), np.zeros(len(found), dtype=bool)
-    for pair in np.argsort(distance[sources, detections], kind="stable"):
-        source, detection = sources[pair], detections[pair]
-        if match[source] < 0 and not taken[detection]:
-            match[source], taken[detection] = detection, True
-    return match
+def true_directions(simulation: Simulation) -> Floats:
+    """Return the unit vectors, shape (n, 3), of the true point sources."""
+    return np.reshape([source.direction for source in simulation.sky.point_sources], (-1, 3))
 
 
-def directions_of(table: QTable) -> Floats:
-    """Return the unit vectors, shape (n, 3), of a table's RA and DEC."""
-    return to_vectors(table["RA"].to_value(u.rad), table["DEC"].to_value(u.rad))
+def match_truth(simulation: Simulation, result: Result) -> Integers:
+    """Return the row of ``result.sources`` that stands for each true point source, or -1."""
+    return match_sources(
+        true_directions(simulation),
+        directions_of(result.sources),
+        result.sources["POS_ERR"].to_value(u.rad),
+        result.observation.response.narrowest,
+    )
+
+
+def compare_sources(simulation: Simulation, result: Result) -> QTable:
+    """Return a row for each true point source, with what was found for it, or NaN."""
+    true, found, match = (
+        true_directions(simulation),
+        result.sources,
+        match_truth(simulation, result),
+    )
+
+    def matched(values: Floats, missing: float | str = np.nan) -> Floats:
+        return np.append(values, missing)[match]
+
+    offset = np.full(len(true), np.nan)
+    offset[match >= 0] = separation(true[match >= 0], directions_of(found)[match[match >= 0]])
+    return QTable(
+        {
+            "NAME": np.array([source.name for source in simulation.sky.point_sources], str),
+            **position_columns(true),
+            "TRUE_FLUX": simulation.true_fluxes,
+            "DETECTED": match >= 0,
+            "MATCH": matched(found["NAME"].value, ""),
+            "FLUX": matched(found["FLUX"].value) * PHOTON_FLUX,
+            "FLUX_ERR": matched(found["FLUX_ERR"].value) * PHOTON_FLUX,
+            "OFFSET": np.degrees(offset) * u.deg,
+            "POS_ERR": matched(found["POS_ERR"].value) * u.deg,
+            "SIGNIFICANCE": matched(found["SIGNIFICANCE"].value),
+        }
+    )
+
+
+def compare_images(truth: u.Quantity, result: Result) -> dict[str, float]:
+    """Return the total fluxes of two images on one grid, and their correlation coefficient."""
+    images = np.array([truth.value.ravel(), result.image.value.ravel()])
+    varied = images.std(axis=1).all()
+    return {
+        "true_flux": float(images[0].sum()),
+        "image_flux": float(images[1].sum()),
+        "correlation": float(np.corrcoef(images)[0, 1]) if varied else np.nan,
+    }

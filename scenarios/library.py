@@ -1,11 +1,10 @@
 """Finding scenario files: the built-in ones, and the user's."""
 
-import tomllib
 from pathlib import Path
 
 from telescope_sim.errors import InputError
 from telescope_sim.formats.staging import atomic_file
-from telescope_sim.formats.toml import suggest
+from telescope_sim.formats.toml import read_toml, suggest
 
 _BUILTIN = Path(__file__).with_name("builtin")
 _TEMPLATE = Path(__file__).with_name("template.toml")
@@ -18,9 +17,14 @@ def builtin_names() -> tuple[str, ...]:
 
 def describe(name: str) -> tuple[str, str]:
     """Return the command that a built-in scenario is meant for, and its description."""
-    settings = tomllib.loads(locate(name).read_text(encoding="utf-8"))
+    settings = read_toml(locate(name))
     command = "study" if "sweep" in settings else "run"
     return command, settings["description"]
+
+
+def is_experiment(path: Path) -> bool:
+    """Return whether a scenario file names an experiment on arrays, and so has no telescope."""
+    return any(key.lower() == "experiment" for key in read_toml(path))
 
 
 def locate(name_or_path: str | Path) -> Path:

@@ -6,24 +6,32 @@ from typing import Annotated, Any
 
 import typer
 
+from scenarios.cli.calibrate import calibrate
 from scenarios.cli.common import print_warning
 from scenarios.cli.exporting import export
+from scenarios.cli.forecast import forecast
 from scenarios.cli.image import image
 from scenarios.cli.importing import import_data
 from scenarios.cli.instrument import instrument
 from scenarios.cli.library import list_builtins, new
+from scenarios.cli.optimize import optimize
 from scenarios.cli.run import run
 from scenarios.cli.simulate import simulate
+from scenarios.cli.study import study
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "run": run,
     "simulate": simulate,
     "image": image,
+    "forecast": forecast,
+    "study": study,
+    "optimize": optimize,
     "list": list_builtins,
     "new": new,
     "instrument": instrument,
     "import": import_data,
     "export": export,
+    "calibrate": calibrate,
 }
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)

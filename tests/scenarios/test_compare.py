@@ -1,6 +1,6 @@
 import numpy as np
 
-from scenarios.compare import match_sources
+from reconstruction.imaging.catalog import match_sources
 from telescope_sim.modulation.geometry import to_vectors
 
 

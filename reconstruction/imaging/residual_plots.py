@@ -1,0 +1,101 @@
+"""Pictures of a result in time: the fitted background, and what the fit leaves."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from telescope_sim.arrays import Booleans, Floats
+
+if TYPE_CHECKING:
+    from reconstruction.imaging.result import Result
+
+_MOST_POINTS = 800
+_MOST_SERIES = 4
+_COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7")
+
+
+class Series(NamedTuple):
+    """Rows gathered in time. Times are hours from the start, and rates counts/cm2/s."""
+
+    time: Floats
+    duration: Floats
+    measured: Floats
+    fitted: Floats
+    residual: Floats
+
+
+def background_figure(result: "Result") -> Figure:
+    """Return the counts less the fitted sky with the fitted background, above the residuals."""
+    figure = Figure(figsize=(9, 5))
+    margins = {"left": 0.1, "right": 0.98, "bottom": 0.1, "top": 0.93, "hspace": 0.07}
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=[3, 2], gridspec_kw=margins)
+    all_series = _series_by_detector(result)
+    for (name, series), color in zip(all_series.items(), _COLORS, strict=False):
+        _draw_rates(upper, series, name, color)
+        lower.plot(series.time, series.residual, ".", color=color, markersize=3)
+    fit = result.summary["fit"]
+    title = f"Counts less the fitted sky (dots) and the background (lines): {fit['background']}"
+    upper.set_title(title, y=1, size=11)
+    upper.set_ylabel("Rate (counts cm⁻² s⁻¹)")
+    for text in upper.legend(upper.lines[1::2], all_series, loc="upper right").get_texts():
+        text.set_parse_math(False)
+    lower.axhline(0, color="0.3", linewidth=0.6)
+    lower.set(xlabel=_time_label(result), ylabel="Residual (sigma)")
+    quality = f"χ² per degree of freedom: {fit['reduced_chi_squared']:.2f}"
+    lower.text(0.99, 0.96, quality, transform=lower.transAxes, ha="right", va="top", size=9)
+    lower.margins(y=0.15)
+    return figure
+
+
+def draw_background(ax: Axes, result: "Result") -> None:
+    """Draw the counts less the fitted sky, and the fitted background, over all detectors."""
+    everything = np.ones(len(result.observation), dtype=bool)
+    _draw_rates(ax, _series(result, everything), "Background", _COLORS[0])
+    ax.set(xlabel=_time_label(result), ylabel="Background (cm⁻² s⁻¹)")
+
+
+def _series_by_detector(result: "Result") -> dict[str, Series]:
+    observation = result.observation
+    used = np.unique(observation.detector_index)
+    if len(used) > _MOST_SERIES:
+        return {f"all {len(used)} detectors": _series(result, observation.detector_index >= 0)}
+    detectors = observation.instrument.detectors
+    return {detectors[n].name: _series(result, observation.detector_index == n) for n in used}
+
+
+def _series(result: "Result", chosen: Booleans) -> Series:
+    """Sum the chosen rows over neighbouring times, until few enough points are left to draw."""
+    observation, rows = result.observation, result.rows
+    start, exposure = observation.time.value, observation.exposure.value
+    middle = (start - start.min() + exposure / 2) / 3600
+    times, rank = np.unique(middle[chosen], return_inverse=True)
+    merged = int(np.ceil(len(times) / _MOST_POINTS))
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(rank // merged, np.asarray(values)[chosen])
+
+    count = total(np.ones(len(start)))
+    collecting = total(observation.area * observation.live_time)
+    collecting[collecting == 0] = np.nan
+    return Series(
+        time=total(middle) / count,
+        duration=merged * total(exposure) / count / 3600,
+        measured=total(rows["COUNTS"] - rows["MODEL"] + rows["BACKGROUND"]) / collecting,
+        fitted=total(rows["BACKGROUND"]) / collecting,
+        residual=total(rows["RESIDUAL"]) / np.sqrt(count),
+    )
+
+
+def _draw_rates(ax: Axes, series: Series, name: str, color: str) -> None:
+    ax.plot(series.time, series.measured, ".", color=color, markersize=3, alpha=0.5)
+    gaps = 1 + np.flatnonzero(np.diff(series.time) > 3 * series.duration[:-1])
+    time, fitted = (np.insert(values, gaps, np.nan) for values in (series.time, series.fitted))
+    ax.plot(time, fitted, color=color, linewidth=1.2, label=name)
+    ax.ticklabel_format(useOffset=False)
+
+
+def _time_label(result: "Result") -> str:
+    start = result.observation.time.value.min()
+    return f"Time since {start:.0f} s (h)" if abs(start) >= 1 else "Time (h)"

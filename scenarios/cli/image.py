@@ -1,0 +1,154 @@
+"""The command ``image``: from tables of counts to an image and a source list."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from scenarios.cli.common import (
+    Columns,
+    OutDirectory,
+    Overwrite,
+    Units,
+    output_directory,
+    parse_pairs,
+)
+from scenarios.cli.reporting import print_destination, print_findings, print_sources
+from telescope_sim.errors import InputError
+
+if TYPE_CHECKING:
+    from telescope_sim import Grid, Observation
+
+_HELP = {
+    "--instrument": (
+        "NAME|FILE",
+        "A preset or an instrument file: one for all files, or one for each. "
+        "[default: the one stored with the counts]",
+    ),
+    "--method": (
+        "NAME",
+        "direct-demodulation, paper, gauss-seidel, richardson-lucy, correlation or "
+        "maximum-entropy. [default: direct-demodulation]",
+    ),
+    "--pixel": (
+        "ANGLE",
+        "The side of a pixel: 0.1 (deg) or 6arcmin. [default: a fifth of the FWHM]",
+    ),
+    "--size": ("ANGLE", "The side of the image. [default: the well-exposed sky]"),
+    "--center": ("LON LAT", "The middle of an image of --size, in deg, in the frame of the data."),
+    "--background": ("auto|steady", "Whether the background may vary in time. [default: auto]"),
+    "--false-alarm": ("P", "The chance of a false source in the whole field. [default: 0.01]"),
+    "--systematic": ("FRACTION", "The relative error of the response. [default: estimated]"),
+    "--catalog": ("FILE", "Known positions, to measure and to name detections by."),
+    "--interval": ("TIME", "Measure the known positions in intervals: 600 (s) or 10min."),
+    "--bootstrap": ("N", "Resample N times for an error map."),
+    "--seed": ("N", "Seeds the bootstrap. [default: 0]"),
+    "--memory": ("SIZE", "What stored matrices may take: 2 (GB) or 200MB. [default: 500MB]"),
+}
+
+
+def _option(flag: str) -> Any:
+    metavar, text = _HELP[flag]
+    return typer.Option(flag, metavar=metavar, help=text)
+
+
+def image(
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Tables of counts, to be imaged together."),
+    ],
+    instrument: Annotated[list[str] | None, _option("--instrument")] = None,
+    out: OutDirectory = None,
+    method: Annotated[str | None, _option("--method")] = None,
+    pixel: Annotated[str | None, _option("--pixel")] = None,
+    size: Annotated[str | None, _option("--size")] = None,
+    center: Annotated[tuple[float, float] | None, _option("--center")] = None,
+    background: Annotated[str | None, _option("--background")] = None,
+    false_alarm: Annotated[float | None, _option("--false-alarm")] = None,
+    systematic: Annotated[float | None, _option("--systematic")] = None,
+    catalog: Annotated[Path | None, _option("--catalog")] = None,
+    interval: Annotated[str | None, _option("--interval")] = None,
+    bootstrap: Annotated[int | None, _option("--bootstrap")] = None,
+    seed: Annotated[int | None, _option("--seed")] = None,
+    memory: Annotated[str | None, _option("--memory")] = None,
+    column: Columns = None,
+    unit: Units = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Make an image and a source list from tables of counts.
+
+    The grid, the method and the background model are chosen from the data; flags override them.
+    """
+    from scenarios.progress import progress_bar
+
+    name = Path(files[0].name.removesuffix(".gz")).stem
+    directory = output_directory(out, name, overwrite=overwrite, results="summary.json")
+    options = {
+        "method": method,
+        "pixel": _with_unit(pixel, "deg"),
+        "background": background,
+        "false_alarm": false_alarm,
+        "systematic": systematic,
+        "catalog": catalog,
+        "interval": _with_unit(interval, "s"),
+        "bootstrap": bootstrap,
+        "seed": seed,
+        "memory": _with_unit(memory, "GB"),
+    }
+    with progress_bar("Imaging") as progress:
+        from reconstruction import reconstruct
+
+        observation = _read(files, instrument or [], column, unit)
+        if size or center:
+            options["grid"] = _grid(observation, center, size, options.pop("pixel"))
+        given = {key: value for key, value in options.items() if value is not None}
+        result = reconstruct(observation, **given, progress=progress)
+        result.write(directory, overwrite=overwrite)
+    print_sources(result)
+    print_findings(result)
+    print_destination(directory)
+
+
+def _with_unit(text: str | None, unit: str) -> Any:
+    """Give a bare number the usual unit."""
+    return f"{text} {unit}" if text and text.rstrip()[-1:] in "0123456789." else text
+
+
+def _read(
+    files: list[Path], instruments: list[str], column: list[str] | None, unit: list[str] | None
+) -> Observation:
+    from telescope_sim import Observation
+
+    if len(instruments) not in (0, 1, len(files)):
+        raise InputError("give --instrument once for all files, or once for each of them")
+    if len({file.resolve() for file in files}) < len(files):
+        raise InputError("a file is given twice, which would count its photons twice")
+    each = instruments if len(instruments) > 1 else (instruments or [None]) * len(files)
+    columns, units = parse_pairs(column, "--column"), parse_pairs(unit, "--unit")
+    parts = [
+        Observation.read(file, instrument, columns=columns, units=units)
+        for file, instrument in zip(files, each, strict=True)
+    ]
+    return parts[0] if len(parts) == 1 else Observation.join(parts)
+
+
+def _grid(
+    observation: Observation, center: tuple[float, float] | None, size: str | None, pixel: Any
+) -> Grid:
+    from astropy.coordinates import SkyCoord
+
+    from reconstruction.imaging.field import grid_around
+    from telescope_sim import Grid
+    from telescope_sim.values import one_position
+
+    if size is None:
+        raise InputError("--center needs --size, the side of the image")
+    if center and not abs(center[1]) <= 90:
+        raise InputError(f"--center: the latitude must be within 90 deg, not {center[1]:g}")
+    response, frame = observation.response, observation.frame
+    usual = grid_around(response.axes[:, 2], frame, response.narrowest, None)
+    middle = SkyCoord(*center, unit="deg", frame=frame) if center else usual.center
+    size = _with_unit(size, "deg")
+    return Grid.covering(one_position(middle, "--center"), size, pixel or usual.pixel)

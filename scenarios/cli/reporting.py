@@ -1,0 +1,57 @@
+"""What ``run`` and ``image`` print about a result."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from scenarios.cli.common import print_table, print_warning
+
+if TYPE_CHECKING:
+    from reconstruction import Result
+
+FLUX_FORMATS = {"FLUX": ".3e", "FLUX_ERR": ".1e", "SIGNIFICANCE": ".1f"}
+
+_KNOWN = {"NAME": "", "TIME": ".0f", **FLUX_FORMATS, "UPPER_LIMIT": ".3e"}
+
+
+def print_sources(result: Result) -> None:
+    """Print the point sources that were detected."""
+    if not len(result.sources):
+        threshold = result.summary["fit"]["threshold_sigma"]
+        typer.echo(f"No point source above {threshold:.1f} sigma\n")
+        return
+    typer.echo("Point sources (deg, photons/cm2/s)")
+    print_table(result.sources, {**_place(result), "POS_ERR": ".4f", **FLUX_FORMATS})
+    typer.echo()
+
+
+def print_findings(result: Result) -> None:
+    """Print the clouds, the known positions, the quality of the fit and any warnings."""
+    if len(result.extended):
+        typer.echo("Extended emission, as Gaussian clouds (deg, photons/cm2/s)")
+        print_table(result.extended, {**_place(result), "SIGMA": ".3f", **FLUX_FORMATS})
+        typer.echo()
+    if result.photometry is not None:
+        typer.echo("Measured at known positions (photons/cm2/s)")
+        print_table(result.photometry, _KNOWN)
+        typer.echo()
+    fit = result.summary["fit"]
+    typer.echo(
+        f"Fit to {fit['rows']:,} rows: chi-squared {fit['reduced_chi_squared']:.2f} per degree of "
+        f"freedom; background {fit['background']}"
+    )
+    for warning in result.warnings:
+        print_warning(warning)
+
+
+def print_destination(directory: Path) -> None:
+    """Say where the results are."""
+    typer.echo(f"Wrote {directory}; start with {directory / 'overview.png'}")
+
+
+def _place(result: Result) -> dict[str, str]:
+    lon, lat = ("GLON", "GLAT") if result.grid.frame == "galactic" else ("RA", "DEC")
+    return {"NAME": "", lon: ".4f", lat: ".4f"}

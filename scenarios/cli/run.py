@@ -1,0 +1,89 @@
+"""The command ``run``: simulate, reconstruct and compare with the truth."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from scenarios.cli.common import (
+    OutDirectory,
+    Overwrite,
+    ScenarioArgument,
+    Seed,
+    Settings,
+    load_scenario,
+    output_directory,
+    parse_settings,
+    print_rows,
+    print_table,
+)
+from scenarios.cli.reporting import FLUX_FORMATS, print_destination, print_findings
+
+if TYPE_CHECKING:
+    from scenarios.run import Run
+
+_COMPARISON = {"NAME": "", "TRUE_FLUX": ".3e", **FLUX_FORMATS, "OFFSET": ".3f", "POS_ERR": ".3f"}
+
+
+def run(
+    scenario: ScenarioArgument,
+    out: OutDirectory = None,
+    seed: Seed = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate a scenario, reconstruct it and compare with the truth."""
+    from scenarios.library import is_experiment, locate
+    from scenarios.progress import progress_bar
+
+    path = locate(scenario)
+    directory = output_directory(out, path.stem, overwrite=overwrite, results="summary.json")
+    if is_experiment(path):
+        _run_experiment(scenario, settings, seed, directory, overwrite)
+    else:
+        with progress_bar(f"Running {path.stem}") as progress:
+            finished = load_scenario(scenario, settings).run(seed, progress=progress)
+            finished.write(directory, overwrite=overwrite)
+        _print_run(finished)
+    print_destination(directory)
+
+
+def _print_run(run: Run) -> None:
+    if description := run.scenario.settings.get("description"):
+        typer.echo(description)
+    typer.echo(repr(run)[1:-1] + "\n")
+    if len(run.comparison):
+        typer.echo("True sources and their detections (photons/cm2/s, deg)")
+        print_table(run.comparison, _COMPARISON)
+        typer.echo()
+    if run.cases:
+        rows = [_case_row(name, case) for name, case in run.cases.items()]
+        print_rows(["Case", "found", "false", "chi2/dof"], rows)
+        typer.echo()
+    print_findings(run.result)
+
+
+def _case_row(name: str, case: Run) -> list[str]:
+    numbers, fit = case.summary["comparison"], case.summary["fit"]
+    counts = (str(numbers[key]) for key in ("found", "false_sources"))
+    return [name, *counts, f"{fit['reduced_chi_squared']:.2f}"]
+
+
+def _run_experiment(
+    scenario: str, settings: list[str] | None, seed: int | None, directory: Path, overwrite: bool
+) -> None:
+    from scenarios.experiment_run import run_experiment_file
+    from scenarios.progress import progress_bar
+
+    with progress_bar("Trials") as progress:
+        finished = run_experiment_file(scenario, parse_settings(settings), seed, progress)
+        finished.write(directory, overwrite=overwrite)
+    typer.echo(f"{finished.file.description or scenario}\n")
+    rows = [
+        [name, *(f"{values[key]:.4g}" for key in ("median", "low", "high"))]
+        for name, values in finished.outcome.numbers.items()
+    ]
+    print_rows([f"Over {finished.outcome.experiment.trials} trials", "median", "5%", "95%"], rows)
+    typer.echo()

@@ -1,0 +1,60 @@
+"""The overview of a run."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from reconstruction.imaging import plots
+from reconstruction.imaging.residual_plots import draw_background
+from scenarios.compare import true_directions
+from telescope_sim.sky.axes import flux_scale, mark
+
+if TYPE_CHECKING:
+    from scenarios.run import Run
+
+# In inches: the room for the background under each case, and the lower edge and height of its axes.
+_STRIP, _STRIP_EDGE, _STRIP_HEIGHT = 2.1, 0.5, 1.5
+
+
+def truth_figure(run: "Run") -> Figure:
+    """Return the true sky, the correlation map and the image, as in Li & Wu's figure 5."""
+    result, simulation = run.result, run.scenario.simulation()
+    titles = ["True sky", "Cross-correlation", plots.method_title(result)]
+    figure, (left, middle, right) = plots.panels([_view(run)] * 3, titles)
+    scale = flux_scale(run.truth.value)
+    plots.draw_flux(left, run.truth.value, scale)
+    order = np.argsort(-simulation.true_fluxes.value, kind="stable")
+    names = run.comparison["NAME"][order].tolist()
+    mark(left, result.grid, true_directions(simulation)[order], names)
+    plots.draw_correlation(middle, result)
+    plots.draw_image(right, result, _scale_for(run, scale), names=False)
+    return figure
+
+
+def cases_figure(run: "Run") -> Figure:
+    """Return the image of each case, with the true sources marked, above its background."""
+    views = [_view(case) for case in run.cases.values()]
+    figure, axes = plots.panels(views, list(run.cases), room_below=_STRIP)
+    scale, height = flux_scale(run.truth.value), figure.get_figheight()
+    for ax, case in zip(axes, run.cases.values(), strict=True):
+        box = ax.get_position(original=True)
+        plots.draw_image(ax, case.result, _scale_for(case, scale), names=False)
+        truth = true_directions(case.scenario.simulation())
+        mark(ax, case.result.grid, truth, marker="s", color="white", markersize=15, alpha=0.6)
+        strip = figure.add_axes((box.x0, _STRIP_EDGE / height, box.width, _STRIP_HEIGHT / height))
+        draw_background(strip, case.result)
+    return figure
+
+
+def _view(run: "Run") -> plots.View:
+    """Show the pointings, what was found, and the true sky as far as it stands out."""
+    truth = run.truth.value
+    bright = truth > np.median(truth) + 0.02 * np.ptp(np.minimum(truth, np.quantile(truth, 0.995)))
+    return plots.view_of(run.result, run.result.grid.directions[bright])
+
+
+def _scale_for(run: "Run", scale: Normalize) -> Normalize | None:
+    """Draw the image on the scale of the truth, unless there is no truth to set one."""
+    return scale if run.truth.value.any() else None
