@@ -6,7 +6,7 @@ equations, updated as pixels come and go. Loops count from an unsigned start so 
 """
 
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
 
 from .compiled import Floats, Indices, Mask, kernel, subroutine
 
@@ -69,7 +69,7 @@ def _minimize(
     scratch: Floats,
 ) -> None:
     step, applied, barred = scratch[0], scratch[1], scratch[2]
-    size = np.int64(0)
+    size = int64(0)
     for pixel in range(len(free)):
         if free[pixel]:
             free[pixel] = _admit(gram, factor, members, size, pixel, step)

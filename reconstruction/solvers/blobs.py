@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import reduce
 
 import numpy as np
 
@@ -56,7 +55,9 @@ class Blobs:
 def _images(family: list[Floats]) -> Iterator[Floats]:
     """Yield the images of a family as columns, a few at a time to spare memory."""
     first, *others = family
-    rest = reduce(np.kron, others, np.ones((1, 1)))
+    rest: Floats = np.ones((1, 1))
+    for profiles in others:
+        rest = np.kron(rest, profiles)
     step = max(1, _BLOBS_AT_ONCE // rest.shape[1])
     for start in range(0, first.shape[1], step):
         yield np.kron(first[:, start : start + step], rest)

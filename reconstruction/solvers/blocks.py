@@ -86,7 +86,7 @@ def _choose_block(pull: Floats, free: Mask, threshold: float) -> Indices:
     peaks[1:] &= pull[1:] >= pull[:-1]
     peaks[:-1] &= pull[:-1] > pull[1:]
     pulled = np.flatnonzero(pull > threshold)
-    room = max(_NEWCOMERS, np.count_nonzero(free) // 2)
+    room = max(_NEWCOMERS, int(free.sum()) // 2)
     if len(pulled) > room:
         merit = pull[pulled] + peaks[pulled] * pull.max()
         pulled = pulled[np.argpartition(merit, -room)[-room:]]

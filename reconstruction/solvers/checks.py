@@ -19,7 +19,7 @@ def real_array(values: Any, name: str) -> Floats:
         if np.iscomplexobj(values):
             raise TypeError
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be real numbers, not {type(values).__name__}") from None

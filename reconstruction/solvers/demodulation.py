@@ -92,6 +92,8 @@ def direct_demodulation(
     )
     require_choice(diffuse_rule, "diffuse_rule", ("continuity", "smoothing"))
     require_choice(solver, "solver", ("gauss-seidel", "richardson-lucy"))
+    if solver == "richardson-lucy" and variance is not None:
+        raise ValueError("solver='richardson-lucy' takes Poisson counts, so leave out variance")
     require_whole(diffuse_order, "diffuse_order", 1)
     require_positive(least_flux, "least_flux")
     require_positive(diffuse_size, "diffuse_size")

@@ -60,10 +60,7 @@ def maximum_entropy(
 
 
 def _maximize(equations: Equations, upper: Floats, iterations: int) -> Estimate:
-    def chi_squared(image: Floats) -> float:
-        return equations.length(equations.residual(image)) ** 2
-
-    rows, zero = np.count_nonzero(equations.weights), np.zeros(len(upper))
+    chi_squared, rows, zero = equations.chi_squared, equations.rows, np.zeros(len(upper))
     level = _flat_level(equations)
     flat = np.minimum(level, upper)
     if level == 0 or chi_squared(flat) <= rows:
@@ -80,8 +77,8 @@ def _maximize(equations: Equations, upper: Floats, iterations: int) -> Estimate:
 def _flat_level(equations: Equations) -> float:
     """Return the best flat image, or its error if that is larger: the level must be positive."""
     counts = equations.matrix.forward(np.ones(equations.matrix.shape[1]))
-    length = equations.length(counts)
-    return max(counts @ (equations.weights * equations.data) / length, 1) / length if length else 0
+    length, overlap = equations.length(counts), float(counts @ (equations.weights * equations.data))
+    return max(overlap / length, 1) / length if length else 0
 
 
 def _solve_dual(

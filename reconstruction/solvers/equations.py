@@ -27,6 +27,15 @@ class Equations:
         """The weighted length of each column, or a rough one for an operator."""
         return np.sqrt(finite_sums(self.matrix.rough_squared_norms(self.weights)))
 
+    @property
+    def rows(self) -> int:
+        """The number of rows that have weight: M."""
+        return int(np.count_nonzero(self.weights))
+
+    def chi_squared(self, image: Floats) -> float:
+        """Return the weighted sum of the squares of what `image` leaves unexplained."""
+        return self.length(self.residual(image)) ** 2
+
     def residual(self, image: Floats) -> Floats:
         """Return the data that `image` leaves unexplained."""
         return self.data - self.matrix.forward(image) if image.any() else self.data.copy()

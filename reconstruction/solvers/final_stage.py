@@ -32,18 +32,18 @@ def solve_above(
     or if they have no noise and determine the object. Then only the caller's bounds hold.
     """
     equations = Equations(matrix, trial.counts - trial.background, trial.weights)
-    rows = np.count_nonzero(trial.weights)
+    rows = equations.rows
 
     def solve(lower: Floats, start: Floats) -> tuple[Estimate, float]:
         estimate = _solve(matrix, trial._replace(lower=lower), start, solver, options)
-        return estimate, equations.length(equations.residual(estimate.image)) ** 2
+        return estimate, equations.chi_squared(estimate.image)
 
     above, misfit = solve(diffuse, diffuse + sources)
     if _NOISELESS * rows < misfit < _most_by_chance(rows) or np.array_equal(diffuse, trial.lower):
         return above
     plain, least = solve(trial.lower, np.clip(0, trial.lower, trial.upper) + sources)
     if misfit > rows:
-        freedom = min(rows, np.count_nonzero(plain.image > trial.lower))
+        freedom = min(rows, int(np.sum(plain.image > trial.lower)))
         return plain if misfit - least > _most_by_chance(freedom) else above
     if least >= 1e-12 * misfit:
         return above

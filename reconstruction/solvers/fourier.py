@@ -57,7 +57,6 @@ def fourier_deconvolution(
 def _deconvolve(equations: Equations, shape: tuple[int, ...], damping: float | None) -> Floats:
     source = np.zeros(shape)
     source[tuple(side // 2 for side in shape)] = 1
-    rows = np.count_nonzero(equations.weights)
     convolution = equations if _is_blur(equations, source) else _correlated(equations)
     response = convolution.matrix.forward(source.ravel()).reshape(shape)
     transfer = np.fft.fftn(np.fft.ifftshift(response))
@@ -71,8 +70,8 @@ def _deconvolve(equations: Equations, shape: tuple[int, ...], damping: float | N
         return np.fft.ifftn(quotient).real.ravel()
 
     if damping is None:
-        misfits = [equations.length(equations.residual(divide(value))) ** 2 for value in _DAMPINGS]
-        damping = _DAMPINGS[np.argmin(np.maximum(misfits, rows))]
+        misfits = [equations.chi_squared(divide(value)) for value in _DAMPINGS]
+        damping = _DAMPINGS[np.argmin(np.maximum(misfits, equations.rows))]
     return divide(damping)
 
 

@@ -54,8 +54,8 @@ class Lasso:
         shrunk = _solve(gram, gradient, penalty, usable, usable & self.signed)
         amplitudes = _solve(gram, gradient, 0 * penalty, shrunk > 0, shrunk < 0)
         residual = data - self.design @ amplitudes
-        along = unit @ residual
-        return Fit(amplitudes, shrunk, along / (length or 1), residual @ residual - along**2)
+        along = float(unit @ residual)
+        return Fit(amplitudes, shrunk, along / (length or 1), float(residual @ residual) - along**2)
 
 
 def _solve(gram: Floats, gradient: Floats, penalty: Floats, rising: Mask, falling: Mask) -> Floats:

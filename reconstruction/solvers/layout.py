@@ -4,7 +4,8 @@ import numpy as np
 
 from .matrices import Matrix
 
-_PROBES = 4
+_LEAST_PROBES = 4
+_LEAST_SAMPLES = 8000
 _LEAST_SIDE = 4
 
 
@@ -20,8 +21,9 @@ def guess_shape(matrix: Matrix) -> tuple[int, ...]:
     if not widths:
         return (pixels,)
     random = np.random.default_rng(0)
-    maps = np.array([matrix.adjoint(random.standard_normal(rows)) for _ in range(_PROBES)])
-    maps = np.sign(maps)
+    noise = random.standard_normal((max(_LEAST_PROBES, _LEAST_SAMPLES // pixels), rows))
+    # Signs alone are compared, so that exposure, however uneven, has no say.
+    maps = np.sign([matrix.adjoint(probe - probe.mean()) for probe in noise])
 
     def difference(lag: int) -> float:
         return float(np.mean(maps[:, lag:] != maps[:, :-lag]))

@@ -66,7 +66,7 @@ class Matrix:
         if hasattr(self.source, "squared_norms"):
             return np.asarray(self.source.squared_norms(weights), float).ravel()
         total = np.zeros(self.shape[1])
-        for row in np.flatnonzero(weights):
+        for row in np.flatnonzero(weights).tolist():
             total += weights[row] * self.adjoint(_unit_vector(self.shape[0], row)) ** 2
         return total
 

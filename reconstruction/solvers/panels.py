@@ -71,8 +71,8 @@ def cut_panels(
     """Return the panels of a CSR matrix times `column_scale`, or None if they are too empty."""
     csr = (
         matrix.indptr.astype(np.uint64),
-        np.require(matrix.indices, np.int32, "CW"),
-        np.require(matrix.data, float, "CW"),
+        np.require(matrix.indices, np.int32, ["C", "A", "W"]),
+        np.require(matrix.data, float, ["C", "A", "W"]),
     )
     panel, lane = np.divmod(slots, np.uint32(width))
     sizes = np.zeros(panel.max() + 1, np.int64)

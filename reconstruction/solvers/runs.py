@@ -33,7 +33,7 @@ def find_runs(matrix: sparse.csr_array) -> Runs:
         np.searchsorted(offsets, matrix.indptr).view(np.uint64),
         indices[offsets[:-1]].astype(np.uint64),
         offsets.view(np.uint64),
-        np.require(matrix.data, requirements="CAW"),
+        np.require(matrix.data, float, ["C", "A", "W"]),
     )
 
 

@@ -7,9 +7,6 @@ from scipy import sparse
 from .checks import real_array, require, require_whole
 from .compiled import Floats
 
-# One point per pixel would leave ripples in the projections near the diagonals.
-_POINTS_PER_SIDE = 3
-
 
 def projection_matrix(size: int, angles: ArrayLike) -> sparse.csr_array:
     """Return the Radon transform of a `size` x `size` picture as a modulation matrix.
@@ -24,21 +21,20 @@ def projection_matrix(size: int, angles: ArrayLike) -> sparse.csr_array:
     Returns
     -------
     csr_array, shape (len(angles) * size, size * size)
-        Path lengths in pixels; the rows of one projection are adjacent.
+        The area of each pixel within each bin's strip; the rows of one projection are adjacent.
     """
     require_whole(size, "size", 1)
     y, x = np.indices((size, size)).reshape(2, -1) - size // 2
     pixels = np.flatnonzero(np.hypot(x, y) <= size // 2)
-    steps = (np.arange(_POINTS_PER_SIDE) + 0.5) / _POINTS_PER_SIDE - 0.5
-    across, down = (np.ravel(offsets)[:, None] for offsets in np.meshgrid(steps, steps))
     projections = []
     for angle in np.radians(_angles(angles)):
-        place = (x[pixels] + across) * np.cos(angle) - (y[pixels] + down) * np.sin(angle)
-        bins = np.rint(place).astype(int) + size // 2
-        seen = (bins >= 0) & (bins < size)
+        place = x[pixels] * np.cos(angle) - y[pixels] * np.sin(angle) + size // 2
+        edges = np.rint(place) + np.array([[-1.5], [-0.5], [0.5], [1.5]])
+        shares = np.diff(_area_before(edges - place, angle), axis=0)
+        bins = np.ceil(edges[:-1]).astype(int)
+        seen = (bins >= 0) & (bins < size) & (shares > 1e-9)
         where = bins[seen], np.broadcast_to(pixels, bins.shape)[seen]
-        shares = np.full(seen.sum(), 1 / len(across))
-        projections.append(sparse.csr_array((shares, where), shape=(size, size * size)))
+        projections.append(sparse.csr_array((shares[seen], where), shape=(size, size * size)))
     return sparse.vstack(projections, format="csr")
 
 
@@ -77,6 +73,20 @@ def filtered_back_projection(
         )
     require(np.isfinite(values.ravel()), "projections", "is not finite")
     return iradon(values.reshape(len(angles), -1).T, angles, filter_name=filter_name)
+
+
+def _area_before(distance: Floats, angle: float) -> Floats:
+    """Return the area of a unit square up to a line at `distance` from its centre.
+
+    The square projects to a trapezium: a box as wide as the cosine, blurred by one like the sine.
+    """
+    narrow, wide = np.sort(np.abs([np.sin(angle), np.cos(angle)]))
+
+    def ramp(t: Floats) -> Floats:
+        corner = np.maximum(narrow / 2 - np.abs(t), 0) ** 2 / (2 * narrow or 1)
+        return np.maximum(t, 0) + corner
+
+    return (ramp(distance + wide / 2) - ramp(distance - wide / 2)) / wide
 
 
 def _angles(angles: ArrayLike) -> Floats:

@@ -52,8 +52,8 @@ class LineSpectrum(SpectralExperiment):
         counts = random.poisson(matrix @ self.truth).astype(float)
 
         def sweep(matrix: Floats = matrix, **options: Any) -> Floats:
-            usual = {"iterations": self.iterations, "relaxation": self.relaxation, "tolerance": 0}
-            return gauss_seidel(matrix, counts, variance=1, **usual | options).image
+            options = {"iterations": self.iterations, "relaxation": self.relaxation} | options
+            return gauss_seidel(matrix, counts, variance=1, tolerance=0, **options).image
 
         return {
             "object": self.truth,

@@ -1,7 +1,7 @@
 """A few noisy projections, by direct demodulation and by filtered back-projection."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import Field
@@ -23,6 +23,7 @@ _SPOTS = (
     (0.35, -0.5, 0.012, 0.035),
     (-0.5, -0.3, 0.012, 0.025),
 )
+_SHAPES = _CLOUDS + _SPOTS
 _METHODS = {
     "ramp": "(c) Back-projection, ramp filter",
     "hann": "(d) Back-projection, Hann filter",
@@ -31,9 +32,10 @@ _METHODS = {
 
 
 class Tomography(Experiment):
-    """Two clouds and four hot spots on `size` pixels a side, in `photons` counts at `angles` angles.
+    """Two clouds and four hot spots, in `photons` counts at `angles` angles.
 
-    The counts come from the exact projections of the shapes, not from the solver's matrix.
+    The picture is `size` pixels on a side. The counts come from the exact projections of the
+    shapes, not from the solver's matrix.
     """
 
     trials: int = Field(5, ge=1, le=10_000)
@@ -49,19 +51,19 @@ class Tomography(Experiment):
     @cached_property
     def truth(self) -> Floats:
         """The photons that each pixel gives in one projection."""
-        return sum(
-            np.outer(self._profile(y, width), self._profile(x, width)) * share
-            for x, y, width, share in _CLOUDS + _SPOTS
-        ) * (self.photons / self.angles)
+        shapes = [
+            np.outer(self._profile(y, size), self._profile(x, size)) for x, y, size, _ in _SHAPES
+        ]
+        return np.tensordot(self._photons_per_projection, shapes, 1)
 
     @cached_property
     def expected(self) -> Floats:
         """The mean counts, shape (angles, size)."""
-        radians = np.radians(self.directions)[:, None]
-        return sum(
-            self._profile(x * np.cos(radians) - y * np.sin(radians), width) * share
-            for x, y, width, share in _CLOUDS + _SPOTS
-        ) * (self.photons / self.angles)
+        angle = np.radians(self.directions)[:, None]
+        shapes = [
+            self._profile(x * np.cos(angle) - y * np.sin(angle), size) for x, y, size, _ in _SHAPES
+        ]
+        return np.tensordot(self._photons_per_projection, shapes, 1)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -85,7 +87,7 @@ class Tomography(Experiment):
         spots = np.zeros(self.truth.shape, bool)
         for x, y, *_ in _SPOTS:
             spots |= np.hypot(pixels - x * self.size / 2, pixels[:, None] - y * self.size / 2) <= 2
-        numbers = {}
+        numbers: dict[str, Any] = {}
         for name in _METHODS:
             error = arrays[name] - self.truth
             blurred_error, blurred = (
@@ -104,7 +106,7 @@ class Tomography(Experiment):
 
         figure.set_size_inches(11.5, 7.4)
         panels = figure.subplot_mosaic([["object", "counts", "counts"], list(_METHODS)])
-        level = np.percentile(self.truth, 98)
+        level = float(np.percentile(self.truth, 98))
         scale = AsinhNorm(level, vmin=-level / 2, vmax=self.truth.max())
         for name, title in ({"object": "(a) Object"} | _METHODS).items():
             picture = panels[name].imshow(
@@ -124,6 +126,10 @@ class Tomography(Experiment):
         axes.set(xlabel="Bin", ylabel="Angle (deg)")
         axes.set_title(f"(b) {self.angles} noisy projections", loc="left", fontsize="medium")
         figure.colorbar(mesh, ax=axes, label="Counts")
+
+    @property
+    def _photons_per_projection(self) -> Floats:
+        return np.array([share for *_, share in _SHAPES]) * self.photons / self.angles
 
     def _profile(self, center: Floats | float, width: float) -> Floats:
         """Return the share of a Gaussian in each bin across the field."""
