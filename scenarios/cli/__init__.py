@@ -18,6 +18,7 @@ from scenarios.cli.optimize import optimize
 from scenarios.cli.run import run
 from scenarios.cli.simulate import simulate
 from scenarios.cli.study import study
+from scenarios.cli.validate import validate
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "run": run,
@@ -26,6 +27,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "forecast": forecast,
     "study": study,
     "optimize": optimize,
+    "validate": validate,
     "list": list_builtins,
     "new": new,
     "instrument": instrument,

@@ -39,10 +39,13 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{path}: the values are nested too deeply to be settings") from None
 
 
-def write_toml(mapping: Mapping[str, Any], path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a mapping as a TOML file, atomically."""
+def write_toml(
+    mapping: Mapping[str, Any], path: PathLike, *, overwrite: bool = False, comment: str = ""
+) -> None:
+    """Write a mapping as a TOML file, atomically, below the lines of `comment`."""
+    heading = "".join(f"# {line}".rstrip() + "\n" for line in comment.splitlines())
     with atomic_file(path, overwrite=overwrite) as staged:
-        staged.write_text(tomli_w.dumps(mapping), encoding="utf-8")
+        staged.write_text(heading + "\n" * bool(comment) + tomli_w.dumps(mapping), encoding="utf-8")
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 import warnings
+from functools import lru_cache
 from typing import Any
 
 import astropy.units as u
@@ -46,7 +47,12 @@ def parse_unit(unit: Any) -> u.UnitBase | None:
     """
     if isinstance(unit, u.UnitBase | u.Quantity) and not isinstance(unit, u.UnrecognizedUnit):
         return _without_counts(u.Unit(unit))
-    text = _plain(str(unit))
+    return _parse_text(str(unit))
+
+
+@lru_cache(maxsize=256)
+def _parse_text(text: str) -> u.UnitBase | None:
+    text = _plain(text)
     if text.lower() in _NO_UNIT:
         return None
     if text.lower() in _CRABS:
@@ -91,6 +97,6 @@ def _standard_word(word: str) -> str:
 
 def _without_counts(unit: u.UnitBase) -> u.UnitBase:
     for base, power in zip(unit.bases, unit.powers, strict=True):
-        if base in (u.ct, u.ph):
+        if base is u.ct or base is u.ph:
             unit = unit / base**power
     return unit

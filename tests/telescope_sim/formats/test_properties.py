@@ -16,7 +16,9 @@ from telescope_sim.formats.tables import read_table
 from telescope_sim.formats.toml import read_toml, write_toml
 from telescope_sim.formats.writing import write_table
 
-seeded = settings(derandomize=True, database=None, deadline=None, phases=[Phase.generate], max_examples=40)
+seeded = settings(
+    derandomize=True, database=None, deadline=None, phases=[Phase.generate], max_examples=40
+)
 
 numbers = st.floats(allow_nan=False, allow_infinity=False)
 letters = st.characters(categories=["L", "N", "P", "S"]) | st.sampled_from(""" ,;"'#=+-@\\|""")

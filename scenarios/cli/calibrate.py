@@ -1,0 +1,115 @@
+"""The command ``calibrate``: from a scan of a known source to an instrument file."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from scenarios.cli.common import (
+    Columns,
+    InstrumentOption,
+    Overwrite,
+    Units,
+    output_file,
+    parse_pairs,
+    print_rows,
+)
+from telescope_sim.errors import InputError
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+    from astropy.table import QTable
+
+    from telescope_sim import PointSource, Sky
+
+_SHOWN = {
+    "TILT_U": "tilt u (deg)",
+    "TILT_V": "tilt v (deg)",
+    "TWIST": "twist (deg)",
+    "FWHM_U": "fwhm u (deg)",
+    "FWHM_V": "fwhm v (deg)",
+    "D": "gain",
+}
+
+
+def calibrate(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Tables of counts that scan the source.")
+    ],
+    position: Annotated[
+        tuple[float, float] | None,
+        typer.Option("--position", metavar="RA DEC", help="Of the source, in deg, ICRS."),
+    ] = None,
+    flux: Annotated[
+        str | None,
+        typer.Option(
+            "--flux",
+            metavar="FLUX",
+            help="Of the source: 0.25 (photons/cm2/s) or 1Crab. [default: fitted]",
+        ),
+    ] = None,
+    catalog: Annotated[
+        Path | None,
+        typer.Option("--catalog", metavar="FILE", help="Sources with fluxes, in place of those."),
+    ] = None,
+    instrument: InstrumentOption = None,
+    out: Annotated[
+        Path, typer.Option("--out", metavar="FILE", help="The instrument file to write.")
+    ] = Path("calibrated.toml"),
+    column: Columns = None,
+    unit: Units = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit the detectors' alignment, widths and response to a scan of a known bright source."""
+    from reconstruction import calibrate as fit
+    from scenarios.progress import progress_bar
+    from telescope_sim import Observation
+
+    if output_file(out, overwrite=overwrite).suffix.lower() != ".toml":
+        raise InputError(f"{out}: the name of an instrument file must end in .toml")
+    source = _source(position, flux, catalog)
+    options = {"columns": parse_pairs(column, "--column"), "units": parse_pairs(unit, "--unit")}
+    with progress_bar("Calibrating") as progress:
+        parts = [Observation.read(file, instrument, **options) for file in dict.fromkeys(files)]
+        calibration = fit(Observation.join(parts), source, progress=progress)
+    calibration.write(out, overwrite=overwrite)
+    _print_parameters(calibration.parameters)
+    if flux is None and catalog is None:
+        typer.echo(f"Fitted flux: {calibration.flux.value:.4g} photons/cm2/s")
+    typer.echo(f"Wrote {out}; use it with --instrument {out}")
+
+
+def _source(
+    position: tuple[float, float] | None, flux: str | None, catalog: Path | None
+) -> PointSource | Sky | SkyCoord:
+    from astropy.coordinates import SkyCoord
+
+    from telescope_sim import PointSource, Sky
+
+    if catalog is not None and position is None and flux is None:
+        return Sky.read(catalog)
+    if position is None or catalog is not None:
+        raise InputError("give --position RA DEC, with --flux if it is known; or else --catalog")
+    if not abs(position[1]) <= 90:
+        raise InputError(f"--position: the declination must be within 90 deg, not {position[1]:g}")
+    where = SkyCoord(*position, unit="deg")
+    if flux is None:
+        return where
+    with suppress(ValueError):  # Then it has a unit of its own.
+        flux = f"{float(flux)} 1/(cm2 s)"
+    return PointSource("calibrator", where, flux)
+
+
+def _print_parameters(table: QTable) -> None:
+    rows = [
+        [
+            row["DETECTOR"],
+            *(f"{row[name].value:.3f} +-{row[f'{name}_ERR'].value:.3f}" for name in _SHOWN),
+            f"{row['CHI2']:.2f}",
+        ]
+        for row in table
+    ]
+    print_rows(["detector", *_SHOWN.values(), "chi2"], rows)

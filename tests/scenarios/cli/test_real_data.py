@@ -1,0 +1,78 @@
+"""The commands export, import and calibrate."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+from telescope_sim import Instrument, Observation, Sky
+
+SCENARIO = """
+instrument = "li-wu"
+seed = 3
+[[sky.source]]
+name = "bright"
+position = { ra = 83.6, dec = 22 }
+flux = "1 1/(cm2 s)"
+[schedule]
+kind = "raster"
+center = { ra = 83.6, dec = 22 }
+size = "6 deg"
+step = "1 deg"
+rolls = 8
+duration = "1 h"
+"""
+
+
+@pytest.fixture
+def exported(slatscope):
+    Path("scan.toml").write_text(SCENARIO)
+    assert slatscope("simulate", "scan.toml", "--out", "direct.fits").status == 0
+    assert slatscope("export", "scan.toml", "--out", "ogip").status == 0
+    return sorted(Path("ogip").glob("*.lc"))
+
+
+def test_export_then_import_gives_the_same_source_list(slatscope, exported):
+    done = slatscope("import", *exported, "--attitude", "ogip/attitude-hxmt.fits")
+    assert (done.status, done.err) == (0, "")
+    for name in ("direct", "observation"):
+        assert slatscope("image", f"{name}.fits", "--out", name).status == 0
+    direct, imported = Table.read("direct/sources.ecsv"), Table.read("observation/sources.ecsv")
+    assert len(direct) == len(imported) == 1
+    for column in ("RA", "DEC", "FLUX", "FLUX_ERR"):
+        np.testing.assert_allclose(imported[column], direct[column], rtol=1e-6)
+    assert Sky.read("ogip/sky.simput").sources[0].photon_flux() == pytest.approx(1, rel=1e-4)
+
+
+def test_a_light_curve_can_be_given_to_another_detector(slatscope, exported):
+    name = Instrument.load("li-wu").detectors[1].name
+    assert (
+        slatscope("import", f"{name}={exported[0]}", "--attitude", "ogip/attitude.fits").status == 0
+    )
+    assert set(Observation.read("observation.fits").detector_index) == {1}
+
+
+def test_calibrate_writes_an_instrument_file(slatscope, exported):
+    done = slatscope("calibrate", "direct.fits", "--position", 83.6, 22, "--flux", 1)
+    assert (done.status, done.err) == (0, "")
+    assert "tilt v" in done.out
+    assert all(detector.correction for detector in Instrument.load("calibrated.toml").detectors)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("export direct.fits --out ogip", "--overwrite"),
+        ("export direct.fits --seed 1", "--seed is for a scenario"),
+        ("import gone.lc --attitude ogip/attitude.fits", "gone.lc: no such file"),
+        ("import x.lc --attitude ogip/attitude.fits --out direct.fits", "--overwrite"),
+        ("calibrate direct.fits", "give --position"),
+        ("calibrate direct.fits --position 83.6 -22", "no detector sees the source"),
+        ("calibrate direct.fits --position 83.6 22 --flux 1kg", "flux must be"),
+    ],
+)
+def test_mistakes_end_in_one_line(slatscope, exported, arguments, message):
+    done = slatscope(*arguments.split())
+    assert (done.status, done.err.count("\n")) == (1, 1)
+    assert message in done.err
