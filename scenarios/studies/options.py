@@ -7,6 +7,7 @@ import astropy.units as u
 
 from scenarios.building import position
 from scenarios.scenario import Scenario
+from scenarios.settings import plain
 from telescope_sim import Grid, InputError
 from telescope_sim.values import PHOTON_FLUX, check_keys, located, quantity, whole_number
 
@@ -52,7 +53,8 @@ def checked_pair_flux(flux: Any) -> u.Quantity:
 def region_table(grid: Grid) -> dict[str, Any]:
     """Return the setting ``study.region`` that gives `grid`."""
     size = [max(side - 1, 1) * grid.pixel for side in grid.shape[::-1]]
-    return {"center": grid.center, "size": size, "pixel": grid.pixel}
+    center = {key: round(angle, 12) + 0.0 for key, angle in plain(grid.center).items()}
+    return {"center": center, "size": size, "pixel": grid.pixel}
 
 
 def _grid(table: Any, scenario: Scenario) -> Grid:

@@ -14,6 +14,7 @@ from scipy import sparse
 from reconstruction.imaging.information import marginal_information
 from reconstruction.imaging.maps import SENSITIVITY_SIGMA
 from reconstruction.imaging.measurements import error_radius
+from scenarios.compare import true_directions
 from telescope_sim import InputError, Observation, PointSource, Simulation
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.matrix import ModulationMatrix
@@ -60,7 +61,7 @@ class Fisher:
     def background(self) -> sparse.csc_array:
         """The change of the counts with each background level; its course in time is known."""
         rows, schedule = self.observation, self.simulation.schedule
-        course = np.ones(len(schedule))
+        course: Floats = np.ones(len(schedule))
         if self.simulation.background is not None:
             start = schedule.time.value
             course = mean_factor(self.simulation.background, start, start + schedule.exposure.value)
@@ -108,7 +109,7 @@ class Fisher:
 
     @cached_property
     def _seen(self) -> Booleans:
-        return self.response.columns(source_directions(self.simulation)).sum(axis=0) > 0
+        return self.response.columns(true_directions(self.simulation)).sum(axis=0) > 0
 
     @cached_property
     def _design(self) -> sparse.csc_array:
@@ -119,7 +120,7 @@ class Fisher:
                 f"{seen.sum():,} sources are in view, and a forecast can free "
                 f"{MOST_PARAMETERS // (self._bands + 2):,}; leave out the faintest"
             )
-        directions, fluxes = source_directions(simulation)[seen], band_fluxes(simulation)[seen]
+        directions, fluxes = true_directions(simulation)[seen], band_fluxes(simulation)[seen]
         parts = [source_derivatives(self.response, band, directions, fluxes)]
         for source in simulation.sky.sources:
             if not isinstance(source, PointSource):
@@ -137,11 +138,6 @@ class Fisher:
 def expected_observation(simulation: Simulation) -> Observation:
     """Return the observation whose counts are their own means."""
     return simulation.draw(0).with_counts(simulation.expected)
-
-
-def source_directions(simulation: Simulation) -> Floats:
-    """Return the unit vectors of the point sources, shape (sources, 3)."""
-    return np.reshape([source.direction for source in simulation.sky.point_sources], (-1, 3))
 
 
 def band_fluxes(simulation: Simulation) -> Floats:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from importlib.metadata import version
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +11,10 @@ import numpy as np
 from astropy.table import QTable
 
 from reconstruction.imaging.tables import position_columns
+from scenarios.compare import true_directions
 from scenarios.scenario import Scenario
 from scenarios.studies.forecasting import degeneracy
-from scenarios.studies.forecasting.fisher import Fisher, source_directions
+from scenarios.studies.forecasting.fisher import Fisher
 from scenarios.studies.forecasting.region import Region
 from scenarios.studies.forecasting.resolution import least_separation
 from scenarios.studies.options import StudyOptions, checked_pair_flux
@@ -62,14 +64,16 @@ def forecast(
         options, simulation = StudyOptions.of(scenario), scenario.simulation()
     if not isinstance(region, Grid | None):
         raise InputError(f"region must be a Grid, not {region!r:.40}")
-    fisher, grid = Fisher.of(simulation), region or options.region
-    return Forecast(
-        fisher,
-        Region.filling(grid)
-        if grid
-        else Region.pointed_at(fisher.response, simulation.schedule.frame),
-        options.pair_flux if pair_flux is None else checked_pair_flux(pair_flux),
-    )
+    flux = options.pair_flux if pair_flux is None else checked_pair_flux(pair_flux)
+    fisher = Fisher.of(simulation)
+    return Forecast(fisher, Region.of(fisher.observation, region or options.region), flux)
+
+
+def settled(forecast: "Forecast") -> "Forecast":
+    """Compute a forecast's figures now, and let go of the matrix that they needed."""
+    _ = forecast.summary
+    del vars(forecast)["_matrix"]
+    return forecast
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,7 +144,7 @@ class Forecast:
         return QTable(
             {
                 "NAME": np.array([source.name for source in simulation.sky.point_sources], str),
-                **position_columns(source_directions(simulation)),
+                **position_columns(true_directions(simulation)),
                 "TRUE_FLUX": simulation.true_fluxes,
                 "FLUX_ERR": bounds.flux * PHOTON_FLUX,
                 "SIGNIFICANCE": simulation.true_fluxes.value / bounds.flux,
@@ -152,7 +156,7 @@ class Forecast:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Faults of the design: a degenerate schedule, blind places and blended sources."""
-        pixels = self.grid.surrounding_pixels(source_directions(self._fisher.simulation))[0]
+        pixels = self.grid.surrounding_pixels(true_directions(self._fisher.simulation))[0]
         at_sources = np.append(self.sensitivity.value, np.inf)[pixels].max(axis=1)
         return (
             *degeneracy.schedule_warnings(self.ambiguity, self._in_region),
@@ -163,6 +167,7 @@ class Forecast:
     def summary(self) -> dict[str, Any]:
         """The figures of the whole region in photons/cm2/s and degrees, and the warnings."""
         return {
+            "version": version("slatscope"),
             "median_sensitivity": float(self.median_sensitivity.value),
             "worst_sensitivity": float(self.worst_sensitivity.value),
             "pair_flux": float(self.pair_flux.value),

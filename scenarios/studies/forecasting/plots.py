@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
-from scenarios.compare import directions_of
+from reconstruction.imaging.positions import directions_of
 from telescope_sim.arrays import Floats
 from telescope_sim.sky.axes import mark, show_map, sky_axes
 
@@ -29,11 +31,21 @@ def plot_sensitivity(
     label = f"Flux of 5 sigma ({FLUX_UNIT})"
     show_map(ax, flux, label=label, cmap="viridis_r", vmin=low, vmax=high)
     sources = forecast.sources[np.argsort(-forecast.sources["TRUE_FLUX"])]
-    mark(ax, forecast.grid, directions_of(sources), list(sources["NAME"]), color="crimson")
+    mark(ax, forecast.grid, directions_of(sources), list(sources["NAME"]), color="white")
+    for name in ax.texts:
+        name.set_path_effects([withStroke(linewidth=1.5, foreground="black")])
     return ax
+
+
+def two_panels() -> tuple[Figure, list[Axes]]:
+    """Return a figure for two maps side by side, with room for their colour bars."""
+    figure = Figure(figsize=(13, 5))
+    return figure, [figure.add_axes((left, 0.11, 0.33, 0.77)) for left in (0.05, 0.54)]
 
 
 def color_limits(flux: Floats) -> tuple[float, float]:
     """Return a range of sensitivity that a few nearly blind pixels do not stretch."""
     seen = flux[np.isfinite(flux)]
-    return (seen.min(), min(seen.max(), 3 * np.median(seen))) if len(seen) else (0.0, 1.0)
+    if not len(seen):
+        return 0.0, 1.0
+    return float(seen.min()), float(min(seen.max(), 3 * np.median(seen)))

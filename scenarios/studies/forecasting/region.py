@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from reconstruction.imaging.field import grid_around
 from reconstruction.imaging.search.lattice import distinct_boresights
-from telescope_sim import Grid
+from telescope_sim import Grid, Observation
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.response import Response
 
@@ -25,18 +25,25 @@ class Region:
     inside: Booleans
 
     @classmethod
-    def filling(cls, grid: Grid) -> Self:
+    def of(cls, observation: Observation, grid: Grid | None) -> Self:
+        """All of `grid`, or without one the box that the observation pointed at."""
+        if grid is None:
+            return cls._pointed_at(observation.response, observation.frame)
+        return cls._filling(grid)
+
+    @classmethod
+    def _filling(cls, grid: Grid) -> Self:
         return cls(grid, np.isfinite(grid.directions[..., 0]).ravel())
 
     @classmethod
-    def pointed_at(cls, response: Response, frame: str) -> Self:
+    def _pointed_at(cls, response: Response, frame: str) -> Self:
         """The box that the boresights span, less what is half a field of view from all of them."""
         beam, reach = response.narrowest, response.widest / 2
         boresights = distinct_boresights(response, beam / 20)
         around = grid_around(boresights, frame, beam, None)
         offsets = Grid(around.center, (1, 1), around.pixel).to_pixels(boresights)
         nx, ny = (2 * round(max(np.abs(each).max(), beam / around.step)) + 1 for each in offsets)
-        box = cls.filling(Grid(around.center, (ny, nx), around.pixel))
+        box = cls._filling(Grid(around.center, (ny, nx), around.pixel))
         inside = box.inside.copy()
         inside[inside] = KDTree(boresights).query(box.directions)[0] <= max(reach, 1.5 * beam)
         return cls(box.grid, inside)

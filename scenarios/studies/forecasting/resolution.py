@@ -51,9 +51,7 @@ def _pair_ratios(fisher: Fisher, response: Response, place: Floats) -> Floats:
     def unexplained(signal: Floats) -> Floats:
         weighted = signal * weights[rows, np.newaxis]
         overlap = design[rows].T @ weighted
-        return np.vecdot(signal, weighted, axis=0) - np.vecdot(
-            overlap, covariance @ overlap, axis=0
-        )
+        return (signal * weighted).sum(axis=0) - (overlap * (covariance @ overlap)).sum(axis=0)
 
     # Far apart, one source does better on either of the two, and leaves just the other.
     alone = np.minimum(*((weights[rows] @ each**2) for each in (first, second)))

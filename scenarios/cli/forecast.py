@@ -1,0 +1,96 @@
+"""The command ``forecast``: what a scenario can measure, with no simulation."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from scenarios.cli.common import (
+    Overwrite,
+    ScenarioArgument,
+    Settings,
+    load_scenario,
+    output_directory,
+    print_table,
+    print_warning,
+)
+
+if TYPE_CHECKING:
+    from scenarios import Forecast, Sweep
+
+_BOUNDS = {
+    "NAME": "",
+    "TRUE_FLUX": ".3e",
+    "FLUX_ERR": ".2e",
+    "SIGNIFICANCE": ".1f",
+    "POS_ERR": ".4f",
+}
+_FIELD = {
+    "MEDIAN_SENSITIVITY": ".3e",
+    "WORST_SENSITIVITY": ".3e",
+    "RESOLUTION": ".3f",
+    "AMBIGUITY": ".2f",
+}
+
+
+def forecast(
+    scenario: ScenarioArgument,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Also write maps and tables there. [default: only print]"),
+    ] = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Forecast sensitivity, errors and resolution, with no simulation."""
+    import scenarios
+    from scenarios.studies.sweeps.variants import is_swept
+
+    loaded = load_scenario(scenario, settings)
+    if out is not None:
+        results = "sweep.ecsv" if is_swept(loaded) else "forecast.ecsv"
+        out = output_directory(out, loaded.name, overwrite=overwrite, results=results)
+    with scenarios.progress_bar("Forecasting") as progress:
+        result = (
+            scenarios.sweep(loaded, progress=progress)
+            if is_swept(loaded)
+            else scenarios.forecast(loaded)
+        )
+        if out is not None:
+            result.write(out, overwrite=overwrite)
+    if isinstance(result, scenarios.Sweep):
+        print_variants(result)
+    else:
+        _print_forecast(result)
+    for warning in result.warnings:
+        print_warning(warning)
+    if out is not None:
+        typer.echo(f"Wrote {out}")
+
+
+def print_variants(sweep: Sweep) -> list[str]:
+    """Print the figures of each variant's field, and return the names of the swept columns."""
+    table = sweep.variants
+    swept = table.colnames[1 : table.colnames.index("MEDIAN_SENSITIVITY")]
+    units = "".join(f"; {name} in {table[name].unit}" for name in swept if table[name].unit)
+    typer.echo(f"{repr(sweep)[1:-1]} (photons/cm2/s, deg{units})")
+    print_table(table, {**dict.fromkeys(swept, ""), **_FIELD, "FALSE_RATE": ".1%", "GHOST": ".1e"})
+    typer.echo()
+    return swept
+
+
+def _print_forecast(expected: Forecast) -> None:
+    typer.echo(
+        f"In a {repr(expected.grid)[1:-1].replace('Grid', 'region', 1)}\n"
+        f"Flux of 5 sigma: median {expected.median_sensitivity.value:.3e}, "
+        f"worst {expected.worst_sensitivity.value:.3e} photons/cm2/s\n"
+        f"Least resolvable separation: {expected.resolution:.3f}, "
+        f"for two sources of {expected.pair_flux.value:.3g} photons/cm2/s\n"
+        f"Ambiguity: {expected.ambiguity:.2f} (1 is degenerate)\n"
+    )
+    if len(expected.sources):
+        typer.echo("Least errors, with background and neighbours free (photons/cm2/s, deg)")
+        print_table(expected.sources, _BOUNDS)
+        typer.echo()

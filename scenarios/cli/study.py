@@ -1,0 +1,119 @@
+"""The command ``study``: many trials of a scenario, or of each variant in its sweep."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from scenarios.cli.common import (
+    Overwrite,
+    ScenarioArgument,
+    Seed,
+    Settings,
+    load_scenario,
+    print_table,
+    print_warning,
+)
+from scenarios.cli.forecast import print_variants
+from scenarios.cli.reporting import print_destination
+
+if TYPE_CHECKING:
+    from scenarios import Campaign, Sweep
+
+_OF_IMAGES = {"TRUE_FLUX": ".3e", "APERTURE_FLUX": ".3e", "PEAK_RMS": ".4f", "WIDTH": ".2f"}
+_OF_LISTS = {
+    "COMPLETENESS": ".0%",
+    "FLUX_SCATTER": ".2e",
+    "FORECAST_FLUX_ERR": ".2e",
+    "POS_RMS": ".4f",
+    "FORECAST_POS_RMS": ".4f",
+}
+
+Workers = Annotated[
+    int | None,
+    typer.Option("--workers", min=1, metavar="N", help="Local processes. [default: one a core]"),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Use the workers of this Dask scheduler."),
+]
+
+
+def study(
+    scenario: ScenarioArgument,
+    trials: Annotated[
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="For each variant. [default: the scenario's, or 100]"
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where to write. [default: results/NAME-study]"),
+    ] = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    settings: Settings = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Keep the trials that an earlier run saved in DIR.")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate and reconstruct a scenario many times, and report the statistics."""
+    import scenarios
+    from scenarios.studies.options import StudyOptions
+    from scenarios.studies.sweeps.variants import is_swept
+
+    loaded = load_scenario(scenario, settings)
+    directory = out or Path("results", loaded.name.removesuffix("-study") + "-study")
+    run: Any = scenarios.sweep if is_swept(loaded) else scenarios.study
+    with scenarios.progress_bar("Trials") as progress:
+        result = run(
+            loaded,
+            trials=trials or StudyOptions.of(loaded).trials,
+            seed=seed,
+            workers=workers,
+            scheduler=scheduler,
+            directory=directory,
+            resume=resume,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    (_print_sweep if is_swept(loaded) else _print_campaign)(result)
+    for warning in result.warnings:
+        print_warning(warning)
+    print_destination(directory)
+
+
+def _print_sweep(sweep: Sweep) -> None:
+    swept = print_variants(sweep)
+    if "NAME" in sweep.table.colnames:
+        figures = _OF_IMAGES if "imaging.method" in swept else _OF_LISTS
+        print_table(sweep.table, {**dict.fromkeys(swept, ""), "NAME": "", **figures})
+        typer.echo()
+
+
+def _print_campaign(campaign: Campaign) -> None:
+    from astropy.table import QTable
+
+    summary, each = campaign.summary, campaign.statistics
+    low, high = summary["false_rate_low"], summary["false_rate_high"]
+    typer.echo(f"{repr(campaign)[1:-1]} (95% interval {low:.1%} to {high:.1%})\n")
+    if not len(each):
+        return
+    shown = {
+        "NAME": (each["NAME"], ""),
+        "forecast sigma": (each["FORECAST_SIGNIFICANCE"], ".1f"),
+        "found": (each["COMPLETENESS"], ".0%"),
+        "bias*": (each["FLUX_BIAS"] / each["FORECAST_FLUX_ERR"], "+.2f"),
+        "flux scatter*": (each["FLUX_SCATTER"] / each["FORECAST_FLUX_ERR"], ".2f"),
+        "position rms*": (each["POS_RMS"] / each["FORECAST_POS_RMS"], ".2f"),
+        "in FLUX_ERR": (each["FLUX_COVERAGE"], ".0%"),
+        "in POS_ERR": (each["POS_COVERAGE"], ".0%"),
+    }
+    table = QTable({name: column for name, (column, _) in shown.items()})
+    print_table(table, {name: style for name, (_, style) in shown.items()})
+    typer.echo("* over the forecast error. The intervals are in statistics.ecsv.\n")

@@ -1,0 +1,185 @@
+"""A Monte Carlo campaign on one scenario."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from astropy.table import QTable
+
+from scenarios.progress import Report
+from scenarios.scenario import Scenario
+from scenarios.studies import estimates
+from scenarios.studies.campaigns.conduct import RESULT_FILES, Conduct
+from scenarios.studies.campaigns.statistics import interval_columns, source_statistics
+from scenarios.studies.campaigns.tally import Tally
+from scenarios.studies.forecasting.forecast import Forecast, forecast, settled
+from scenarios.studies.options import StudyOptions
+from telescope_sim.display import counted, html
+from telescope_sim.formats.writing import atomic_directory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def study(
+    scenario: Scenario,
+    *,
+    trials: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    directory: str | PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Report | None = None,
+) -> "Campaign":
+    """Simulate and reconstruct a scenario many times, and compare the results with the truth.
+
+    A trial's counts follow from `seed` and its index, so the results do not depend on the workers.
+
+    Parameters
+    ----------
+    scenario : Scenario
+    trials : int, optional
+        The default is the scenario's ``study.trials``, or else 100.
+    seed : int, optional
+        The default is the scenario's.
+    workers : int, optional
+        Local processes, each on one thread; by default one for each core.
+    scheduler : str, optional
+        The address of a dask.distributed scheduler to use instead.
+    directory : path, optional
+        Where trials are saved as they finish, and the results at the end.
+    resume : bool
+        Keep the trials that `directory` holds. Only `trials` and the workers may have changed.
+    overwrite : bool
+        Replace a study in `directory`.
+    progress : callable, optional
+        Called with (done, total) as trials finish.
+
+    Returns
+    -------
+    Campaign
+
+    See Also
+    --------
+    sweep : the same for each of several values of some settings.
+    """
+    options, expected = StudyOptions.of(scenario), settled(forecast(scenario))
+    seed = scenario.seed if seed is None else seed
+    conduct = Conduct(workers, scheduler, directory, resume, overwrite, progress)
+    (tally,) = conduct.run([scenario], options.trials if trials is None else trials, seed)
+    campaign = Campaign(scenario, int(seed), expected, tally)
+    if directory is not None:
+        campaign.write(directory, overwrite=resume or overwrite)
+    return campaign
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Campaign:
+    """The results of `study`. Intervals hold 95%, and failed trials enter no statistic.
+
+    Attributes
+    ----------
+    scenario : Scenario
+    seed : int
+    forecast : Forecast
+    """
+
+    scenario: Scenario
+    seed: int
+    forecast: Forecast
+    _tally: Tally
+
+    @cached_property
+    def trials(self) -> QTable:
+        """One row for each trial and true point source, in that order.
+
+        TRIAL, NAME, DETECTED and TRUE_FLUX. From the source list, or NaN: FLUX, FLUX_ERR,
+        SIGNIFICANCE, RA, DEC, POS_ERR and OFFSET from the truth. From the image: APERTURE_FLUX,
+        PEAK_OFFSET and WIDTH. Of the whole trial: FALSE_SOURCES, GHOST, FAILED, and the SEED with
+        which `Scenario.run` repeats it.
+        """
+        return self._tally.trial_table(self.forecast.sources, self.seed)
+
+    @cached_property
+    def statistics(self) -> QTable:
+        """One row for each true point source, with its forecast in the columns FORECAST_*.
+
+        COMPLETENESS; over its detections FLUX_BIAS, FLUX_SCATTER, FLUX_COVERAGE, POS_RMS and
+        POS_COVERAGE; from the images APERTURE_FLUX, PEAK_RMS and WIDTH. Each has *_LOW and *_HIGH.
+        """
+        return source_statistics(self._tally, self.forecast.sources)
+
+    @cached_property
+    def false_sources(self) -> QTable:
+        """Detections that match no true source: TRIAL, RA, DEC, FLUX, SIGNIFICANCE and SIGMA.
+
+        Clouds, whose SIGMA is above 0, count as false if the sky has no extended source.
+        """
+        return self._tally.false_table()
+
+    @property
+    def failures(self) -> dict[int, str]:
+        """Why each failed trial failed, by its index."""
+        return dict(sorted(self._tally.failures.items()))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Failed trials, and the faults of the design that the forecast finds."""
+        failed = [
+            f"{len(self.failures)} of {len(self._tally.done)} trials failed and are left out; "
+            f"the first, trial {trial}, with {reason}"
+            for trial, reason in list(self.failures.items())[:1]
+        ]
+        return (*failed, *self.forecast.warnings)
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """Settings, the forecast's figures, and two with intervals: the share of trials with a
+        false source, ``false_rate``, and the mean flux of an image's brightest ``ghost``."""
+        return {
+            "scenario": self.scenario.name,
+            "settings": dict(self.scenario.settings),
+            "seed": self.seed,
+            "trials": len(self._tally.done),
+            **_in_lower_case("false_rate", estimates.proportion(self._tally.any_false)),
+            **_in_lower_case("ghost", estimates.mean(self._tally.ghost)),
+            **self.forecast.summary,
+            "failures": self.failures,
+            "warnings": list(self.warnings),
+        }
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each source's scatter over its forecast, on `ax` or in a new figure."""
+        from scenarios.studies.campaigns.plots import plot_efficiency
+
+        return plot_efficiency(self.statistics, ax)
+
+    def write(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write trials.ecsv, statistics.ecsv, false_sources.ecsv, summary.json and overview.png."""
+        from reconstruction.imaging.output import save_figure, write_summary, write_versioned
+        from scenarios.studies.campaigns.plots import overview
+
+        with atomic_directory(directory, overwrite=overwrite, stale=RESULT_FILES) as stage:
+            for name in ("trials", "statistics", "false_sources"):
+                write_versioned(getattr(self, name), stage / f"{name}.ecsv")
+            write_summary(self.summary, stage / "summary.json")
+            save_figure(overview(self), stage / "overview.png")
+
+    def __repr__(self) -> str:
+        failed = f" ({len(self.failures)} failed)" if self.failures else ""
+        trials = counted(len(self._tally.done), "trial")
+        return (
+            f"<Campaign on {self.scenario.name}: {trials}{failed}, "
+            f"a false source in {self.summary['false_rate']:.1%}>"
+        )
+
+    def _repr_html_(self) -> str:
+        table = self.statistics
+        return html(self, table[[n for n in table.colnames if not n.endswith(("_LOW", "_HIGH"))]])
+
+
+def _in_lower_case(name: str, estimate: estimates.Estimate) -> dict[str, float]:
+    return {key.lower(): value for key, value in interval_columns(name, estimate).items()}

@@ -1,0 +1,109 @@
+"""Running the trials of one or more scenarios, from the start or from a journal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from reconstruction import reconstruct
+from reconstruction.imaging.settings import Settings
+from scenarios.progress import Report
+from scenarios.scenario import Scenario
+from scenarios.studies.campaigns.dispatch import run_trials
+from scenarios.studies.campaigns.journal import Journal, identity
+from scenarios.studies.campaigns.tally import Tally
+from scenarios.studies.campaigns.trial import Trials
+from scenarios.studies.campaigns.worker import Job, Outcome
+from telescope_sim import InputError
+from telescope_sim.formats.writing import check_writable
+from telescope_sim.values import located, whole_number
+
+MOST_ROWS = 20_000_000
+#: Every file that a campaign or a sweep may write, beside the journal.
+RESULT_FILES = (
+    "trials.ecsv",
+    "false_sources.ecsv",
+    "statistics.ecsv",
+    "sweep.ecsv",
+    "summary.json",
+    "overview.png",
+)
+# These add to a result, but change neither its source list nor its image.
+_NOT_IN_TRIALS = ("catalog", "interval", "bootstrap")
+
+
+@dataclass(frozen=True)
+class Conduct:
+    """Where trials run and are kept. The attributes are those arguments of `study`."""
+
+    workers: int | None
+    scheduler: str | None
+    directory: str | PathLike[str] | None
+    resume: bool
+    overwrite: bool
+    progress: Report | None
+
+    def run(self, scenarios: Sequence[Scenario], trials: int, seed: int) -> list[Tally]:
+        """Return the outcomes of each scenario's trials. All scenarios have the same seeds."""
+        trials = whole_number(trials, "trials", at_least=1)
+        seed = whole_number(seed, "seed", at_least=0)
+        sources = [len(scenario.sky.point_sources) for scenario in scenarios]
+        if (rows := trials * sum(max(count, 1) for count in sources)) > MOST_ROWS:
+            raise InputError(f"{rows:,} rows of results are above {MOST_ROWS:,}; run fewer trials")
+        jobs = [_job(scenario, seed) for scenario in scenarios]
+        tallies, journal = (
+            [Tally(trials, count) for count in sources],
+            self._journal(scenarios, seed),
+        )
+        for variant, outcome in journal.read() if journal else ():
+            if outcome.trial < trials:
+                tallies[variant].add([outcome])
+        missing = [np.flatnonzero(~tally.done).tolist() for tally in tallies]
+        total = trials * len(scenarios)
+        finished = total - sum(map(len, missing))
+
+        def receive(variant: int, outcomes: list[Outcome]) -> None:
+            nonlocal finished
+            if journal:
+                journal.add(variant, outcomes)
+            tallies[variant].add(outcomes)
+            finished += len(outcomes)
+            if self.progress:
+                self.progress(finished, total)
+
+        work = list(zip(jobs, missing, strict=True))
+        run_trials(work, receive, workers=self.workers, scheduler=self.scheduler)
+        if not any(tally.done.any() for tally in tallies):
+            raise InputError(f"every trial failed, the first with {tallies[0].failures[0]}")
+        return tallies
+
+    def _journal(self, scenarios: Sequence[Scenario], seed: int) -> Journal | None:
+        if self.resume and self.overwrite:
+            raise InputError("give --resume or --overwrite, not both")
+        if self.directory is None:
+            if self.resume:
+                raise InputError("resume needs the directory of the study to continue")
+            return None
+        directory = Path(self.directory).expanduser()
+        flags = {"resume": self.resume, "overwrite": self.overwrite}
+        journal = Journal(directory, identity(scenarios, seed), **flags)
+        for name in RESULT_FILES:
+            check_writable(directory / name, overwrite=self.overwrite or journal.begun)
+        return journal
+
+
+def _job(scenario: Scenario, seed: int) -> Job:
+    """Return the trials of a scenario, refusing now what a worker would refuse later."""
+    imaging = {key: item for key, item in scenario.imaging.items() if key not in _NOT_IN_TRIALS}
+    defaults: dict[str, Any] = dict(reconstruct.__kwdefaults__ or {})
+    del defaults["progress"]
+    with located(scenario.name):
+        with located("imaging"):
+            Settings.checked(**defaults | imaging)
+        simulation = scenario.simulation()
+        _ = simulation.expected  # Computed here, the means are the same for every worker.
+    return partial(Trials, simulation, imaging, seed)

@@ -1,0 +1,87 @@
+"""What runs where the trials are: in this process, in a local worker or on a cluster."""
+
+import pickle
+import threading
+import time
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+Record = dict[str, Any]
+#: Does the work that trials share, and returns a function from a trial's index to its record.
+Job = Callable[[], Callable[[int], Record]]
+
+
+class Outcome(NamedTuple):
+    """The record of a trial, or why there is none."""
+
+    trial: int
+    record: Record | None
+    error: str = ""
+
+
+def pack(job: Job) -> bytes:
+    """Return all that a worker needs for `job`, so that it needs no shared disk."""
+    return zlib.compress(pickle.dumps(job), 1)
+
+
+def run_batch(packed: bytes, trials: Sequence[int]) -> tuple[list[Outcome], float]:
+    """Return the outcomes of some trials of a job, and the seconds that one took."""
+    with _ONE_THREAD.held():
+        run, start = prepared(packed), time.perf_counter()
+        outcomes = [_attempt(run, trial) for trial in trials]
+        return outcomes, (time.perf_counter() - start) / len(trials)
+
+
+@lru_cache(maxsize=1)
+def prepared(packed: bytes) -> Callable[[int], Record]:
+    """Prepare a job once for all the batches of it that this process is given."""
+    return pickle.loads(zlib.decompress(packed))()
+
+
+def _attempt(run: Callable[[int], Record], trial: int) -> Outcome:
+    try:
+        return Outcome(trial, run(trial))
+    except Exception as error:
+        return Outcome(trial, None, " ".join(f"{type(error).__name__}: {error}".split()))
+
+
+class _ThreadLimit:
+    """Holds the kernels and BLAS to one thread for as long as any batch is running.
+
+    A sum that is split among threads rounds differently, and workers would fight over cores. Both
+    limits belong to the process, which on a cluster may run several batches at once.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._undo = threading.Lock(), 0, ExitStack()
+        self._libraries: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._limit()
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._undo.close()
+
+    def _limit(self) -> None:
+        import scipy.linalg  # noqa: F401  A BLAS can be limited only once it is loaded.
+        from numba import config
+        from threadpoolctl import ThreadpoolController
+
+        self._libraries = self._libraries or ThreadpoolController()
+        self._undo.enter_context(self._libraries.limit(limits=1))
+        self._undo.callback(setattr, config, "NUMBA_NUM_THREADS", config.NUMBA_NUM_THREADS)
+        config.NUMBA_NUM_THREADS = 1
+
+
+_ONE_THREAD = _ThreadLimit()

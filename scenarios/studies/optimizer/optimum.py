@@ -1,0 +1,199 @@
+"""Optimising a scenario's schedule, and the result of it."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib.metadata import version
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from reconstruction.imaging.search.lattice import field_radius
+from scenarios.progress import Report
+from scenarios.scenario import Scenario
+from scenarios.studies.forecasting.fisher import Fisher, expected_observation
+from scenarios.studies.forecasting.forecast import Forecast, forecast
+from scenarios.studies.forecasting.region import Region
+from scenarios.studies.optimizer.exchange import Exchange
+from scenarios.studies.optimizer.goals import Exposure, Goal, Sensitivity, SourceErrors
+from scenarios.studies.optimizer.plan import Plan
+from scenarios.studies.optimizer.widths import clipped_widths
+from scenarios.studies.options import StudyOptions
+from telescope_sim import InputError, Instrument, Schedule, Simulation
+from telescope_sim.arrays import Floats
+from telescope_sim.display import counted, html
+from telescope_sim.modulation.geometry import attitude_angles, separation, sky_coordinates
+from telescope_sim.values import whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_BYTES = 3e9
+# The search holds the shares of the schedule and of a proposal, and temporaries of that size.
+_COPIES = 4
+
+
+def optimize(
+    scenario: Scenario, *, seed: int | None = None, progress: Report | None = None
+) -> "Optimum":
+    """Choose pointings and rolls, and if asked collimator widths, for a fixed total time.
+
+    The scenario's ``[optimize]`` table gives the goal and the limits. Without one, the goal is the
+    worst sensitivity in the region, with the scenario's own time and number of exposures.
+
+    Parameters
+    ----------
+    scenario : Scenario
+    seed : int, optional
+        Of the random search; by default the scenario's.
+    progress : callable, optional
+        Called with (done, total) after each round.
+
+    Returns
+    -------
+    Optimum
+    """
+    grid, plan = StudyOptions.of(scenario).region, Plan.of(scenario)
+    seed = scenario.seed if seed is None else whole_number(seed, "seed", at_least=0)
+    simulation, instrument = scenario.simulation(), scenario.instrument
+    region = Region.of(expected_observation(simulation), grid)
+    if plan.widths:
+        instrument = clipped_widths(instrument, plan.widths)
+    search = Exchange(plan, instrument, partial(_goal, plan, simulation, region), seed)
+    search.run(progress)
+    schedule = _timed(search.axes, plan, scenario.schedule.frame)
+    before = forecast(scenario)
+    changed = Fisher.of(replace(simulation, instrument=search.instrument, schedule=schedule))
+    after = Forecast(changed, region, before.pair_flux if np.isfinite(before.pair_flux) else None)
+    return Optimum(scenario, schedule, search.instrument, before, after, plan, seed)
+
+
+def _goal(plan: Plan, simulation: Simulation, region: Region, instrument: Instrument) -> Goal:
+    exposure = Exposure.of(instrument, simulation, plan.duration / plan.exposures)
+    channels, bands = len(exposure.band), exposure.fluxes.shape[1]
+    if plan.goal == "sensitivity":
+        size = 4 * (channels + bands) * region.grid.size
+        _check_memory(plan, size, "a smaller study.region, or larger pixels in it")
+        return Sensitivity(exposure, region)
+    # Only a source that can share a field of view with a target can spoil its measurement.
+    apart = separation(exposure.directions[:, np.newaxis], exposure.directions[list(plan.sources)])
+    near = np.flatnonzero(apart.min(axis=1) < 2 * field_radius(exposure.response))
+    _check_memory(plan, 8 * (len(near) * (bands + 2) + channels) ** 2, "fewer sources in the sky")
+    exposure = replace(exposure, directions=exposure.directions[near], fluxes=exposure.fluxes[near])
+    return SourceErrors(exposure, np.searchsorted(near, plan.sources), plan.goal == "position")
+
+
+def _check_memory(plan: Plan, share: int, remedy: str) -> None:
+    if (size := _COPIES * plan.exposures * share) > MOST_BYTES:
+        raise InputError(
+            f"optimising would need {size / 1e9:,.1f} GB, and the limit is {MOST_BYTES / 1e9:g}; "
+            f"use fewer pointings, or {remedy}"
+        )
+
+
+def _timed(axes: Floats, plan: Plan, frame: str) -> Schedule:
+    """Return equal exposures that fill the time which the slews between `axes` leave."""
+    slews = plan.slews.times(axes)
+    if (share := slews.sum() / plan.duration) > plan.slews.overhead:
+        raise InputError(
+            f"the quickest schedule found spends {share:.1%} of the time slewing, and overhead "
+            f"allows {plan.slews.overhead:.1%}; allow more, or use fewer pointings or more rounds"
+        )
+    exposure = (plan.duration - slews.sum()) / len(axes)
+    start = np.append(0, np.cumsum(exposure + slews))
+    pointing = sky_coordinates(np.repeat(axes[:: plan.rolls, 2], plan.rolls, axis=0), frame)
+    return Schedule(start * u.s, exposure * u.s, pointing, attitude_angles(axes, frame)[2] * u.rad)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum:
+    """The result of `optimize`.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        As it was given.
+    schedule : Schedule
+    instrument : Instrument
+        The scenario's own, unless widths were chosen.
+    before, after : Forecast
+        Of the scenario, and of the new schedule and instrument, in the same region.
+    """
+
+    scenario: Scenario
+    schedule: Schedule
+    instrument: Instrument
+    before: Forecast
+    after: Forecast
+    _plan: Plan
+    _seed: int
+
+    @property
+    def gain(self) -> float:
+        """The share by which the goal has fallen: 0.2 if it is 20% better."""
+        before, after = self._worst(self.before), self._worst(self.after)
+        return 1 - after / before if np.isfinite(after) else 0.0
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Faults of the new design, and what to know of the comparison."""
+        notes = []
+        if self.gain <= 0:
+            notes.append("the result is no better than the scenario, whose slews take no time")
+        if "orbit" in self.scenario.settings:
+            notes.append(
+                "the new schedule has no orbit: it is unbroken, with the nominal background"
+            )
+        return (*notes, *self.after.warnings)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The goal before and after, in photons/cm2/s, as a share of the flux, or in degrees."""
+        plan = self._plan
+        return {
+            "version": version("slatscope"),
+            "scenario": self.scenario.name,
+            "seed": self._seed,
+            "goal": plan.goal,
+            "pointings": plan.pointings,
+            "rolls": plan.rolls,
+            "overhead": max(round(1 - self.schedule.exposure.value.sum() / plan.duration, 12), 0.0),
+            "gain": self.gain,
+            "before": {"goal": self._worst(self.before), **self.before.summary},
+            "after": {"goal": self._worst(self.after), **self.after.summary},
+            "warnings": list(self.warnings),
+        }
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the new sensitivity map with the pointings, on `ax` or in a new figure."""
+        from scenarios.studies.optimizer.output import plot_design
+
+        return plot_design(self.after, self.schedule, ax)
+
+    def write(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write scenario.toml to run, its schedule.ecsv, summary.json and overview.png.
+
+        If widths were chosen there is also instrument.toml.
+        """
+        from scenarios.studies.optimizer.output import write_optimum
+
+        write_optimum(self, directory, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        verdict = f"{abs(self.gain):.1%} {'better' if self.gain > 0 else 'worse'}"
+        return (
+            f"<Optimum for {self._plan.goal}: {counted(len(self.schedule), 'exposure')}, "
+            f"{verdict} than {self.scenario.name}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return html(self, self.schedule.to_table())
+
+    def _worst(self, expected: Forecast) -> float:
+        if self._plan.goal == "sensitivity":
+            return float(expected.worst_sensitivity.value)
+        sources = expected.sources[list(self._plan.sources)]
+        if self._plan.goal == "position":
+            return float(sources["POS_RMS"].value.max())
+        return float((sources["FLUX_ERR"] / sources["TRUE_FLUX"]).max())

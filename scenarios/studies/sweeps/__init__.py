@@ -1,0 +1,1 @@
+"""Forecasts or campaigns for each of several values of some settings."""

@@ -1,0 +1,163 @@
+"""Drawing a sweep's table against its first setting."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from scenarios.studies.campaigns.plots import error_bars, log_scale
+from scenarios.studies.forecasting.plots import FLUX_UNIT
+from scenarios.studies.sweeps.variants import Axis, compares_methods
+from telescope_sim import InputError
+from telescope_sim.arrays import Floats
+from telescope_sim.formats.toml import suggest
+from telescope_sim.plots import axes_or_new, plain_legend
+from telescope_sim.values import PHOTON_FLUX
+
+_MOST_SOURCES = 8
+_MOST_IN_LEGEND = 24
+_MARKERS = "osD^vP*X"
+_LABELS = {
+    "MEDIAN_SENSITIVITY": "Median flux of 5 sigma",
+    "WORST_SENSITIVITY": "Worst flux of 5 sigma",
+    "RESOLUTION": "Least resolvable separation",
+    "AMBIGUITY": "Ambiguity (1 is degenerate)",
+    "FORECAST_FLUX_ERR": "Least flux error",
+    "FORECAST_POS_RMS": "Least rms position error",
+    "FLUX_SCATTER": "Flux scatter",
+    "POS_RMS": "Rms position error",
+    "COMPLETENESS": "Share of trials with a detection",
+    "FALSE_RATE": "Share of trials with a false source",
+    "APERTURE_FLUX": "Flux in the aperture",
+    "PEAK_RMS": "Rms offset of the peak",
+    "WIDTH": "Width of the peak",
+    "GHOST": "Brightest ghost",
+}
+_FORECAST_OF = {
+    "FLUX_SCATTER": "FORECAST_FLUX_ERR",
+    "POS_RMS": "FORECAST_POS_RMS",
+    "APERTURE_FLUX": "TRUE_FLUX",
+}
+_OF_FIELD = ("WORST_SENSITIVITY", "RESOLUTION", "AMBIGUITY", "MEDIAN_SENSITIVITY")
+_OF_IMAGES = ("APERTURE_FLUX", "PEAK_RMS", "WIDTH", "GHOST")
+_OF_TRIALS = ("FLUX_SCATTER", "POS_RMS", "COMPLETENESS", "FALSE_RATE")
+_OF_FORECASTS = ("FORECAST_FLUX_ERR", "FORECAST_POS_RMS")
+
+
+def overview(table: QTable, axes: list[Axis]) -> Figure:
+    """Return a figure of the columns that the swept settings bear on."""
+    figure = Figure(figsize=(13, 7.5), layout="constrained")
+    simulated = "GHOST" in table.colnames
+    if simulated and compares_methods(axes):
+        wanted: tuple[str, ...] = _OF_IMAGES
+    else:
+        wanted = (*_OF_FIELD[:2], *_OF_TRIALS) if simulated else (*_OF_FIELD, *_OF_FORECASTS)
+    columns = [column for column in wanted if column in table.colnames]
+    across, named = 2 if len(columns) == 4 else 3, set()
+    for place, column in enumerate(columns, 1):
+        ax = figure.add_subplot(-(-len(columns) // across), across, place)
+        kind = _is_of_source(table, column)
+        plot_column(table, axes, column, ax, legend=kind not in named)
+        named.add(kind)
+    return figure
+
+
+def plot_column(
+    table: QTable, axes: list[Axis], column: str, ax: Axes | None = None, *, legend: bool = True
+) -> Axes:
+    """Draw a series for each bright source and each value of the other settings.
+
+    Where a statistic has a forecast or a true value, that is the line and the trials are the marks.
+    """
+    numeric = [name for name in table.colnames if table[name].dtype.kind == "f"]
+    if column not in numeric:
+        raise InputError(f"the sweep has no figure {column!r}; {suggest(column, numeric)}")
+    ax = axes_or_new(ax)
+    places = np.unravel_index(table["VARIANT"].value, [len(axis.values) for axis in axes])
+    x, ordered = _abscissa(ax, axes[0])
+    series, handles = _series(table, axes, column), []
+    for number, rows in enumerate(series.values()):
+        rows = sorted(rows, key=lambda row: x[places[0][row]])
+        at = x[places[0][rows]] + (not ordered) * 0.4 * ((number + 0.5) / len(series) - 0.5)
+        style = {"color": f"C{number % 10}", "marker": _MARKERS[number // 10 % len(_MARKERS)]}
+        if guide := _FORECAST_OF.get(column):
+            line: dict[str, Any] = (
+                {} if ordered else {"linestyle": "", "marker": "_", "markersize": 14}
+            )
+            ax.plot(at, table[guide].value[rows], color=style["color"], linewidth=1, **line)
+        ends = [
+            column + end if column + end in numeric else column for end in ("", "_LOW", "_HIGH")
+        ]
+        values = np.array([table[end].value[rows] for end in ends])
+        joined = "-" if ordered and not guide else ""
+        handles.append(error_bars(ax, at, values, linestyle=joined, linewidth=1, **style))
+    _label_ordinate(ax, table, column)
+    if legend and 1 < len(series) <= _MOST_IN_LEGEND:
+        plain_legend(ax, handles, list(series))
+    return ax
+
+
+def _is_of_source(table: QTable, column: str) -> bool:
+    return "NAME" in table.colnames[: table.colnames.index(column)]
+
+
+def _series(table: QTable, axes: list[Axis], column: str) -> dict[str, list[int]]:
+    """Return the rows of each series by its label."""
+    variant = table["VARIANT"].value
+    places = np.unravel_index(variant, [len(axis.values) for axis in axes])
+    parts = [np.array(axis.labels())[at] for axis, at in zip(axes, places, strict=True)][1:]
+    if _is_of_source(table, column):
+        names = table["NAME"].value
+        ranked = dict.fromkeys(names[np.argsort(-table["TRUE_FLUX"].value, kind="stable")])
+        rows = np.flatnonzero(np.isin(names, list(ranked)[:_MOST_SOURCES]) & (names != ""))
+        parts.append(names)
+    else:
+        rows = np.unique(variant, return_index=True)[1]
+    series: dict[str, list[int]] = {}
+    for row in rows:
+        series.setdefault(", ".join(part[row] for part in parts), []).append(int(row))
+    return series
+
+
+def _abscissa(ax: Axes, axis: Axis) -> tuple[Floats, bool]:
+    """Label the horizontal axis; return where each value lies, and whether they are numbers."""
+    values = axis.column()
+    if values.dtype.kind == "U":
+        x = np.arange(len(values), dtype=float)
+        ax.set_xticks(x, values, parse_math=False, rotation=15 * (sum(map(len, values)) > 40))
+        ax.set_xlabel(axis.name, parse_math=False)
+        return x, False
+    values = u.Quantity(values)
+    ax.set_xlabel(_with_unit(axis.name, values.unit), parse_math=False)
+    if _is_geometric(np.unique(values.value)):
+        ax.set_xscale("log")
+        ax.set_xticks([], minor=True)
+    if len(values) <= 8:
+        ax.set_xticks(values.value, [f"{value:g}" for value in values.value])
+    return values.value, True
+
+
+def _is_geometric(values: Floats) -> bool:
+    """Return whether rising values are spread more evenly on a logarithmic axis."""
+    if len(values) < 3 or values[0] <= 0:
+        return False
+    linear, logarithmic = (np.diff(each).min() / np.ptp(each) for each in (values, np.log(values)))
+    return bool(logarithmic > linear)
+
+
+def _label_ordinate(ax: Axes, table: QTable, column: str) -> None:
+    unit, values = table[column].unit, table[column].value
+    ax.set_ylabel(_with_unit(_LABELS.get(column, column), unit))
+    values = values[np.isfinite(values)]
+    if unit is None and len(values) and 0 <= values.min() <= values.max() <= 1:
+        ax.set_ylim(-0.03, 1.03)
+    elif len(positive := values[values > 0]) and 5 * positive.min() < positive.max():
+        log_scale(ax.yaxis, linear_below=0 if len(positive) == len(values) else positive.min())
+
+
+def _with_unit(label: str, unit: u.UnitBase | None) -> str:
+    text = FLUX_UNIT if unit == PHOTON_FLUX else str(unit or "")
+    return f"{label} ({text})" if text else label

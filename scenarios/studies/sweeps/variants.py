@@ -1,0 +1,111 @@
+"""From a ``[sweep]`` table to the scenarios that it stands for."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+
+from scenarios.scenario import Scenario
+from scenarios.schema import as_list
+from scenarios.settings import dotted, plain
+from telescope_sim import InputError
+from telescope_sim.values import check_keys, located
+
+MOST_VARIANTS = 1000
+CASE = "case"
+
+
+class Axis(NamedTuple):
+    """The values that one setting takes, or several settings together."""
+
+    name: str
+    settings: list[str]
+    values: list[Any]
+
+    def column(self) -> Any:
+        """Return the values as numbers or a Quantity if they all are such, and else as text."""
+        if all(type(value) in (int, float) for value in self.values):
+            return np.array(self.values)
+        if all(isinstance(value, str) for value in self.values):
+            try:
+                return u.Quantity([u.Quantity(value) for value in self.values])
+            except (TypeError, ValueError):
+                pass
+        return np.array(self.labels())
+
+    def labels(self) -> list[str]:
+        return [_label(value) for value in self.values]
+
+
+class Variant(NamedTuple):
+    """A scenario, and the place of its value on each axis."""
+
+    places: tuple[int, ...]
+    label: str
+    scenario: Scenario
+
+
+def is_swept(scenario: Scenario) -> bool:
+    """Return whether a scenario stands for several."""
+    return bool(scenario.settings.get("sweep") or scenario.settings.get(CASE))
+
+
+def compares_methods(axes: list[Axis]) -> bool:
+    """Return whether variants differ in how their image is made, which no source list shows."""
+    return any("imaging.method" in axis.settings for axis in axes)
+
+
+def axes_of(scenario: Scenario, values: Mapping[str, Any] | None) -> list[Axis]:
+    """Return the axes of `values`, or else of the scenario's sweep; its cases are one more."""
+    table = scenario.settings.get("sweep", {}) if values is None else values
+    with located(scenario.name), located("sweep"):
+        if not isinstance(table, Mapping):
+            raise InputError('must be a table such as { "schedule.rolls" = [4, 8] }')
+        axes = [axis for entry in plain(table, lower=False).items() for axis in _axes(*entry)]
+        if cases := scenario.settings.get(CASE):
+            axes.append(Axis(CASE, [], [case["name"] for case in as_list(cases)]))
+        if not axes:
+            raise InputError('there is nothing to vary; list values, as "schedule.rolls" = [4, 8]')
+        if (count := math.prod(len(axis.values) for axis in axes)) > MOST_VARIANTS:
+            raise InputError(f"{count:,} variants are above {MOST_VARIANTS:,}; list fewer values")
+    return axes
+
+
+def variants_of(scenario: Scenario, axes: list[Axis]) -> list[Variant]:
+    """Return every combination of values, the last axis changing fastest."""
+    cases, variants = scenario.cases(), []
+    for places in itertools.product(*(range(len(axis.values)) for axis in axes)):
+        chosen = [(axis, axis.values[place]) for axis, place in zip(axes, places, strict=True)]
+        changes = {setting: value for axis, value in chosen for setting in axis.settings}
+        label = ", ".join(_label(value) for _, value in chosen)
+        base = cases[chosen[-1][1]] if cases else scenario
+        with located(f"sweep at {label}"):
+            variants.append(Variant(places, label, base.with_settings({"sweep": None, **changes})))
+    return variants
+
+
+def _axes(key: str, entry: Any) -> list[Axis]:
+    if not (isinstance(entry, dict) and entry.keys() & {"settings", "values"}):
+        return [_axis(name, [name], values) for name, values in dotted({key: entry}).items()]
+    with located(key):
+        check_keys(entry, ["settings", "values"])
+        settings = as_list(entry.get("settings", []))
+        if not settings or not all(isinstance(setting, str) for setting in settings):
+            raise InputError("settings must list the dotted keys that take these values")
+    # The columns of the results are in upper case, and this name joins them.
+    return [_axis(key.lower(), settings, entry.get("values"))]
+
+
+def _axis(name: str, settings: list[str], values: Any) -> Axis:
+    if not isinstance(values, list) or not values:
+        raise InputError(f"{name} must have a list of values, such as [4, 8]")
+    return Axis(name, settings, values)
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, dict):
+        return str(value.get("name") or " ".join(map(_label, value.values())))
+    return " x ".join(map(_label, value)) if isinstance(value, list) else str(value)
