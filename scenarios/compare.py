@@ -5,10 +5,10 @@ import numpy as np
 from astropy.table import QTable
 
 from reconstruction.imaging.catalog import match_sources
-from reconstruction.imaging.result import Result
 from reconstruction.imaging.positions import directions_of
+from reconstruction.imaging.result import Result
 from reconstruction.imaging.tables import position_columns
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.geometry import separation
 from telescope_sim.simulate import Simulation
 from telescope_sim.values import PHOTON_FLUX
@@ -40,15 +40,18 @@ def compare_sources(simulation: Simulation, result: Result) -> QTable:
     def matched(values: Floats, missing: float | str = np.nan) -> Floats:
         return np.append(values, missing)[match]
 
+    names = np.array([source.name for source in simulation.sky.point_sources], str)
     offset = np.full(len(true), np.nan)
     offset[match >= 0] = separation(true[match >= 0], directions_of(found)[match[match >= 0]])
+    blend = _blends(true, match >= 0, result.observation.response.narrowest)
     return QTable(
         {
-            "NAME": np.array([source.name for source in simulation.sky.point_sources], str),
+            "NAME": names,
             **position_columns(true),
             "TRUE_FLUX": simulation.true_fluxes,
             "DETECTED": match >= 0,
             "MATCH": matched(found["NAME"].value, ""),
+            "BLENDED_WITH": np.append(names, "")[blend],
             "FLUX": matched(found["FLUX"].value) * PHOTON_FLUX,
             "FLUX_ERR": matched(found["FLUX_ERR"].value) * PHOTON_FLUX,
             "OFFSET": np.degrees(offset) * u.deg,
@@ -67,3 +70,13 @@ def compare_images(truth: u.Quantity, result: Result) -> dict[str, float]:
         "image_flux": float(images[1].sum()),
         "correlation": float(np.corrcoef(images)[0, 1]) if varied else np.nan,
     }
+
+
+def _blends(true: Floats, detected: Booleans, beam: float) -> Integers:
+    """Return for each missed source the nearest detected one within a beam; else -1."""
+    blend = np.full(len(true), -1)
+    if detected.any():
+        distance = separation(true[~detected, np.newaxis], true[detected])
+        nearest = np.flatnonzero(detected)[distance.argmin(axis=1)]
+        blend[~detected] = np.where(distance.min(axis=1) < beam, nearest, -1)
+    return blend

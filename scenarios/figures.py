@@ -40,12 +40,21 @@ def cases_figure(run: "Run") -> Figure:
     scale, height = flux_scale(run.truth.value), figure.get_figheight()
     for ax, case in zip(axes, run.cases.values(), strict=True):
         box = ax.get_position(original=True)
+        mark(ax, case.result.grid, true_directions(case.scenario.simulation()), color="0.45")
         plots.draw_image(ax, case.result, _scale_for(case, scale), names=False)
-        truth = true_directions(case.scenario.simulation())
-        mark(ax, case.result.grid, truth, marker="s", color="white", markersize=15, alpha=0.6)
+        ax.text(0.02, 0.02, _score(case), transform=ax.transAxes, color="0.85", size=8)
         strip = figure.add_axes((box.x0, _STRIP_EDGE / height, box.width, _STRIP_HEIGHT / height))
         draw_background(strip, case.result)
     return figure
+
+
+def _score(run: "Run") -> str:
+    numbers, fit = run.summary["comparison"], run.summary["fit"]
+    return (
+        f"Found (blue): {numbers['found']} of {numbers['true_sources']} true sources (grey), "
+        f"{numbers['false_sources']} false\n"
+        f"χ² per degree of freedom: {fit['reduced_chi_squared']:.2f}"
+    )
 
 
 def _view(run: "Run") -> plots.View:

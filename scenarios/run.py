@@ -48,7 +48,8 @@ class Run:
         """A row for each true point source.
 
         NAME, position, TRUE_FLUX and DETECTED; then of its detection the name (MATCH), FLUX,
-        FLUX_ERR, OFFSET from the true position, POS_ERR and SIGNIFICANCE, or NaN.
+        FLUX_ERR, OFFSET from the true position, POS_ERR and SIGNIFICANCE, or NaN. For a missed
+        source, BLENDED_WITH names a detected one within the narrowest FWHM.
         """
         return compare_sources(self.scenario.simulation(), self.result)
 

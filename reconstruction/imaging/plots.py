@@ -6,7 +6,7 @@ import astropy.units as u
 import numpy as np
 from astropy.visualization.wcsaxes import WCSAxes
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from reconstruction.imaging.positions import directions_of
@@ -27,7 +27,7 @@ METHOD_TITLES = {
 }
 
 # In inches. Laying the panels out by hand takes a third of the time of a layout engine.
-_PANEL, _LEFT, _RIGHT, _BELOW, _ABOVE = 3.5, 0.68, 0.95, 0.55, 0.35
+_PANEL, _LEFT, _RIGHT, _BELOW, _ABOVE = 3.5, 0.75, 1.05, 0.6, 0.35
 _MOST_PIXELS_ACROSS = 130
 
 
@@ -136,8 +136,10 @@ def draw_image(
 def draw_correlation(ax: WCSAxes, result: "Result") -> None:
     """Draw the cross-correlation map, whose blur shows the intrinsic resolution."""
     image = _where_seen(result, result.maps["CORRELATION"])
-    norm = PowerNorm(0.6, 0, _peak_in_view(ax, image))
-    show_map(ax, image, label="Flux of one source (photons cm⁻² s⁻¹)", norm=norm)
+    y, x = (slice(int(low + 0.5), int(high) + 1) for low, high in (ax.get_ylim(), ax.get_xlim()))
+    low, high = np.nanmin(image[y, x], initial=0), np.nanmax(image[y, x], initial=0)
+    label = "Correlated flux (photons cm⁻² s⁻¹)"
+    show_map(ax, image, label=label, vmin=low, vmax=high if high > low else 1e-3)
 
 
 def draw_significance(ax: WCSAxes, result: "Result") -> None:
@@ -149,8 +151,3 @@ def draw_significance(ax: WCSAxes, result: "Result") -> None:
 
 def _where_seen(result: "Result", values: u.Quantity) -> Floats:
     return np.where(result.maps["EXPOSURE"].value > 0, values.value, np.nan)
-
-
-def _peak_in_view(ax: WCSAxes, image: Floats) -> float:
-    y, x = (slice(int(low + 0.5), int(high) + 1) for low, high in (ax.get_ylim(), ax.get_xlim()))
-    return float(np.nanmax(image[y, x], initial=0)) or 1e-3

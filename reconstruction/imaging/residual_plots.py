@@ -32,11 +32,11 @@ def background_figure(result: "Result") -> Figure:
     margins = {"left": 0.1, "right": 0.98, "bottom": 0.1, "top": 0.93, "hspace": 0.07}
     upper, lower = figure.subplots(2, sharex=True, height_ratios=[3, 2], gridspec_kw=margins)
     all_series = _series_by_detector(result)
-    for (name, series), color in zip(all_series.items(), _COLORS, strict=False):
-        _draw_rates(upper, series, name, color)
+    for series, color in zip(all_series.values(), _COLORS, strict=False):
+        _draw_rates(upper, series, color, color)
         lower.plot(series.time, series.residual, ".", color=color, markersize=3)
     fit = result.summary["fit"]
-    title = f"Counts less the fitted sky (dots) and the background (lines): {fit['background']}"
+    title = f"Counts less the fitted sky (dots), and the fitted background ({fit['background']})"
     upper.set_title(title, y=1, size=11)
     upper.set_ylabel("Rate (counts cm⁻² s⁻¹)")
     for text in upper.legend(upper.lines[1::2], all_series, loc="upper right").get_texts():
@@ -45,15 +45,17 @@ def background_figure(result: "Result") -> Figure:
     lower.set(xlabel=_time_label(result), ylabel="Residual (sigma)")
     quality = f"χ² per degree of freedom: {fit['reduced_chi_squared']:.2f}"
     lower.text(0.99, 0.96, quality, transform=lower.transAxes, ha="right", va="top", size=9)
-    lower.margins(y=0.15)
+    lower.margins(y=0.2)
     return figure
 
 
 def draw_background(ax: Axes, result: "Result") -> None:
     """Draw the counts less the fitted sky, and the fitted background, over all detectors."""
     everything = np.ones(len(result.observation), dtype=bool)
-    _draw_rates(ax, _series(result, everything), "Background", _COLORS[0])
-    ax.set(xlabel=_time_label(result), ylabel="Background (cm⁻² s⁻¹)")
+    _draw_rates(ax, _series(result, everything), "0.5", _COLORS[0])
+    ax.set(xlabel=_time_label(result), ylabel="Counts cm⁻² s⁻¹")
+    ax.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
+    ax.legend(ax.lines, ["Counts less the sky", "Background"], fontsize=8, loc="upper right")
 
 
 def _series_by_detector(result: "Result") -> dict[str, Series]:
@@ -88,11 +90,11 @@ def _series(result: "Result", chosen: Booleans) -> Series:
     )
 
 
-def _draw_rates(ax: Axes, series: Series, name: str, color: str) -> None:
-    ax.plot(series.time, series.measured, ".", color=color, markersize=3, alpha=0.5)
+def _draw_rates(ax: Axes, series: Series, dots: str, line: str) -> None:
+    ax.plot(series.time, series.measured, ".", color=dots, markersize=3, alpha=0.5)
     gaps = 1 + np.flatnonzero(np.diff(series.time) > 3 * series.duration[:-1])
     time, fitted = (np.insert(values, gaps, np.nan) for values in (series.time, series.fitted))
-    ax.plot(time, fitted, color=color, linewidth=1.2, label=name)
+    ax.plot(time, fitted, color=line, linewidth=1.2)
     ax.ticklabel_format(useOffset=False)
 
 

@@ -38,7 +38,8 @@ COMMANDS: dict[str, Callable[..., None]] = {
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 for _name, _command in COMMANDS.items():
-    app.command(_name)(_command)
+    # Unless it is given, the list of commands cuts each summary short.
+    app.command(_name, short_help=(_command.__doc__ or "").partition("\n")[0])(_command)
 
 
 def _print_version(asked: bool) -> None:

@@ -12,8 +12,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from telescope_sim.errors import InputError
-
 if TYPE_CHECKING:
     from astropy.table import Table
 
@@ -66,7 +64,7 @@ def parse_pairs(pairs: Sequence[str] | None, flag: str) -> dict[str, str]:
     for pair in pairs or ():
         name, _, value = (part.strip() for part in pair.partition("="))
         if not name or not value:
-            raise InputError(f"{flag} {pair}: write it as NAME=VALUE")
+            raise ValueError(f"{flag} {pair}: write it as NAME=VALUE")
         mapping[name] = value
     return mapping
 

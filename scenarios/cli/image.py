@@ -16,7 +16,6 @@ from scenarios.cli.common import (
     parse_pairs,
 )
 from scenarios.cli.reporting import print_destination, print_findings, print_sources
-from telescope_sim.errors import InputError
 
 if TYPE_CHECKING:
     from telescope_sim import Grid, Observation
@@ -122,9 +121,9 @@ def _read(
     from telescope_sim import Observation
 
     if len(instruments) not in (0, 1, len(files)):
-        raise InputError("give --instrument once for all files, or once for each of them")
+        raise ValueError("give --instrument once for all files, or once for each of them")
     if len({file.resolve() for file in files}) < len(files):
-        raise InputError("a file is given twice, which would count its photons twice")
+        raise ValueError("a file is given twice, which would count its photons twice")
     each = instruments if len(instruments) > 1 else (instruments or [None]) * len(files)
     columns, units = parse_pairs(column, "--column"), parse_pairs(unit, "--unit")
     parts = [
@@ -144,9 +143,9 @@ def _grid(
     from telescope_sim.values import one_position
 
     if size is None:
-        raise InputError("--center needs --size, the side of the image")
+        raise ValueError("--center needs --size, the side of the image")
     if center and not abs(center[1]) <= 90:
-        raise InputError(f"--center: the latitude must be within 90 deg, not {center[1]:g}")
+        raise ValueError(f"--center: the latitude must be within 90 deg, not {center[1]:g}")
     response, frame = observation.response, observation.frame
     usual = grid_around(response.axes[:, 2], frame, response.narrowest, None)
     middle = SkyCoord(*center, unit="deg", frame=frame) if center else usual.center

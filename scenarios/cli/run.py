@@ -57,6 +57,9 @@ def _print_run(run: Run) -> None:
     if len(run.comparison):
         typer.echo("True sources and their detections (photons/cm2/s, deg)")
         print_table(run.comparison, _COMPARISON)
+        if 0 < len(blends := run.comparison[run.comparison["BLENDED_WITH"] != ""]) <= 5:
+            for row in blends:
+                typer.echo(f"{row['NAME']} is not resolved from {row['BLENDED_WITH']}")
         typer.echo()
     if run.cases:
         rows = [_case_row(name, case) for name, case in run.cases.items()]

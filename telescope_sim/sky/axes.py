@@ -91,7 +91,7 @@ def _labelled(ax: WCSAxes, grid: Grid) -> WCSAxes:
     ax.set(xlim=(-0.5, nx - 0.5), ylim=(-0.5, ny - 0.5), aspect="equal")
     for coordinate, name, side in zip(ax.coords, _AXIS_NAMES[grid.frame], "bl", strict=True):
         coordinate.set_format_unit(u.deg, decimal=True, show_decimal_unit=False)
-        coordinate.set_axislabel(f"{name} (deg)", minpad=0.6)
+        coordinate.set_axislabel(f"{name} (deg)", minpad=0.8)
         coordinate.set_ticks(number=7)
         coordinate.set_ticklabel(exclude_overlapping=True)
         coordinate.set_ticks_position(side)
@@ -115,7 +115,7 @@ def _name(ax: WCSAxes, pixels: Floats, names: Sequence[str], color: str) -> None
     shown = [n for n, center in enumerate(centers) if frame.contains(*center)]
     taken = [Bbox([centers[n] - 5, centers[n] + 5]) for n in shown[: 4 * _MOST_NAMES]]
     for n in shown[:_MOST_NAMES]:
-        half = np.array([0.3 * len(names[n]), 0.55]) * _NAME_SIZE
+        half = np.array([0.32 * len(names[n]), 0.55]) * _NAME_SIZE
         for side in [(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)]:
             offset = side * (half + 7 / np.hypot(*side) + 0.5)
             box = Bbox([centers[n] + offset - half, centers[n] + offset + half])

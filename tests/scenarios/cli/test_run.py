@@ -1,0 +1,71 @@
+"""The commands run and simulate, and the files that they leave."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import QTable
+
+from scenarios import Scenario
+from telescope_sim import Observation
+
+RESULT_FILES = {
+    *("image.fits", "sources.ecsv", "sources.reg", "extended.ecsv", "summary.json"),
+    *("overview.png", "background.ecsv", "background.png"),
+}
+RUN_FILES = RESULT_FILES | {"observation.fits", "truth.fits", "comparison.ecsv"}
+
+
+def contents(directory):
+    return {path.name: path.read_bytes() for path in Path(directory).iterdir()}
+
+
+def test_a_run_is_written_whole_and_replaced_only_when_asked(slatscope, monkeypatch):
+    status, out, _ = slatscope("run", "galactic-center", "--seed", 0)
+    directory = Path("results/galactic-center")
+    assert status == 0
+    assert "SLX 1737-282" in out.partition("known positions")[2]
+    assert set(contents(directory)) == RUN_FILES | {"photometry.ecsv"}
+    summary = json.loads((directory / "summary.json").read_text())
+    assert (summary["seed"], summary["comparison"]["true_sources"]) == (0, 8)
+    assert summary["scenario"]["schedule"]["rolls"] == 8
+    true_flux = QTable.read(directory / "comparison.ecsv")["TRUE_FLUX"].value.sum()
+    assert fits.getdata(directory / "truth.fits").sum() == pytest.approx(true_flux)
+
+    (directory / "notes.txt").write_text("mine")
+    before = contents(directory)
+    with monkeypatch.context() as patch:
+        patch.setattr(Scenario, "run", lambda *_, **__: pytest.fail("refused after the work"))
+        status, _, err = slatscope("run", "galactic-center")
+    assert status == 1
+    assert "--overwrite" in err
+    assert contents(directory) == before
+
+    blank = ["--set", "sky.source=[]", "--set", "imaging={}"]
+    assert slatscope("run", "galactic-center", "--overwrite", *blank)[::2] == (0, "")
+    assert set(contents(directory)) == RUN_FILES | {"notes.txt"}
+    sources = QTable.read(directory / "sources.ecsv")
+    columns = ["NAME", "RA", "DEC", "GLON", "GLAT", "POS_ERR", "FLUX", "FLUX_ERR", "SIGNIFICANCE"]
+    assert (len(sources), sources.colnames) == (0, columns)
+
+
+def test_simulate_writes_the_counts_of_its_seed(slatscope):
+    scenario = Scenario.load("galactic-center")
+    assert slatscope("simulate", "galactic-center").status == 0
+    assert slatscope("simulate", "galactic-center", "--seed", 9, "--out", "a/b.csv").status == 0
+    saved = Observation.read("galactic-center.fits"), Observation.read("a/b.csv", "li-wu")
+    np.testing.assert_array_equal(saved[0].counts, scenario.simulate().counts)
+    np.testing.assert_array_equal(saved[1].counts, scenario.simulate(9).counts)
+    assert slatscope("simulate", "galactic-center").status == 1
+
+
+def test_an_experiment_writes_its_figure_and_numbers(slatscope):
+    arguments = "sloped-background --seed 4 --set parameters.trials=2 --out out"
+    status, out, _ = slatscope("run", *arguments.split())
+    summary = json.loads(Path("out/summary.json").read_text())
+    assert (status, summary["seed"], summary["settings"]["trials"]) == (0, 4, 2)
+    assert set(contents("out")) == {"summary.json", "overview.png"}
+    assert summary["numbers"]
+    assert all(name in out for name in summary["numbers"])
