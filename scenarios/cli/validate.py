@@ -47,7 +47,7 @@ def validate(
     print_rows(report.HEADER, report.text_rows(verdicts))
     for failure in samples.failures:
         print_warning(f"a trial failed in {failure}")
-    found = list(verdicts["VERDICT"])
+    found = [verdict for verdict in verdicts["VERDICT"] if verdict != criteria.NO_LIMIT]
     typer.echo(f"\n{found.count(criteria.PASS)} of {len(found)} criteria pass. Wrote {directory}")
     if samples.failures or criteria.FAIL in found:
         raise typer.Exit(1)

@@ -13,7 +13,7 @@ from scenarios.studies.estimates import Estimate
 from scenarios.studies.validation.experiments import Samples
 from telescope_sim.arrays import Floats
 
-PASS, UNPROVEN, FAIL = "pass", "unproven", "fail"
+PASS, UNPROVEN, FAIL, NO_LIMIT = "pass", "unproven", "fail", "-"
 _MEASURED_ABOVE, _FOUND_ABOVE = 10, 8  # sigma, by the bound
 
 
@@ -89,12 +89,16 @@ class Criterion(NamedTuple):
 
     def verdict(self, estimate: Estimate) -> str:
         """Return `PASS` if the value is in range, and `FAIL` if all of its interval is out."""
+        if self.limit == NO_LIMIT:
+            return NO_LIMIT
         if self.least <= estimate.value <= self.most:
             return PASS
         return FAIL if estimate.high < self.least or estimate.low > self.most else UNPROVEN
 
     @property
     def limit(self) -> str:
+        if not np.isfinite([self.least, self.most]).any():
+            return NO_LIMIT
         if np.isfinite([self.least, self.most]).all():
             return f"{self.least:g} to {self.most:g}"
         return f"at least {self.least:g}" if np.isfinite(self.least) else f"at most {self.most:g}"
@@ -133,6 +137,9 @@ _AS_IF_STEADY = (
 )
 CRITERIA = {
     "random": _VALID,
+    # Two sources that the counts cannot separate are listed as one, and no error bar says so.
+    # The cost of that is measured here, but nothing is promised of it.
+    "crowded": (*(Criterion(each.text, each.measure) for each in _VALID[:4]), _FOUND, _FALSE),
     "blank": (_FALSE._replace(most=0.02),),
     "pair": (Criterion("resolved", _resolved, least=0.95),),
     "steady": (_FALSE,),

@@ -35,6 +35,7 @@ class Experiment(NamedTuple):
 
 EXPERIMENTS: Mapping[str, Experiment] = {
     "random": Experiment(scenes.random_field, 400, 1, 0),
+    "crowded": Experiment(partial(scenes.random_field, apart=0), 200, 1, 8),
     "blank": Experiment(scenes.blank_field, 100, 10, 1),
     "pair": Experiment(scenes.close_pair, 100, 2, 2),
     **{

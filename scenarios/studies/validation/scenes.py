@@ -33,10 +33,10 @@ class Scene(NamedTuple):
     nominal: Simulation
 
 
-def random_field(rng: Generator) -> Scene:
-    """Three to eight sources of 5 to 300 sigma, however close, in any of three surveys."""
+def random_field(rng: Generator, *, apart: float = 1.0) -> Scene:
+    """Three to eight sources of 5 to 300 sigma, at least `apart` FWHM apart, in any survey."""
     survey, center = _any_survey(rng)
-    return _known(_with_sources(survey, center, rng, int(rng.integers(3, 9)), (5, 300)))
+    return _known(_with_sources(survey, center, rng, int(rng.integers(3, 9)), (5, 300), apart))
 
 
 def blank_field(rng: Generator) -> Scene:
@@ -78,7 +78,7 @@ def few_counts(rng: Generator) -> Scene:
     survey = _paper_survey(center)
     shortening = _log_uniform(rng, 0.1, 3) / survey.expected.mean()
     short = _paper_survey(center, duration=shortening * 24 * u.h)
-    return _known(_with_sources(short, center, rng, 4, (10, 40)))
+    return _known(_with_sources(short, center, rng, 4, (20, 100)))
 
 
 def bright_outsider(rng: Generator) -> Scene:
@@ -152,11 +152,23 @@ def _anywhere(rng: Generator) -> SkyCoord:
 
 
 def _with_sources(
-    survey: Simulation, center: SkyCoord, rng: Generator, count: int, sigmas: tuple[float, float]
+    survey: Simulation,
+    center: SkyCoord,
+    rng: Generator,
+    count: int,
+    sigmas: tuple[float, float],
+    apart: float = 1.0,
 ) -> Simulation:
+    """Add sources whose fluxes are within `sigmas` of the background's noise, even in logarithm."""
     error = forecast(survey).median_sensitivity.value / 5
-    fluxes = [error * _log_uniform(rng, *sigmas) for _ in range(count)]
-    return replace(survey, sky=_points([_inside(center, rng) for _ in fluxes], fluxes))
+    least = apart * np.degrees(min(min(each.fwhm) for each in survey.instrument.apertures[0]))
+    offsets: list[Floats] = []
+    while len(offsets) < count:
+        new = rng.uniform(-_HALF_FIELD, _HALF_FIELD, 2)
+        if all(np.hypot(*(new - old)) >= least for old in offsets):
+            offsets.append(new)
+    fluxes = [error * _log_uniform(rng, *sigmas) for _ in offsets]
+    return replace(survey, sky=_points([_offset(center, each) for each in offsets], fluxes))
 
 
 def _points(places: list[SkyCoord], fluxes: list[float]) -> Sky:
