@@ -10,7 +10,8 @@ from .matrices import Matrix
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _SIZE_STEP = 1.6
-_MOST_FINEST_BLOBS = 900
+# Of the smallest size there are at most this many, and their counts take at most 200 MB.
+_USUAL_BLOBS, _MOST_BLOBS, _MOST_ELEMENTS = 900, 2500, 25_000_000
 _BLOBS_AT_ONCE = 64
 
 
@@ -21,14 +22,19 @@ class Blobs:
     ----------
     size : float
         Full width at half maximum of the smallest, in pixels. It is raised from the one asked for
-        if an image would hold too many.
+        if an image would hold too many; `insist` allows more of them, at a cost in time.
     counts : ndarray, shape (M, K)
         The counts that each gives.
     """
 
-    def __init__(self, matrix: Matrix, shape: tuple[int, ...], size: float) -> None:
+    def __init__(
+        self, matrix: Matrix, shape: tuple[int, ...], size: float, *, insist: bool
+    ) -> None:
+        most = min(_MOST_BLOBS if insist else _USUAL_BLOBS, _MOST_ELEMENTS // matrix.shape[0])
         sigma = size / _FWHM_PER_SIGMA
-        while math.prod(math.ceil((side - 1) / sigma) + 1 for side in shape) > _MOST_FINEST_BLOBS:
+        while math.prod(math.ceil((side - 1) / sigma) + 1 for side in shape) > max(
+            most, 2 ** len(shape)
+        ):
             sigma *= 1.05
         self.size = sigma * _FWHM_PER_SIGMA
         # A family is one table of profiles for each axis, and holds all their products.

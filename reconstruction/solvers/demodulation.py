@@ -63,6 +63,8 @@ def direct_demodulation(
         The faintest discrete source to subtract, f_m. By default it follows the noise.
     diffuse_size : float, optional
         The smallest diffuse structure in pixels, n_b. By default the intrinsic resolution.
+        Narrower emission breaks into points. It is raised to at least a twentieth of the side of
+        a square image, or by default a twelfth.
     diffuse_rule : {"continuity", "smoothing"}
         What keeps the diffuse background smooth. Under continuity (equation 16), neighbours
         differ by at most f_m / n_b if `least_flux` is given, and otherwise by at most the
@@ -72,7 +74,8 @@ def direct_demodulation(
     solver : {"gauss-seidel", "richardson-lucy"}
         The iteration of the last stage.
     normalize : bool
-        Scale the result to predict the total of the counts. Ignored with a `variance`.
+        Scale image and background by the one factor that predicts the total of the counts. A
+        background that is not to be fitted is returned unscaled. Ignored with a `variance`.
     **options
         For the solver, such as `iterations`, `tolerance`, `order` and `relaxation`.
 
@@ -100,7 +103,7 @@ def direct_demodulation(
     unseen = problem.unseen()
     layout = guess_shape(problem.matrix) if shape is None else problem.shape
     resolution = _resolution(problem, layout)
-    blobs = Blobs(problem.matrix, layout, diffuse_size or resolution)
+    blobs = Blobs(problem.matrix, layout, diffuse_size or resolution, insist=bool(diffuse_size))
     separator = Separator(
         problem.matrix, layout, resolution, blobs, least_flux, fit_background, variance is None
     )
@@ -111,11 +114,12 @@ def direct_demodulation(
         trial = trial._replace(background=parts.background, weights=parts.weights)
         floor = _diffuse_background(separator, trial, parts, diffuse_rule, diffuse_order)
         estimate = solve_above(problem.matrix, trial, floor, parts.sources, solver, options)
+        image, scaled = estimate.image, trial.background
         if normalize and variance is None:
-            trial, estimate = _normalize(problem, trial, estimate)
-        estimates.append(estimate)
+            image, scaled = _normalize(problem, trial, image)
+        estimates.append(estimate._replace(image=image))
         floors.append(floor)
-        backgrounds.append(trial.background)
+        backgrounds.append(trial.background if fit_background is False else scaled)
     solution = replace(problem, background=np.array(backgrounds)).solution(estimates, unseen)
     diffuse = np.minimum(np.reshape(floors, solution.image.shape), solution.image)
     return replace(solution, diffuse=diffuse)
@@ -148,10 +152,9 @@ def _diffuse_background(
     return solve_diffuse(equations, parts.diffuse, impose)
 
 
-def _normalize(problem: Problem, trial: Trial, estimate: Estimate) -> tuple[Trial, Estimate]:
-    """Scale image and background alike; the image alone would bear all the background's error."""
-    predicted = trial.background.sum() + problem.matrix.forward(estimate.image).sum()
-    if predicted > 0:
-        trial = trial._replace(background=trial.background * trial.counts.sum() / predicted)
-    image = normalize_flux(problem.equations(trial), estimate.image, trial.lower, trial.upper)
-    return trial, estimate._replace(image=image)
+def _normalize(problem: Problem, trial: Trial, image: Floats) -> tuple[Floats, Floats]:
+    """Scale image and background alike; the image alone would bear all the background's noise."""
+    predicted = trial.background.sum() + problem.matrix.forward(image).sum()
+    background = trial.background * (trial.counts.sum() / predicted if predicted > 0 else 1)
+    equations = problem.equations(trial._replace(background=background))
+    return normalize_flux(equations, image, trial.lower, trial.upper), background

@@ -10,12 +10,13 @@ def normalize_flux(equations: Equations, image: Floats, lower: Floats, upper: Fl
     """Scale `image` to predict the total of the data, as far as the bounds allow.
 
     What is scaled is the excess over the value nearest zero within the bounds, so that pixels
-    resting on a diffuse background stay there. Rows without weight do not count.
+    resting on a diffuse background, or below zero, stay there.
+    Rows without weight do not count.
     """
     used = (equations.weights > 0).astype(float)
     sensitivity, total = equations.matrix.adjoint(used), used @ equations.data
     base = np.clip(0, lower, upper)
-    excess = image - base
+    excess = np.maximum(image - base, 0)
     # Each pass is exact unless more pixels meet a bound; those then stay out of the scaling.
     while (scalable := sensitivity @ excess) > 0:
         scaled = image + excess * max((total - sensitivity @ image) / scalable, -1)

@@ -79,6 +79,13 @@ def test_level_that_could_be_either_goes_where_asked(triangle):
     np.testing.assert_allclose(detector.background, 300, rtol=1e-6)
 
 
+def test_background_is_kept_when_not_to_be_fitted(triangle, random):
+    counts = random.poisson(triangle() @ LINE + 100)
+    solution = direct_demodulation(triangle(), counts, background=90, fit_background=False)
+    assert (solution.background == 90).all()
+    assert np.median(solution.diffuse) > 0
+
+
 def test_cloud_stays_smooth_beside_point_sources(slats, random):
     y, x = np.indices(slats.shape)
     cloud = np.exp(-((x - 17) ** 2 + (y - 14) ** 2) / (2 * 5.0**2))

@@ -148,3 +148,8 @@ def test_normalisation_predicts_the_total_within_the_bounds(triangle, random):
     solution = gauss_seidel(matrix, counts, background=1, lower=0.5, upper=6, normalize=True)
     assert solution.model.sum() == pytest.approx(counts.sum())
     assert np.array_equal(solution.image, solution.image.clip(0.5, 6))
+
+
+def test_normalisation_leaves_negative_pixels_alone():
+    image = gauss_seidel(np.eye(3), [30, -40, 5], variance=1, lower=-35, normalize=True).image
+    np.testing.assert_allclose(image, [30 * 30 / 35, -35, 5 * 30 / 35])
