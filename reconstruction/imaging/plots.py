@@ -1,5 +1,6 @@
 """Pictures of a result on the sky."""
 
+import io
 from typing import TYPE_CHECKING, NamedTuple
 
 import astropy.units as u
@@ -42,6 +43,15 @@ class View(NamedTuple):
     def aspect(self) -> float:
         """Height over width."""
         return (self.y[1] - self.y[0]) / (self.x[1] - self.x[0])
+
+
+class _Figure(Figure):
+    """A figure that shows itself in a notebook even if pyplot has never been used there."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
 
 
 def plot_image(result: "Result", ax: Axes | None = None) -> WCSAxes:
@@ -97,7 +107,7 @@ def panels(
     height = _PANEL * float(np.clip(views[0].aspect, 0.6, 1.3))
     column = _LEFT + _PANEL + _RIGHT
     size = np.array([column * len(titles), room_below + _BELOW + height + _ABOVE])
-    figure, axes = Figure(figsize=tuple(size)), []
+    figure, axes = _Figure(figsize=tuple(size)), []
     for number, (view, title) in enumerate(zip(views, titles, strict=True)):
         box = np.array([[number * column + _LEFT, room_below + _BELOW], [_PANEL, height]]) / size
         ax = sky_axes(view.grid, figure.add_axes(tuple(box.ravel()), projection=view.grid.wcs))
