@@ -10,8 +10,7 @@ def normalize_flux(equations: Equations, image: Floats, lower: Floats, upper: Fl
     """Scale `image` to predict the total of the data, as far as the bounds allow.
 
     What is scaled is the excess over the value nearest zero within the bounds, so that pixels
-    resting on a diffuse background, or below zero, stay there.
-    Rows without weight do not count.
+    resting on a diffuse background, or below zero, stay there. Rows without weight are ignored.
     """
     used = (equations.weights > 0).astype(float)
     sensitivity, total = equations.matrix.adjoint(used), used @ equations.data
