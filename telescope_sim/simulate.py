@@ -19,14 +19,16 @@ from telescope_sim.schedule.schedule import Schedule
 from telescope_sim.schedule.turns import turn
 from telescope_sim.sky.grid import Grid
 from telescope_sim.sky.sky import Sky
-from telescope_sim.sky.sources import PointSource, Source
+from telescope_sim.sky.sources import PointSource, Source, as_points
 from telescope_sim.sky.spectra import CRAB_SPECTRUM, EnergyRange, Spectrum
 from telescope_sim.values import PHOTON_FLUX, located, quantity, store, whole_number
 from telescope_sim.variation import TimeFunction, mean_factor
 
-# As fractions of the narrowest FWHM: the steps of a moving boresight, and of an extended source.
-_MOTION_STEP = 0.005
-_SHAPE_STEP = 0.02
+# As fractions of the narrowest FWHM: the spacing of the points of an extended source, and the
+# steps of a moving boresight. These may be longer for a shape, which rounds off the triangles.
+_SHAPE_SPACING = 0.04
+_STEP_FOR_POINTS = 0.005
+_STEP_FOR_SHAPES = 0.03
 
 _MOST_COUNTS = 1e15
 
@@ -122,11 +124,13 @@ class Simulation:
     @cached_property
     def true_band_fluxes(self) -> dict[str, u.Quantity]:
         """The same in each band, by the band's name."""
-        sources, fluxes = self.sky.point_sources, {}
+        spectra, fluxes = [source.spectrum for source in self.sky.point_sources], {}
         for band in self.instrument.bands:
-            inside = [source.spectrum.photon_integral(band.edges) for source in sources]
-            totals = [self._photons(source.spectrum) for source in sources]
-            fluxes[band.name] = self.true_fluxes * inside / totals
+            share = {
+                each: each.photon_integral(band.edges) / self._photons(each)
+                for each in set(spectra)
+            }
+            fluxes[band.name] = self.true_fluxes * [share[each] for each in spectra]
         return fluxes
 
     def true_image(self, grid: Grid) -> u.Quantity:
@@ -146,12 +150,15 @@ class Simulation:
             axes = (turn(errors) @ self.schedule.axes)[:, np.newaxis]
             axes = self.instrument.mountings[self._detectors] @ axes
             response = replace(response, axes=axes.reshape(-1, 3, 3))
-        response = replace(response, tolerance=_MOTION_STEP)
+        for_points = replace(response, tolerance=_STEP_FOR_POINTS)
+        for_shapes = replace(response, tolerance=_STEP_FOR_SHAPES)
 
         arrivals = self._uniform_arrivals.copy()
         for sources in _alike(self.sky.sources):
-            directions, flux = self._points(sources, _SHAPE_STEP * response.narrowest)
-            counts = response.project(directions, flux).reshape(arrivals.shape)
+            fluxes = [source.photon_flux(self._bands) for source in sources]
+            points = as_points(sources, fluxes, _SHAPE_SPACING * response.narrowest)
+            model = for_points if isinstance(sources[0], PointSource) else for_shapes
+            counts = model.project(*points).reshape(arrivals.shape)
             arrivals += counts * np.outer(
                 self._variation(sources[0]), self._colors(sources[0].spectrum)
             )
@@ -175,13 +182,6 @@ class Simulation:
             flux = self.sky.diffuse.value * self._colors(CRAB_SPECTRUM) * solid_angles
             arrivals += self._blank.response.weight.reshape(shape) * flux
         return arrivals
-
-    def _points(self, sources: Sequence[Source], spacing: float) -> tuple[Floats, Floats]:
-        """Directions and steady fluxes of the points that stand for `sources`."""
-        directions, shares = zip(*(source.points(spacing) for source in sources), strict=True)
-        totals = [source.photon_flux(self._bands) for source in sources]
-        flux = [total * share for total, share in zip(totals, shares, strict=True)]
-        return np.concatenate(directions), np.concatenate(flux)
 
     def _colors(self, spectrum: Spectrum) -> Floats:
         """For each channel, counts per effective area from one photon over all bands."""

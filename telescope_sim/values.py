@@ -34,16 +34,19 @@ def quantity(
     ``at_most``, in `unit`.
     """
     unit = u.Unit(unit)
-    result = u.Quantity(_in_unit(value, name, unit), unit, dtype=float)
-    if shape is not None and not _fits(result.shape, shape):
+    plain = np.array(_in_unit(value, name, unit), dtype=float)
+    if shape is not None and not _fits(plain.shape, shape):
         raise InputError(f"{name} must be {_shape_in_words(shape)}")
-    plain = result.value
-    _require(np.isfinite(plain), result, f"{name} must be finite")
+    rules = {"finite": np.isfinite(plain)}
     for word, bound in bounds.items():
-        rule = f"{name} must be {word.replace('_', ' ')} {bound:g} {unit}"
-        _require(_BOUNDS[word](plain, bound), result, rule.rstrip())
-    result.flags.writeable = False
-    return result
+        rules[f"{word.replace('_', ' ')} {bound:g}"] = _BOUNDS[word](plain, bound)
+    for rule, good in rules.items():
+        if not good.all():
+            raise InputError(
+                f"{name} must be {rule}, not {plain.flat[good.argmin()]:g} {unit}".strip()
+            )
+    plain.flags.writeable = False
+    return plain << unit
 
 
 def number(value: Any, name: str, **bounds: float) -> float:
@@ -140,6 +143,8 @@ def _in_unit(value: Any, name: str, unit: u.UnitBase) -> Any:
         if len({np.shape(item) for item in items}) > 1:
             raise InputError(f"{name} must have rows of equal length")
         return np.array(items)
+    if isinstance(value, u.Quantity) and value.unit.is_equivalent(unit):
+        return value.to_value(unit)
     try:
         if isinstance(value, bool):
             raise TypeError
@@ -167,11 +172,6 @@ def _shape_in_words(shape: tuple[int, ...]) -> str:
     return "a list of " + " by ".join("n" if size < 0 else str(size) for size in shape) + " values"
 
 
-def _require(good: Any, values: u.Quantity, rule: str) -> None:
-    if not np.all(good):
-        raise InputError(f"{rule}, not {values.ravel()[np.argmin(good)]:g}")
-
-
 def _default(field: dataclasses.Field[Any]) -> Any:
     factory = field.default_factory
     return field.default if factory is dataclasses.MISSING else factory()
@@ -182,7 +182,7 @@ def _plain(value: Any) -> Any:
         return value.to_dict()
     if isinstance(value, u.Quantity) and value.isscalar:
         unit = "1/(cm2 s)" if value.unit == PHOTON_FLUX else value.unit
-        return f"{float(value.value)!r}".removesuffix(".0") + f" {unit}"
+        return f"{value.value:.15g} {unit}"  # The last digits hold only the noise of conversions.
     if isinstance(value, u.Quantity | tuple):
         return [_plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray) else value

@@ -208,6 +208,8 @@ def _piece_means(function: TimeFunction, start: Floats, stop: Floats) -> Floats:
     middle = (start + stop).ravel() / 2
     try:
         values = function(middle)
+    except u.UnitsError:
+        raise InputError("is called with plain seconds, so write it without units") from None
     except (TypeError, ValueError):  # It was written for one time, with `if` or `math`.
         values = np.vectorize(function, otypes=[float])(middle)
     if isinstance(values, u.Quantity) and not values.unit.is_equivalent(u.one):

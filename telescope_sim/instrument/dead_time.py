@@ -1,7 +1,6 @@
 """Counting with a non-paralysable dead time. Times are in seconds."""
 
 import numpy as np
-from scipy.special import gammainc
 
 from telescope_sim.arrays import Floats, Integers
 
@@ -20,6 +19,8 @@ def draw_events(
     records n events or more if the n-th arrives within the exposure less n - 1 dead times, which
     is a gamma probability. Bisection inverts that distribution.
     """
+    from scipy.special import gammainc
+
     starts_dead = rng.random(rate.shape) > live_fraction(rate, dead_time)
     available = exposure - starts_dead * rng.random(rate.shape) * dead_time
     chance = rng.random(rate.shape)

@@ -6,7 +6,6 @@ from types import ModuleType
 
 import astropy.units as u
 import numpy as np
-from scipy.special import ndtr
 
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
@@ -99,6 +98,8 @@ class Resolution(Described):
 
     def recorded_in(self, band: EnergyRange, energy: Floats) -> Floats:
         """The chance that a photon of each true `energy` (keV) is recorded in `band`."""
+        from scipy.special import ndtr
+
         sigma = self._sigma(energy)
         return ndtr((band[1] - energy) / sigma) - ndtr((band[0] - energy) / sigma)
 

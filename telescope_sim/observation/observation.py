@@ -162,7 +162,7 @@ class Observation:
 
     def write(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the observation as FITS, ECSV or CSV, by the extension of `path`."""
-        write_table(self.to_table(), path, overwrite=overwrite)
+        write_table(Table(self.to_table()), path, overwrite=overwrite)
 
     def write_ogip(
         self, directory: str | Path, *, mjdref: float = 51544.0, overwrite: bool = False
@@ -307,7 +307,10 @@ class Observation:
         if len(self.band_names) < 2:
             return np.arange(len(self))
         moment = np.unique(self.time.value, return_inverse=True)[1]
-        return moment * len(self.instrument.detectors) + self.detector_index
+        readout = moment * len(self.instrument.detectors) + self.detector_index
+        keys = readout * len(self.band_names) + self.band_index
+        _require(np.bincount(keys)[keys] == 1, "dead time needs each exposure to have its own time")
+        return readout
 
     def _check_counts(self) -> None:
         if self.errors is None:

@@ -92,7 +92,7 @@ def _measurements(table: InputTable, exposure: Floats) -> dict[str, np.ndarray]:
         return table.numbers(name, u.one)
 
     arrays = {"counts": _as_counts(counts(main))}
-    if table.has("ERROR"):
+    if table.has("ERROR") and not _are_poisson(arrays["counts"], counts("ERROR")):
         arrays["errors"] = counts("ERROR")
     else:
         table.require(arrays["counts"] >= 0, main, "is negative; net counts need an ERROR column")
@@ -104,6 +104,12 @@ def _measurements(table: InputTable, exposure: Floats) -> dict[str, np.ndarray]:
         within = (live >= 0) & (live <= exposure * (1 + 1e-5))
         table.require(within, "LIVETIME", "must lie between 0 and EXPOSURE")
     return arrays
+
+
+def _are_poisson(counts: np.ndarray, errors: Floats) -> bool:
+    """Whether the errors are just the roots of raw counts, which would bias a Gaussian fit."""
+    raw = counts.dtype == np.int64 and counts.min() >= 0
+    return bool(raw and np.allclose(errors**2, counts, rtol=0.01, atol=0))
 
 
 def _as_counts(values: Floats) -> np.ndarray:

@@ -1,11 +1,9 @@
 """The largest schedule and observation that are accepted."""
 
 from telescope_sim.errors import InputError
+from telescope_sim.formats.raw import MAX_ROWS
 
-MAX_ROWS = 5_000_000
-"""The most exposures in a schedule, and the most rows in an observation."""
-
-_BYTES_PER_ROW = 600  # The peak while simulating and saving.
+_BYTES_PER_ROW = 1200  # The peak while simulating and saving.
 
 
 def check_rows(count: float, what: str, remedy: str) -> None:

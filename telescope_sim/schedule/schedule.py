@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.table import QTable
+from astropy.table import QTable, Table
 
 from telescope_sim.arrays import Floats
 from telescope_sim.display import counted, html
@@ -220,7 +220,7 @@ class Schedule:
 
     def write(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the schedule as FITS, ECSV or CSV, by the extension of `path`."""
-        write_table(self.to_table(), path, overwrite=overwrite)
+        write_table(Table(self.to_table()), path, overwrite=overwrite)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the pointings, coloured by time, on `ax` or in a new figure."""

@@ -13,7 +13,7 @@ from telescope_sim.display import counted, html, position_text
 from telescope_sim.errors import InputError
 from telescope_sim.formats.tables import InputTable, read_table
 from telescope_sim.sky.grid import Grid
-from telescope_sim.sky.sources import PointSource, Source
+from telescope_sim.sky.sources import PointSource, Source, as_points
 from telescope_sim.sky.spectra import CRAB_SPECTRUM, FLUX_UNITS, PowerLaw
 from telescope_sim.values import PHOTON_FLUX, located, quantity, store
 
@@ -118,9 +118,8 @@ class Sky:
             fluxes = [source.photon_flux() for source in self.sources] * PHOTON_FLUX
         image = self.diffuse.value * np.asarray(grid.solid_angles)
         spacing = grid.pixel.to_value(u.rad) / 8
-        for source, flux in zip(self.sources, fluxes.to_value(PHOTON_FLUX), strict=True):
-            directions, shares = source.points(spacing)
-            image += grid.deposit(directions, flux * shares)
+        if self.sources:
+            image += grid.deposit(*as_points(self.sources, fluxes.to_value(PHOTON_FLUX), spacing))
         return image * PHOTON_FLUX
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -1,12 +1,14 @@
 """Point sources, and extended ones of simple shape."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from numpy.typing import ArrayLike
 
 from telescope_sim.arrays import Floats
 from telescope_sim.display import position_text
@@ -157,7 +159,19 @@ class RingSource(Source):
         return directions, np.full(len(radii), 1 / len(radii))
 
 
+def as_points(
+    sources: Sequence[Source], fluxes: ArrayLike, spacing: float
+) -> tuple[Floats, Floats]:
+    """The directions (n, 3) and fluxes (n,) of points that stand for `sources` of `fluxes`."""
+    directions, shares = zip(*(source.points(spacing) for source in sources), strict=True)
+    totals = np.repeat(fluxes, [len(each) for each in shares])
+    return np.concatenate(directions), totals * np.concatenate(shares)
+
+
 def _checked_flux(flux: u.Quantity | str) -> u.Quantity:
+    for unit in FLUX_UNITS:
+        if getattr(flux, "unit", None) is unit:  # As from a catalogue, where speed matters.
+            return quantity(flux, "flux", unit, at_least=0)
     for unit in FLUX_UNITS:
         try:
             converted = quantity(flux, "flux", unit)

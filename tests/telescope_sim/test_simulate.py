@@ -250,6 +250,7 @@ def test_the_response_gives_the_simulated_counts_with_all_known_effects_on():
     [
         ({"background": lambda time: 0.2 - time}, "background: is -0.3 at 0 s"),
         ({"background": lambda time: 0.1 * FLUX}, "plain factor"),
+        ({"background": lambda time: 1 + (time > 1 * u.h)}, "plain seconds"),
         ({"background": 2}, "must be a function of time"),
         ({"jitter": 0.1}, "jitter needs a unit"),
         ({"bias": 1 * u.deg}, "bias must be a list of 3"),

@@ -6,7 +6,16 @@ import pytest
 from astropy.coordinates import SkyCoord
 from scipy import stats
 
-from telescope_sim import Band, Detector, Instrument, PointSource, Schedule, Simulation, Sky
+from telescope_sim import (
+    Band,
+    Detector,
+    InputError,
+    Instrument,
+    PointSource,
+    Schedule,
+    Simulation,
+    Sky,
+)
 from telescope_sim.instrument.dead_time import draw_events
 
 BINS = 20_000
@@ -47,3 +56,5 @@ def test_live_time_undoes_the_loss_in_every_band():
         band = observation.select(observation.band_index == index)
         measured = band.counts.sum() / band.response.weight.sum()
         assert abs(measured / flux.value[0] - 1) < 4 / np.sqrt(band.counts.sum())
+    with pytest.raises(InputError, match="its own time"):
+        Simulation(instrument, schedule.select([0, 0]), Sky())

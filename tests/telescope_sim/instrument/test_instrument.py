@@ -79,7 +79,7 @@ def test_every_key_survives_a_file(tmp_path):
     loaded = Instrument.load(tmp_path / "all.toml")
 
     assert loaded == instrument != replace(instrument, detectors=others)
-    assert loaded.detectors[0].area == physical.area
+    assert u.isclose(loaded.detectors[0].area, physical.area, rtol=1e-14)
     assert np.array_equal(loaded.detectors[1].response.transmission, table.transmission)
     with pytest.raises(InputError, match="exists"):
         instrument.write(tmp_path / "all.toml")

@@ -96,6 +96,12 @@ def test_a_columns_own_unit_says_whether_it_is_a_rate(read):
     assert [mixed.counts[0], mixed.background[0], mixed.errors[0]] == pytest.approx([10, 5, 3])
 
 
+def test_errors_that_are_the_roots_of_raw_counts_leave_them_poisson(read):
+    rows = f"{HEADER},COUNTS,ERROR\n0,1,0,0,0,A,2,1.414\n1,1,0,0,0,A,"
+    assert read(rows + "0,0").errors is None
+    assert list(read(rows + "9,4").errors) == [1.414, 4]
+
+
 def test_rows_without_exposure_are_left_out(read):
     assert list(read(f"{HEADER},COUNTS\n0,0,0,0,0,A,0\n1,1,0,0,0,A,4\n").counts) == [4]
 
