@@ -2,9 +2,10 @@
 
 import numpy as np
 from astropy import units as u
+from astropy.coordinates import SkyCoord
 
 from telescope_sim.arrays import Floats
-from telescope_sim.modulation.geometry import normalized, sky_coordinates, to_angles, to_vectors
+from telescope_sim.modulation.geometry import normalized, to_angles
 from telescope_sim.sky.grid import Grid
 
 _PIXELS_PER_BEAM = 5
@@ -28,7 +29,7 @@ def grid_around(directions: Floats, frame: str, beam: float, pixel: float | None
     middle = normalized(middle) if middle @ middle > 1e-6 else directions[0]
     coarse = 2 * _PIXELS_PER_BEAM * size
     lon, lat = np.round(np.degrees(to_angles(middle, frame)) / coarse) * coarse
-    center = sky_coordinates(to_vectors(*np.radians([lon, np.clip(lat, -90, 90)]), frame), frame)
+    center = SkyCoord(round(lon, 9), round(np.clip(lat, -90, 90), 9), unit="deg", frame=frame)
     while True:
         x, y = Grid(center, (1, 1), size * u.deg).to_pixels(directions)
         ny, nx = (2 * int(np.abs(each).max() + 1.5) + 1 for each in (y, x))

@@ -1,13 +1,17 @@
 """How well a further source could be measured at each pixel, when other things are fitted too."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from reconstruction.imaging.likelihood.kernels import Rows
+from reconstruction.imaging.likelihood.lanes import add_scaled, load, multiply, store, zeros
 from telescope_sim.arrays import Floats
 from telescope_sim.compiled import kernel
-from telescope_sim.modulation.block_kernels import Blocks, rows_of
+from telescope_sim.modulation.block_kernels import Blocks
 from telescope_sim.modulation.matrix import ModulationMatrix
+from telescope_sim.modulation.tiles import TILE
 
 # Below this share of the plain information, what is left is rounding error.
 _LEAST_SHARE = 1e-6
@@ -16,7 +20,7 @@ _LEAST_SHARE = 1e-6
 def marginal_information(
     matrix: ModulationMatrix,
     row_weights: Floats,
-    design: sparse.sparray | Rows,
+    design: sparse.sparray,
     covariance: Floats,
 ) -> Floats:
     """Return the Fisher information on the flux of a new source at each pixel.
@@ -38,71 +42,89 @@ def marginal_information(
     ndarray, shape (pixels,)
         In (cm2 s)**2; 0 where nothing can be measured.
     """
-    return plain_and_marginal_information(matrix, row_weights, design, covariance)[1]
-
-
-def plain_and_marginal_information(
-    matrix: ModulationMatrix,
-    row_weights: Floats,
-    design: sparse.sparray | Rows,
-    covariance: Floats,
-) -> tuple[Floats, Floats]:
-    """Return the information with all else known, and `marginal_information`."""
-    if not isinstance(design, Rows):
-        rows = sparse.csr_array(design, dtype=float)
-        design = Rows(rows.indptr.astype(np.int32), rows.indices.astype(np.int32), rows.data)
+    packed = Rows.of(sparse.csr_array(design, dtype=float))
     exposure, weights = np.array(matrix.weight, float), np.array(row_weights, float)
-    covariance, both = np.array(covariance, float, order="C"), np.zeros((2, matrix.shape[1]))
-    matrix.for_each(lambda blocks: _project(blocks, exposure, weights, design, covariance, both))
-    plain, marginal = both[0], both[0] - both[1]
-    return plain, np.where(marginal > _LEAST_SHARE * plain, marginal, 0.0)
+    covariance = np.array(covariance, float, order="C")
+    return project(matrix, exposure, weights, np.zeros(len(weights)), packed, covariance).marginal
+
+
+class Projection(NamedTuple):
+    """Sums over the rows for each pixel, whose column is p."""
+
+    score: Floats  #: p'Wr
+    plain: Floats  #: p'Wp
+    marginal: Floats  #: as from `marginal_information`
+
+
+def project(
+    matrix: ModulationMatrix,
+    exposure: Floats,
+    weights: Floats,
+    residuals: Floats,
+    design: Rows,
+    covariance: Floats,
+) -> Projection:
+    """Return all three sums from one pass over `matrix`, with `exposure` as its row weights."""
+    out = np.zeros((3, matrix.shape[1]))
+    matrix.for_each(
+        lambda blocks: _project(blocks, exposure, weights, residuals, design, covariance, out)
+    )
+    return Projection(*out)
 
 
 @kernel
 def _project(
-    blocks: Blocks, exposure: Floats, weights: Floats, design: Rows, covariance: Floats, out: Floats
+    blocks: Blocks,
+    exposure: Floats,
+    weights: Floats,
+    residuals: Floats,
+    design: Rows,
+    covariance: Floats,
+    out: Floats,
 ) -> None:
-    """Set ``out[0]`` to p'Wp and ``out[1]`` to the part of it that the design explains.
+    """Fill `out` with the `Projection` of some tiles, the pixels of each side by side.
 
     A tile is seen by few rows, which touch few parameters; only those enter its sums.
     """
     starts, columns, values = design
-    lanes, size = blocks.pixels.shape[1], len(covariance)
-    place, touched = np.full(size, -1), np.empty(size, np.int64)
-    overlaps, column, inner = np.empty((size, lanes)), np.empty(lanes), np.empty(lanes)
-    plain, explained = np.empty(lanes), np.empty(lanes)
+    place, touched = np.full(len(covariance), -1), np.empty(len(covariance), np.int64)
+    overlaps, sums = np.empty(len(covariance) * TILE), np.empty(3 * TILE)
     for tile in range(len(blocks.pixels)):
-        rows, used = rows_of(blocks, tile), 0
-        block = blocks.values[lanes * blocks.starts[tile] :]
-        plain[:], explained[:] = 0.0, 0.0
-        for j in range(len(rows)):
-            row = np.uint32(rows[j])
-            weight, scale = weights[row], exposure[row]
-            if weight * scale == 0:
+        first, count, used = blocks.starts[tile], blocks.starts[tile + 1] - blocks.starts[tile], 0
+        score, plain = zeros(), zeros()
+        for j in range(count):
+            row = np.uint32(blocks.rows[first + j])
+            weight = weights[row] * exposure[row]
+            if weight == 0:
                 continue
-            for lane in range(lanes):
-                column[lane] = block[np.uint64(lane * len(rows) + j)] * scale
-            for lane in range(lanes):
-                plain[lane] += weight * column[lane] * column[lane]
+            column = load(blocks.values, TILE * first + j, count)
+            score = add_scaled(score, weight * residuals[row], column)
+            plain = add_scaled(plain, weight * exposure[row], multiply(column, column))
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 parameter = np.uint32(columns[entry])
                 if place[parameter] < 0:
-                    place[parameter], touched[used] = used, parameter
-                    overlaps[used, :] = 0.0
+                    place[parameter], touched[used] = TILE * used, parameter
+                    store(overlaps, TILE * used, zeros())
                     used += 1
-                local, factor = np.uint64(place[parameter]), weight * values[entry]
-                for lane in range(lanes):
-                    overlaps[local, lane] += factor * column[lane]
+                overlap = load(overlaps, place[parameter], 1)
+                store(
+                    overlaps, place[parameter], add_scaled(overlap, weight * values[entry], column)
+                )
+        marginal = plain
         for a in range(used):
             place[touched[a]] = -1
-            inner[:] = 0.0
-            for b in range(a + 1):
-                factor = covariance[touched[a], touched[b]] * (1 if a == b else 2)
-                for lane in range(lanes):
-                    inner[lane] += factor * overlaps[b, lane]
-            for lane in range(lanes):
-                explained[lane] += inner[lane] * overlaps[a, lane]
-        for lane in range(lanes):
-            if blocks.pixels[tile, lane] >= 0:
-                out[0, blocks.pixels[tile, lane]] = plain[lane]
-                out[1, blocks.pixels[tile, lane]] = explained[lane]
+            own = load(overlaps, TILE * a, 1)
+            inner = add_scaled(zeros(), covariance[touched[a], touched[a]] / 2, own)
+            for b in range(a):
+                other = load(overlaps, TILE * b, 1)
+                inner = add_scaled(inner, covariance[touched[a], touched[b]], other)
+            marginal = add_scaled(marginal, -2.0, multiply(inner, own))
+        store(sums, 0, score)
+        store(sums, TILE, plain)
+        store(sums, 2 * TILE, marginal)
+        for lane in range(TILE):
+            pixel = blocks.pixels[tile, lane]
+            if pixel >= 0:
+                out[0, pixel], out[1, pixel] = sums[lane], sums[TILE + lane]
+                left = sums[2 * TILE + lane]
+                out[2, pixel] = left if left > _LEAST_SHARE * out[1, pixel] else 0.0

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.modulation.transmission import Profiles, profile_values
+from telescope_sim.modulation.transmission import Profiles, blurred_values, profile_values
 
 _TRIANGLES = np.outer([0.0, 1.0, 0.0], [0.0, 1.0, 0.0])
 _COARSE_NODES_PER_FWHM = 6
 _MOST_COARSE_NODES = 49
+# A blurred table has this many nodes a side, and reaches so many standard deviations further.
+_BLURRED_NODES, _BLURRED_REACH = 49, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,13 @@ class Aperture:
         values = profile_values(pack([self]), 0, x, y).reshape(tan_alpha.shape)
         in_front = (np.abs(alpha) < np.pi / 2) & (np.abs(beta) < np.pi / 2)
         return in_front * values / np.sqrt(1 + tan_alpha**2 + tan_beta**2)
+
+    def blurred(self, width: float) -> "Aperture":
+        """Return the aperture as a Gaussian of standard deviation `width`, rad, sees it, to 1%."""
+        tangents = self.relative_reach * np.tan(self.fwhm) + _BLURRED_REACH * width
+        x, y = np.outer(tangents / np.tan(self.fwhm), np.linspace(-1, 1, _BLURRED_NODES))
+        reach = np.arctan(tangents)
+        return Aperture(self.fwhm, blurred_values(pack([self]), 0, x, y, width), tuple(reach))
 
     @property
     def relative_reach(self) -> Floats:

@@ -14,10 +14,7 @@ from telescope_sim.modulation.looks import Looks, may_see
 from telescope_sim.modulation.point_kernels import rows_in_view
 from telescope_sim.modulation.tiles import TILE, Tiles
 from telescope_sim.modulation.transmission import (
-    BLUR_REACH,
     Profiles,
-    blur_workspace,
-    blurred_profile,
     ideal_profile,
     profile,
 )
@@ -56,23 +53,20 @@ def most_rows(blocks: Blocks) -> int:
 
 
 @kernel
-def find_rows(
-    looks: Looks, tiles: Tiles, chosen: Integers, blur: float
-) -> tuple[Integers, Integers]:
+def find_rows(looks: Looks, tiles: Tiles, chosen: Integers) -> tuple[Integers, Integers]:
     """Return `Blocks.starts` and `Blocks.rows` for the `chosen` tiles, given in rising order."""
     middle, bounds, cones = looks.middle, looks.bounds, tiles.cones
-    margin = BLUR_REACH * blur
     near = np.empty(len(middle), np.int32)
     starts, rows = np.zeros(len(chosen) + 1, np.int64), np.empty(8 * len(middle), np.int32)
     patch, near_count, count = -1, 0, 0
     for i, tile in enumerate(chosen):
         if tile // TILE != patch:
             patch = tile // TILE
-            radius = tiles.patch_cones[patch, 3] + margin
+            radius = tiles.patch_cones[patch, 3]
             near_count = rows_in_view(looks, tiles.patch_cones, patch, radius, near)
         if count + near_count > len(rows):
             rows = np.concatenate((rows, rows))
-        radius = cones[tile, 3] + margin
+        radius = cones[tile, 3]
         for j in range(near_count):
             row = np.uint32(near[j])
             rows[np.uint64(count)] = row
@@ -111,27 +105,22 @@ def fill_ideal(looks: Looks, vectors: Floats, chosen: Integers, blocks: Blocks) 
 
 @kernel
 def fill_general(
-    looks: Looks, profiles: Profiles, vectors: Floats, chosen: Integers, blur: float, blocks: Blocks
+    looks: Looks, profiles: Profiles, vectors: Floats, chosen: Integers, blocks: Blocks
 ) -> None:
-    """Fill `blocks` for any apertures and looks, and for Gaussians of width `blur` if not 0."""
-    axes, first, workspace = looks.axes.T, looks.first, blur_workspace(profiles)
+    """Fill `blocks` for any apertures, and any number of looks a row."""
+    axes, first, apertures = looks.axes.T, looks.first, looks.aperture
     for i, tile in enumerate(chosen):
         rows = rows_of(blocks, i)
         for pixel in range(TILE):
             line = line_of(blocks, i, pixel)
             x, y, z = vectors[tile, pixel, 0], vectors[tile, pixel, 1], vectors[tile, pixel, 2]
-            for j, row in enumerate(rows):
-                aperture, total = looks.aperture[row], 0.0
+            for j in range(len(rows)):
+                row, total = np.uint32(rows[j]), 0.0
                 for look in range(first[row], first[row + 1]):
                     along_u, along_v, cos_theta = _components(axes, look, x, y, z)
-                    if cos_theta <= 0:
-                        continue
-                    s, t, width = along_u / cos_theta, along_v / cos_theta, blur / cos_theta
-                    if blur > 0:
-                        value = blurred_profile(profiles, aperture, s, t, width, workspace)[0]
-                    else:
-                        value = profile(profiles, aperture, s, t)[0]
-                    total += value * cos_theta
+                    if cos_theta > 0:
+                        s, t = along_u / cos_theta, along_v / cos_theta
+                        total += profile(profiles, apertures[row], s, t)[0] * cos_theta
                 line[j] = total / (first[row + 1] - first[row])
 
 

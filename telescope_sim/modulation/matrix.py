@@ -41,8 +41,6 @@ class ModulationMatrix(LinearOperator):
     memory : float, optional
         Bytes that the matrix may take, 500 MB by default. A larger one is computed anew, piece by
         piece, whenever it is applied; the results are the same.
-    blur : float
-        If not 0, each pixel is a round Gaussian of this standard deviation, rad.
 
     Attributes
     ----------
@@ -56,14 +54,13 @@ class ModulationMatrix(LinearOperator):
         grid: "Grid | Tiles",
         *,
         memory: float | None = None,
-        blur: float = 0.0,
     ) -> None:
         tiles = grid if isinstance(grid, Tiles) else grid.tiles
         super().__init__(np.dtype(float), (len(response), tiles.size))
-        self._response, self._tiles, self._blur = response, tiles, float(blur)
+        self._response, self._tiles = response, tiles
         used = np.flatnonzero(tiles.pixels.max(axis=1) >= 0)
         size = self._estimated_entries(used) * _ENTRY_BYTES
-        self._work = size * (0.25 if self._is_ideal else 2.0)
+        self._work = size * (0.25 if self._is_ideal else 1.5)
         self._slabs = np.array_split(used, int(np.clip(size // _SLAB_BYTES, 1, max(len(used), 1))))
         self._blocks: list[Blocks] = []
         if size <= (DEFAULT_MEMORY if memory is None else memory):
@@ -158,22 +155,22 @@ class ModulationMatrix(LinearOperator):
     @property
     def _is_ideal(self) -> bool:
         looks, profiles = self._response.looks, self._response.profiles
-        return not (self._blur or profiles.nodes.any() or len(looks.axes) > len(looks.middle))
+        return not (profiles.nodes.any() or len(looks.axes) > len(looks.middle))
 
     def _build(self, chosen: Integers) -> Blocks:
         looks, vectors = self._response.looks, self._tiles.vectors
-        starts, rows = block_kernels.find_rows(looks, self._tiles, chosen, self._blur)
+        starts, rows = block_kernels.find_rows(looks, self._tiles, chosen)
         values = np.empty(TILE * len(rows), np.float32)
         blocks = Blocks(self._tiles.pixels[chosen], starts, rows, values)
         if self._is_ideal:
             block_kernels.fill_ideal(looks, vectors, chosen, blocks)
         else:
             profiles = self._response.profiles
-            block_kernels.fill_general(looks, profiles, vectors, chosen, self._blur, blocks)
+            block_kernels.fill_general(looks, profiles, vectors, chosen, blocks)
         return blocks
 
     def _estimated_entries(self, used: Integers) -> float:
         """Estimate the number of (tile, row) pairs from a sample of the tiles."""
         sample = used[np.linspace(0, len(used) - 1, min(len(used), 8 + len(used) // 50), dtype=int)]
-        starts, _ = block_kernels.find_rows(self._response.looks, self._tiles, sample, self._blur)
+        starts, _ = block_kernels.find_rows(self._response.looks, self._tiles, sample)
         return starts[-1] * len(used) / max(len(sample), 1)

@@ -61,12 +61,12 @@ class Response:
         used = np.unique(self.aperture_index[self.weight > 0])
         return np.arctan(self.profiles.tan_fwhm[used if len(used) else slice(None)])
 
-    @property
+    @cached_property
     def narrowest(self) -> float:
         """The smallest FWHM of any detector that sees the sky, rad."""
         return float(self._open_widths.min())
 
-    @property
+    @cached_property
     def widest(self) -> float:
         """The largest FWHM of any detector that sees the sky, rad."""
         return float(self._open_widths.max())
@@ -86,6 +86,10 @@ class Response:
         other = replace(self, weight=weight)
         vars(other).update(profiles=self.profiles, looks=self.looks)
         return other
+
+    def blurred(self, width: float) -> "Response":
+        """Return the approximate response to round Gaussians of standard deviation `width`, rad."""
+        return replace(self, apertures=tuple(each.blurred(width) for each in self.apertures))
 
     def project(self, directions: ArrayLike, flux: ArrayLike) -> Floats:
         """Return the counts, shape (rows,), from points (n, 3) of `flux` (n,) in photons/cm2/s."""

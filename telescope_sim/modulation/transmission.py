@@ -15,6 +15,15 @@ from telescope_sim.compiled import inline, kernel
 #: A Gaussian is followed out to this many standard deviations.
 BLUR_REACH = 4.5
 
+# The standard normal distribution: nodes, the probability below each, and the density there.
+_NORMAL_REACH, _NORMAL_STEP = 6.0, 1 / 32
+_NORMAL = np.array(
+    [
+        (t, math.erfc(-t / math.sqrt(2)) / 2, math.exp(-t * t / 2) / math.sqrt(2 * math.pi))
+        for t in np.arange(-_NORMAL_REACH, _NORMAL_REACH + _NORMAL_STEP, _NORMAL_STEP)
+    ]
+)
+
 
 class Profiles(NamedTuple):
     """Several apertures packed for the kernels. Pairs are along (alpha, beta)."""
@@ -61,10 +70,14 @@ def profile(profiles: Profiles, aperture: int, x: float, y: float) -> tuple[floa
 def _blurred_ramp(x: float, sigma: float) -> tuple[float, float, float]:
     """Return max(0, x) convolved with a Gaussian, and its slopes along x and sigma."""
     t = x / sigma
-    if abs(t) > 6.0:
+    if not abs(t) < _NORMAL_REACH:
         return max(x, 0.0), 1.0 if x > 0 else 0.0, 0.0
-    density = math.exp(-0.5 * t * t) / math.sqrt(2 * math.pi)
-    below = 0.5 * math.erfc(-t / math.sqrt(2.0))
+    # A Taylor series about the nearest node is good to 1e-8, and far quicker than erf and exp.
+    node = np.uint64((t + _NORMAL_REACH) / _NORMAL_STEP + 0.5)
+    at, below, density = _NORMAL[node, 0], _NORMAL[node, 1], _NORMAL[node, 2]
+    d = t - at
+    below += density * d * (1 - d * (at / 2 - d * (at * at - 1) / 6))
+    density *= 1 - d * (at - d * ((at * at - 1) / 2 - d * at * (at * at - 3) / 6))
     return x * below + sigma * density, below, density
 
 
@@ -88,7 +101,7 @@ def blur_workspace(profiles: Profiles) -> tuple[Floats, Floats]:
     return np.empty((3, nx)), np.empty((3, ny))
 
 
-@kernel
+@inline
 def blurred_profile(
     profiles: Profiles,
     aperture: int,
@@ -128,4 +141,14 @@ def profile_values(profiles: Profiles, aperture: int, x: Floats, y: Floats) -> F
     values = np.empty(len(x))
     for i in range(len(x)):
         values[i] = profile(profiles, aperture, x[i], y[i])[0]
+    return values
+
+
+@kernel
+def blurred_values(profiles: Profiles, aperture: int, x: Floats, y: Floats, width: float) -> Floats:
+    """Return the blurred profile of one aperture on the nodes `x` and `y`, shape (y, x)."""
+    values, workspace = np.empty((len(y), len(x))), blur_workspace(profiles)
+    for j in range(len(y)):
+        for i in range(len(x)):
+            values[j, i] = blurred_profile(profiles, aperture, x[i], y[j], width, workspace)[0]
     return values

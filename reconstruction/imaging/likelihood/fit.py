@@ -15,6 +15,7 @@ from telescope_sim.arrays import Floats, Integers
 #: The narrowest cloud, in beams. Anything narrower is a point.
 NARROWEST_CLOUD = 0.25
 _MOST_STEPS = 40
+_ROUGH_EXCESS = 10.0
 _STEP_FRACTIONS = (1.0, 0.4, 0.1, 0.02)
 # Keeps a matrix with exactly dependent columns positive definite.
 _RIDGE = 1e-11
@@ -31,19 +32,18 @@ class Fit:
     jacobian: kernels.Rows
 
     @classmethod
-    def of(cls, data: Data, model: Model) -> "Fit":
-        """Evaluate `model` as it stands."""
-        response, sky, terms = data.layout.response, model.components, model.design.columns
-        index = model.parameter_index()
+    def of(cls, data: Data, model: Model, index: Integers | None = None) -> "Fit":
+        """Evaluate `model` as it stands. `index` is its `parameter_index`, if that is at hand."""
+        response, sky = data.layout.response, model.components
+        index = model.parameter_index() if index is None else index
         mean, jacobian = kernels.expect(
             response.looks,
             response.profiles,
             data.weight,
             data.group,
-            kernels.Rows(terms.indptr, terms.indices, terms.data),
+            model.design.rows,
             model.coefficients,
             sky.directions,
-            sky.tangents,
             sky.flux,
             sky.width,
             index,
@@ -82,6 +82,16 @@ class Fit:
     @cached_property
     def chi_squared(self) -> float:
         return float(self.weights @ self.residuals**2)
+
+    @property
+    def excess(self) -> float:
+        """Roughly how much of the deviance a better model could remove."""
+        return min(self.chi_squared, self.deviance) - (len(self.data) - self.size)
+
+    @property
+    def chi_squared_noise(self) -> float:
+        """The standard deviation of chi2 for a right model and many counts."""
+        return (2 * len(self.data)) ** 0.5
 
     def deviance_of(self, mean: Floats) -> float:
         """Return the deviance of any expected counts."""
@@ -126,6 +136,12 @@ class Fit:
     @cached_property
     def covariance(self) -> Floats:
         return solve(self.information(), np.eye(self.size))
+
+    @cached_property
+    def unexplained(self) -> Floats:
+        """The residuals after one more linear step; a fit on a ridge never quite converges."""
+        step = self.covariance @ self.normal_equations[1]
+        return self.residuals - kernels.multiply(self.jacobian, step)
 
     @cached_property
     def freedom(self) -> float:
@@ -193,21 +209,25 @@ def refine(data: Data, model: Model, tolerance: float = 0.05) -> Fit:
         stride = data.beam / 2 + fit.components.width
         gradient = fit.normal_equations[1]
         step = solve(fit.information(stride), gradient)
-        if step @ gradient < tolerance:
+        # A model that lacks much is soon changed, and not worth polishing.
+        enough = tolerance * max(1.0, (fit.excess - 4 * fit.chi_squared_noise) / _ROUGH_EXCESS)
+        if step @ gradient < enough:
             break
-        trials = (Fit.of(data, _stepped(fit, step * part, stride)) for part in _STEP_FRACTIONS)
-        better = next((trial for trial in trials if trial.objective < fit.objective), fit)
-        gain, fit = fit.objective - better.objective, better
-        if not gain > tolerance / 2:
+        trials = (_stepped(fit, step * part, stride) for part in _STEP_FRACTIONS)
+        better = next((trial for trial in trials if trial.objective < fit.objective), None)
+        if better is None:
+            break
+        fit, before = better, fit
+        if before.objective - fit.objective < enough / 2:
             break
     return fit
 
 
-def _stepped(fit: Fit, step: Floats, stride: Floats) -> Model:
-    model, response = fit.model, fit.data.layout.response
-    change = np.where(fit.index >= 0, step[fit.index], 0.0)
-    length = np.sqrt(np.vecdot(change[:, -3:], change[:, -3:]))
-    change[:, -3:] *= (stride / np.maximum(length, stride))[:, None]
+def _stepped(fit: Fit, step: Floats, stride: Floats) -> Fit:
+    model, sky, response = fit.model, fit.components, fit.data.layout.response
     widths = NARROWEST_CLOUD * response.narrowest, 1.5 * response.widest
+    moved = kernels.advance(sky.directions, sky.flux, sky.width, fit.index, step, stride, widths)
     coefficients = model.coefficients + step[: len(model.coefficients)]
-    return Model(model.components.moved(change, widths), model.design, coefficients)
+    return Fit.of(
+        fit.data, Model(Components(*moved, sky.pinned), model.design, coefficients), fit.index
+    )

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import kernel
@@ -28,6 +29,57 @@ class Rows(NamedTuple):
     columns: Integers
     values: Floats
 
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "Rows":
+        matrix.sort_indices()
+        starts, columns = (np.asarray(each, np.int32) for each in (matrix.indptr, matrix.indices))
+        return cls(starts, columns, matrix.data)
+
+
+@kernel
+def tangents_of(directions: Floats) -> Floats:
+    """Return two unit vectors at right angles to each direction and each other, (2, n, 3)."""
+    tangents = np.empty((2, len(directions), 3))
+    for i in range(len(directions)):
+        x, y, z = directions[i, 0], directions[i, 1], directions[i, 2]
+        # These are the x and y axes, turned as the nearer pole is turned on to the direction.
+        bend, pole = 1 / (1 + abs(z)), math.copysign(1.0, z)
+        first = 1 - x * x * bend, -x * y * bend, -pole * x
+        second = -x * y * bend, 1 - y * y * bend, -pole * y
+        for axis in range(3):
+            tangents[0, i, axis], tangents[1, i, axis] = first[axis], second[axis]
+    return tangents
+
+
+@kernel
+def advance(
+    directions: Floats,
+    flux: Floats,
+    width: Floats,
+    index: Integers,
+    step: Floats,
+    stride: Floats,
+    widths: tuple[float, float],
+) -> tuple[Floats, Floats, Floats]:
+    """Return directions, fluxes and widths after a `step`, moving none by more than its stride."""
+    tangents, groups = tangents_of(directions), flux.shape[1]
+    directions, flux, width = directions.copy(), flux.copy(), width.copy()
+    for i in range(len(width)):
+        for group in range(groups):
+            flux[i, group] += step[index[i, group]]
+        if index[i, groups] < 0:
+            continue
+        first, second = step[index[i, groups]], step[index[i, groups + 1]]
+        wider = step[index[i, groups + 2]] if width[i] > 0 else 0.0
+        share = stride[i] / max(math.sqrt(first**2 + second**2 + wider**2), stride[i])
+        length = math.sqrt(1 + share**2 * (first**2 + second**2))
+        for axis in range(3):
+            offset = first * tangents[0, i, axis] + second * tangents[1, i, axis]
+            directions[i, axis] = (directions[i, axis] + share * offset) / length
+        if width[i] > 0:
+            width[i] = min(max(width[i] + share * wider, widths[0]), widths[1])
+    return directions, flux, width
+
 
 @kernel
 def expect(
@@ -38,7 +90,6 @@ def expect(
     terms: Rows,
     coefficients: Floats,
     directions: Floats,
-    tangents: Floats,
     flux: Floats,
     width: Floats,
     index: Integers,
@@ -64,7 +115,8 @@ def expect(
             end += 1
         ends[row] = end
 
-    workspace, first_tangent, second_tangent = blur_workspace(profiles), tangents[0], tangents[1]
+    workspace, tangents = blur_workspace(profiles), tangents_of(directions)
+    first_tangent, second_tangent = tangents[0], tangents[1]
     for i in range(len(width)):
         for j in range(rows_in_view(looks, directions, i, BLUR_REACH * width[i], seen)):
             row = seen[j]

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
+from reconstruction.imaging.likelihood.kernels import Rows, multiply, tangents_of
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.geometry import normalized, separation
 
@@ -79,13 +80,7 @@ class Components:
     @cached_property
     def tangents(self) -> Floats:
         """The two directions in which each component is moved, shape (2, n, 3)."""
-        # Any pair at right angles will do; this one is smooth but for a jump at the equator.
-        x, y, z = self.directions.T
-        sign = np.copysign(1.0, z)
-        a = -1 / (sign + z)
-        first = [1 + sign * x * x * a, sign * x * y * a, -sign * x]
-        second = [x * y * a, sign + y * y * a, -y]
-        return np.array([first, second]).transpose(0, 2, 1).copy()
+        return tangents_of(self.directions)
 
     @property
     def free(self) -> Booleans:
@@ -109,13 +104,6 @@ class Components:
         offsets = np.mgrid[-span : span + 1, -span : span + 1].reshape(2, -1).T * spacing
         nodes = normalized(self.directions[0] + offsets @ self.tangents[:, 0])
         return nodes[(nodes @ self.directions.T > np.cos(reach)).any(axis=1)]
-
-    def moved(self, change: Floats, widths: tuple[float, float]) -> "Components":
-        """Return the components after a `change` shaped like `free`, with widths kept in bounds."""
-        first, second = self.tangents
-        directions = self.directions + change[:, -3, None] * first + change[:, -2, None] * second
-        width = np.where(self.is_point, 0, np.clip(self.width + change[:, -1], *widths))
-        return Components(normalized(directions), self.flux + change[:, :-3], width, self.pinned)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,11 +145,11 @@ class Design:
     @cached_property
     def columns(self) -> sparse.csr_array:
         blocks = [terms.columns for terms in self.terms.values()]
-        stacked = blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csr")
-        stacked.sort_indices()
-        stacked.indices = stacked.indices.astype(np.int32, copy=False)
-        stacked.indptr = stacked.indptr.astype(np.int32, copy=False)
-        return stacked
+        return blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csr")
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows.of(self.columns)
 
     @cached_property
     def precision(self) -> Floats:
@@ -196,7 +184,7 @@ class Model:
 
     def counts_of(self, *parts: Part) -> Floats:
         """Return the counts that some parts contribute."""
-        return self.design.columns @ (self.coefficients * self.in_parts(*parts))
+        return multiply(self.design.rows, self.coefficients * self.in_parts(*parts))
 
     def in_parts(self, *parts: Part) -> Booleans:
         """Return which coefficients belong to some parts."""

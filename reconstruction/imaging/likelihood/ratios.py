@@ -10,10 +10,11 @@ from telescope_sim.arrays import Floats, Integers
 _LARGEST_OVERESTIMATE = 5.0
 
 
-def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf) -> Floats:
+def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf, refits: int = 12) -> Floats:
     """Return the rise of the deviance when each component is removed and the rest refitted.
 
-    A component of negative flux gets 0. Values well above `exact_below` may be rough.
+    A component of negative flux gets 0. The others' response is taken as linear, except for the
+    weakest `refits` of the blended ones. Values well above `exact_below` may be rough.
     """
     sky = fit.components
     limit = _LARGEST_OVERESTIMATE * (np.zeros(len(sky)) + exact_below)
@@ -22,7 +23,8 @@ def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf) -> Floats:
         ratios[i] = linearized_ratio(fit, fit.covariance, i, limit[i])
     reach = fit.data.beam + sky.width + sky.width[:, None]
     has_stronger_neighbor = ((sky.separations < reach) & (ratios > ratios[:, None])).any(axis=1)
-    for i in np.flatnonzero(has_stronger_neighbor & (ratios > 0) & (ratios < limit)):
+    doubtful = np.flatnonzero(has_stronger_neighbor & (ratios > 0) & (ratios < limit))
+    for i in doubtful[np.argsort(ratios[doubtful])][:refits]:
         ratios[i] = min(ratios[i], max(_refitted(fit, i) - fit.objective, 0.0))
     return ratios
 
@@ -53,4 +55,4 @@ def _rise(fit: Fit, change: Floats) -> float:
 
 def _refitted(fit: Fit, i: int) -> float:
     """Return the objective of the best fit without component `i`."""
-    return refine(fit.data, fit.model.with_components(fit.components.without(i))).objective
+    return refine(fit.data, fit.model.with_components(fit.components.without(i)), 0.2).objective

@@ -18,11 +18,13 @@ from reconstruction.imaging.likelihood.model import (
     Terms,
 )
 from reconstruction.imaging.nuisance.evidence import Proposal
+from reconstruction.imaging.nuisance.segments import strongest_box
 from reconstruction.imaging.nuisance.trends import find_trend
 from telescope_sim.arrays import Floats
 
 # How far a channel's share of a common variation may differ from its share of the steady level.
 _SHARE_SIZE = 0.5
+_FLARE_LIKENESS = 0.8
 
 
 def steady_model(data: Data) -> Model:
@@ -40,12 +42,37 @@ def steady_model(data: Data) -> Model:
     return Model(Components.dark(np.empty((0, 3)), data.groups), design, start)
 
 
-def propose_variation(fit: Fit, temperature: float) -> Proposal | None:
-    """Propose the variation that the counts show once the model's sky is taken out of them."""
-    data, model = fit.data, fit.model
+def flare_like(fit: Fit) -> list[int]:
+    """Return the components whose counts a rise of the background would explain nearly as well.
+
+    A source on the axis of one pointing is lit at every roll, just as by a brief flare.
+    """
+    scale = _level(fit, fit.variance)
+    weights = np.bincount(fit.data.layout.slot, fit.weights * scale**2)
+    alike = []
+    for i in range(len(fit.components)):
+        counts = fit.counts_of(np.array([i]))
+        sums = np.bincount(fit.data.layout.slot, fit.weights * scale * (counts + fit.residuals))
+        if strongest_box(sums, weights) > _FLARE_LIKENESS * (fit.weights @ counts**2):
+            alike.append(i)
+    return alike
+
+
+def propose_variation(
+    fit: Fit, temperature: float, instead_of: int | None = None
+) -> Proposal | None:
+    """Propose the variation that the counts show once the model's sky is taken out of them.
+
+    The component `instead_of` is left in the counts, and dropped from the proposed model.
+    """
+    data, model, dropped = (
+        fit.data,
+        fit.model,
+        np.array([] if instead_of is None else [instead_of], int),
+    )
     background = model.counts_of(*BACKGROUND_PARTS)
-    level = _level(fit, background + fit.residuals)
-    departure = background + fit.residuals - level
+    departure = background + fit.residuals + fit.counts_of(dropped)
+    departure -= _level(fit, departure)
     # Net counts have no level left, but their errors still tell what it was.
     scale = _level(fit, background if data.variance is None else data.variance)
 
@@ -57,7 +84,7 @@ def propose_variation(fit: Fit, temperature: float) -> Proposal | None:
     penalty = 0.0
     for own in scales:
         shared = own is scale and channels > 1
-        if (trend := find_trend(fit, departure, own, temperature, erratic=shared)) is None:
+        if (trend := find_trend(fit, departure, own, temperature, common=shared)) is None:
             continue
         penalty, departure = penalty + trend.penalty, departure - own * trend.values
         name = trend.curve.name + ("" if own is scale else " in one channel")
@@ -70,7 +97,8 @@ def propose_variation(fit: Fit, temperature: float) -> Proposal | None:
 
     misfit = fit.weights @ (departure - _level(fit, departure)) ** 2 - fit.chi_squared
     expected = fit.objective + misfit + penalty - model.penalty_of("variation")
-    return Proposal(_restarted(fit, parts, background), float(expected))
+    proposed = _restarted(fit, parts, background).with_components(fit.components.without(dropped))
+    return Proposal(proposed, float(expected))
 
 
 def _by_channel(data: Data, values: Floats) -> sparse.csr_array:

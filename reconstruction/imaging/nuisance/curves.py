@@ -9,17 +9,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
+from reconstruction.imaging.likelihood.fit import solve
+from reconstruction.imaging.likelihood.kernels import Rows, multiply, normal_equations
 from reconstruction.imaging.nuisance.evidence import ENTRY_COST
 from reconstruction.imaging.nuisance.segments import best_segments
 from reconstruction.imaging.nuisance.splines import spline_basis, spline_evidence
 from telescope_sim.arrays import Floats
+from telescope_sim.compiled import kernel
 
 _SIZES = np.geomspace(2e-4, 5, 20)
 _INTERVALS = np.unique(np.round(np.geomspace(1, 1024, 25)).astype(int))
 _MOST_FREE_LEVELS = 1200
 _SLOPE_COST = 6.0
+# For the many sizes and kinds of curve that are tried.
+_SURCHARGE = 4.0
 # Segments are as good as free, but a weak prior separates them from the steady level.
 _SEGMENT_SIZE = 10.0
 # While sources are missing they look like noise, which no spline should follow.
@@ -65,11 +69,10 @@ class Curve:
 
     def fit(self, light: LightCurve) -> tuple[Floats, float]:
         """Return the fitted values, and the fall of chi2 plus prior."""
-        weighted = self.basis.T * light.weights
-        right = weighted @ light.values
-        matrix = weighted @ self.basis + sparse.diags_array(self.precision)
-        coefficients = np.atleast_1d(spsolve(matrix.tocsc(), right))
-        return self.basis @ coefficients, float(coefficients @ right)
+        rows = Rows.of(self.basis)
+        matrix, right = normal_equations(rows, light.weights, light.values, len(self.precision))
+        coefficients = solve(matrix + np.diag(self.precision), right)
+        return multiply(rows, coefficients), float(coefficients @ right)
 
     def merit(self, light: LightCurve) -> float:
         return (
@@ -79,12 +82,19 @@ class Curve:
         )
 
 
-def choose_curve(light: LightCurve, *, erratic: bool) -> Curve | None:
-    """Return the best curve, or None for a steady one. Only an `erratic` one may be white."""
-    if not _shows_structure(light):
+def choose_curve(light: LightCurve, *, common: bool) -> Curve | None:
+    """Return the best curve, or None for a steady one.
+
+    Only the curve that is `common` to several channels can be told from noise if it is white. Any
+    other is one of many that are tried, and pays more.
+    """
+    surcharge = _SURCHARGE * (1 if common else 3)
+    weights, caution = light.weights / light.temperature, _caution(light, 1)
+    if _structure(light.values, weights, caution) < (ENTRY_COST + surcharge) * 0.6:
         return None
-    curves = [*_curves(light), _free_levels(light) if erratic else None]
-    merits = {curve: curve.merit(light) for curve in curves if curve is not None}
+    curves = [*_curves(light), _free_levels(light) if common else None]
+    priced = (replace(each, cost=each.cost + surcharge) for each in curves if each is not None)
+    merits = {curve: curve.merit(light) for curve in priced}
     best = max(merits, key=merits.__getitem__, default=None)
     return best if best is not None and merits[best] > 0 else None
 
@@ -93,24 +103,27 @@ def _caution(light: LightCurve, parameters: int) -> float:
     return _CAUTION * parameters * (1 - 1 / light.temperature)
 
 
-def _shows_structure(light: LightCurve) -> bool:
-    """Say cheaply whether the curve, binned in any power of two, has an outlier or a high chi2."""
-    weights = light.weights / light.temperature
-    sums = weights * light.values
-    while len(sums) > 1:
-        squares = sums[weights > 0] ** 2 / weights[weights > 0]
-        if squares.max() > 16 or squares.sum() > len(squares) + 2.5 * np.sqrt(2 * len(squares)):
-            return True
-        pairs = np.arange(0, len(sums), 2)
-        sums, weights = np.add.reduceat(sums, pairs), np.add.reduceat(weights, pairs)
-    return False
+@kernel
+def _structure(values: Floats, weights: Floats, caution: float) -> float:
+    """Return roughly the most that any curve can gain, from the light curve binned ever coarser."""
+    sums, weights, count, best = values * weights, weights.copy(), len(values), 0.0
+    while count > 1:
+        chi_squared = 0.0
+        for i in range(count):
+            square = sums[i] ** 2 / weights[i]
+            chi_squared, best = chi_squared + square, max(best, square - 16)
+            sums[i // 2] = sums[i] + i % 2 * sums[i // 2]
+            weights[i // 2] = weights[i] + i % 2 * weights[i // 2]
+        ratio = max(chi_squared / count, 1.0)
+        count, best = (count + 1) // 2, max(best, count * (ratio - 1 - np.log(ratio) - caution))
+    return best
 
 
 def _curves(light: LightCurve) -> Iterator[Curve | None]:
     """Yield the best segments, the best spline, and sums of the two."""
     segments, spline = _segments(light), _spline(light)
     yield from (segments, spline)
-    if segments is None or spline is None or segments.basis.shape[1] < 12:
+    if segments is None or spline is None or segments.basis.shape[1] < 12 or light.temperature > 2:
         return
     # A flare on a wave: follow the wave with a stiffer spline that ignores outliers.
     for stiffness in (1, 2, 4, 8):

@@ -46,9 +46,20 @@ def propose_terms(fit: Fit, part: Part, shape: Terms, sizes: Floats) -> Proposal
     if gain[best] <= 0:
         present = part in fit.model.design.terms
         return Proposal(fit.model.with_terms(part, None), without) if present else None
+    if part in fit.model.design.terms:
+        # The old terms were priced under older weights; only the change of price is news.
+        drift = fit.model.design.terms[part].cost - _price(fit, part)
+        occam, gain = occam + drift, gain - drift
     size = float(sizes[best])
     terms = Terms(
         shape.columns, np.full(count, size**-2), occam[best], {**shape.details, "size": size}
     )
     start = size**2 * modes @ (vector @ modes / spread[best])
     return Proposal(fit.model.with_terms(part, terms, start), without - gain[best])
+
+
+def _price(fit: Fit, part: Part) -> float:
+    """Return the cost that a part would have if it were proposed now."""
+    place = fit.model.design.places[part]
+    scale = np.sqrt(fit.model.design.precision[place])
+    return ENTRY_COST - np.linalg.slogdet(fit.covariance[place, place] * scale * scale[:, None])[1]

@@ -48,20 +48,18 @@ class Region:
         )
 
 
-def with_regions(fit: Fit, crowds: list[Integers], cost: float) -> Model:
-    """Return the model with each crowd of components turned into the envelope of a region."""
+def with_region(fit: Fit, crowd: Integers, cost: float) -> Model:
+    """Return the model with a crowd of components turned into the envelope of a new region."""
     sky, model = fit.components, fit.model
-    regions = [*_regions(model), *(Region.covering(sky[each], fit.data.beam) for each in crowds)]
-    columns = [_columns(fit, region.envelope).sum(axis=1) for region in regions]
+    regions = [*_regions(model), Region.covering(sky[crowd], fit.data.beam)]
+    columns = np.column_stack([_columns(fit, region.envelope).sum(axis=1) for region in regions])
     cost += model.penalty_of("envelope")
-    terms = Terms(
-        sparse.csr_array(np.column_stack(columns)),
-        np.zeros(len(regions)),
-        cost,
-        {"regions": regions},
-    )
-    model = model.with_terms("texture", None).with_terms("envelope", terms, np.ones(len(regions)))
-    return model.with_components(sky.without(np.concatenate(crowds)))
+    terms = Terms(sparse.csr_array(columns), np.zeros(len(regions)), cost, {"regions": regions})
+    # Points that stand in for extended emission seem to vary, or to be seen too wide.
+    for part in ("texture", "response", "variability"):
+        model = model.with_terms(part, None)
+    model = model.with_terms("envelope", terms, np.ones(len(regions)))
+    return model.with_components(sky.without(crowd))
 
 
 def propose_texture(fit: Fit) -> Proposal | None:

@@ -66,3 +66,18 @@ def _partition(
             if total < best[end]:
                 best[end], previous[end], degree[end] = total, start, sloping
     return previous, degree
+
+
+@kernel
+def strongest_box(sums: Floats, weights: Floats) -> float:
+    """Return nearly the largest chi2 of any one stretch, from weights and weighted values."""
+    sums, weights, best, length = np.cumsum(sums), np.cumsum(weights), 0.0, 1
+    while length < len(sums):
+        for end in range(length - 1, len(sums)):
+            total, weight = sums[end], weights[end]
+            if end >= length:
+                total, weight = total - sums[end - length], weight - weights[end - length]
+            if weight > 0:
+                best = max(best, total * total / weight)
+        length += length // 8 + 1
+    return best

@@ -21,7 +21,7 @@ class Trend(NamedTuple):
 
 
 def find_trend(
-    fit: Fit, departure: Floats, scale: Floats, temperature: float, *, erratic: bool
+    fit: Fit, departure: Floats, scale: Floats, temperature: float, *, common: bool
 ) -> Trend | None:
     """Return the best curve in time for ``departure / scale``, or None if that is constant."""
     layout = fit.data.layout
@@ -33,7 +33,7 @@ def find_trend(
     clock = layout.clock[used] - layout.clock[used[0]]
     values = sums / weights[used] - sums.sum() / weights.sum()
     light = LightCurve(clock / clock[-1], values, weights[used], temperature)
-    if (curve := choose_curve(light, erratic=erratic)) is None:
+    if (curve := choose_curve(light, common=common)) is None:
         return None
     fitted, fall = curve.fit(light)
     prior = light.chi_squared - fall - light.minus(fitted).chi_squared

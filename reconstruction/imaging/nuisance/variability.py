@@ -5,7 +5,7 @@ from scipy import sparse
 
 from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import Terms
-from reconstruction.imaging.nuisance.evidence import ENTRY_COST, Proposal
+from reconstruction.imaging.nuisance.evidence import Proposal
 from reconstruction.imaging.nuisance.trends import find_trend
 from telescope_sim.arrays import Integers
 
@@ -24,13 +24,13 @@ def propose_variability(fit: Fit, temperature: float) -> Proposal | None:
         if fit.brightness[i] < _LEAST_BRIGHTNESS * temperature:
             break
         counts = fit.counts_of(np.array([i]))
-        if (trend := find_trend(fit, departure, counts, temperature, erratic=False)) is None:
+        if (trend := find_trend(fit, departure, counts, temperature, common=False)) is None:
             continue
         # With its mean taken out, the curve leaves the source's flux as the mean over the counts.
         means = trend.columns.sum(axis=0) / counts.sum()
         columns = trend.columns - sparse.csr_array(counts[:, None]) @ sparse.csr_array(means[None])
-        parts.append(Terms(columns, trend.curve.precision, trend.curve.cost + ENTRY_COST))
-        departure, penalty = departure - counts * trend.values, penalty + trend.penalty + ENTRY_COST
+        parts.append(Terms(columns, trend.curve.precision, trend.curve.cost))
+        departure, penalty = departure - counts * trend.values, penalty + trend.penalty
         departure -= counts * (fit.weights * counts @ departure) / (fit.weights @ counts**2)
         variable.append(i)
     if not parts and not present:

@@ -18,15 +18,19 @@ _HALO = 0.8
 # Demodulated pixels are this far apart and reach this far from a component, in beams.
 _PIXEL, _REACH = 0.2, 0.8
 # This many points, each within so many beams of the next, may be one extended source.
-_CROWD, _CHAIN = 7, 1.3
+_CROWD, _CHAIN = 7, 1.6
 _OUTSHINING = 3.0
+_THRONG = 10
 
 
 def alternatives(fit: Fit, prices: Prices) -> Iterator[Components]:
     """Yield sets of components that might explain the counts at a lower total cost."""
-    yield from _widened(fit, prices)
-    sky = fit.components
-    compact = sky.width < fit.data.beam
+    sky, simple = fit.components, np.ones(len(fit.components), bool)
+    # A large crowd has countless readings, and is more likely to be extended emission.
+    for members in crowds(sky, fit.data.beam) if len(sky) > _THRONG else []:
+        simple[members] = len(members) <= _THRONG
+    yield from _widened(fit, np.flatnonzero(simple & sky.is_point), prices)
+    compact = simple & (sky.width < fit.data.beam)
     for i in np.flatnonzero(compact & ~sky.is_point):
         yield replace(sky, width=np.where(np.arange(len(sky)) == i, 0.0, sky.width))
     for members in _groups(sky, compact, fit.data.beam):
@@ -36,10 +40,9 @@ def alternatives(fit: Fit, prices: Prices) -> Iterator[Components]:
                 yield sky.without(members) + peaks
 
 
-def _widened(fit: Fit, prices: Prices) -> Iterator[Components]:
+def _widened(fit: Fit, points: Integers, prices: Prices) -> Iterator[Components]:
     """Yield the components with a point made a cloud, for each point that has a halo."""
     sky = fit.components
-    points = np.flatnonzero(sky.is_point)
     if not len(points):
         return
     halos = replace(sky[points], width=np.full(len(points), _HALO * fit.data.beam))
@@ -87,13 +90,13 @@ def _same_places(first: Components, second: Components, tolerance: float) -> boo
     return bool((apart.min(axis=0) < tolerance).all())
 
 
-def crowds(sky: Components, beam: float, *, with_points: bool) -> list[Integers]:
+def crowds(sky: Components, beam: float) -> list[Integers]:
     """Return the groups of components that may each be one extended source.
 
     Such a group holds a cloud, or many points in a chain. Points that outshine the rest stay out.
     """
     wide, found = replace(sky, width=2 * sky.width), []
-    for members in _groups(wide, with_points | ~sky.is_point, _CHAIN * beam):
+    for members in _groups(wide, np.ones(len(sky), bool), _CHAIN * beam):
         points = sky.is_point[members]
         if points.any():
             usual = np.median(sky.total_flux[members[points]]) if points.sum() > 2 else 0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconstruction.imaging.information import plain_and_marginal_information
+from reconstruction.imaging.information import project
 from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import Components
 from reconstruction.imaging.search.lattice import search_lattice
@@ -31,14 +31,12 @@ class RatioMap(NamedTuple):
 
 def ratio_map(matrix: ModulationMatrix, fit: Fit) -> RatioMap:
     """Return the residual likelihood ratio at the pixels of `matrix`, all of `fit` being free."""
-    matrix = matrix.with_weight(fit.data.weight)
-    scores, plain, marginal = np.empty((3, fit.data.groups, matrix.shape[1]))
-    for group in range(fit.data.groups):
-        weights = fit.weights * (fit.data.group == group)
-        scores[group] = matrix.rmatvec(weights * fit.residuals)
-        plain[group], marginal[group] = plain_and_marginal_information(
-            matrix, weights, fit.jacobian, fit.covariance
-        )
+    data = fit.data
+    sums = [
+        project(matrix, exposure, fit.weights, fit.unexplained, fit.jacobian, fit.covariance)
+        for exposure in data.weight * (data.group == np.arange(data.groups)[:, None])
+    ]
+    scores, plain, marginal = np.array(sums).swapaxes(0, 1)
     seen = marginal > 0
     flux = np.divide(scores, marginal, out=np.zeros_like(scores), where=seen)
     ratio = np.copysign((flux * scores).sum(axis=0), (flux * np.sqrt(marginal)).sum(axis=0))
@@ -68,7 +66,8 @@ class _Layer:
     def build(cls, response: Response, width: float, step: float, memory: float) -> "_Layer":
         directions = search_lattice(response, step)
         tiles = tile_grid(directions)
-        matrix = ModulationMatrix(response, tiles, memory=memory, blur=width)
+        seen = response.blurred(width) if width else response
+        matrix = ModulationMatrix(seen, tiles, memory=memory)
         return cls(width, step, directions.reshape(-1, 3), tiles, matrix)
 
     def peaks(self, residuals: RatioMap, least: float) -> tuple[Components, Floats]:

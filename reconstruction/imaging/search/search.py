@@ -5,7 +5,7 @@ change of the background or an error of the response. So a flare is not read as 
 source as a flare.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ import numpy as np
 from reconstruction.imaging.likelihood.data import Data
 from reconstruction.imaging.likelihood.fit import Fit, refine
 from reconstruction.imaging.likelihood.model import Components
-from reconstruction.imaging.nuisance.background import propose_variation, steady_model
+from reconstruction.imaging.nuisance.background import flare_like, propose_variation, steady_model
 from reconstruction.imaging.nuisance.evidence import Proposal
-from reconstruction.imaging.nuisance.extended import propose_texture, with_regions
+from reconstruction.imaging.nuisance.extended import propose_texture, with_region
 from reconstruction.imaging.nuisance.response_errors import (
     LARGEST_ERROR,
     propose_response_errors,
@@ -34,15 +34,13 @@ from reconstruction.imaging.search.selection import (
     refit,
 )
 from reconstruction.imaging.search.threshold import significance_of
+from telescope_sim.arrays import Floats
 
 #: The most components in a model; also at most one for every six rows.
 MOST_COMPONENTS = 1000
 _MOST_ROUNDS = 60
 # The least fall of the total cost that counts as an improvement.
 _PROGRESS = 1.0
-# Wider errors excuse any misfit, so they must gain this many times more than new sources would,
-# unless the response is already known to be wrong.
-_SCATTER_HANDICAP = 4.0
 # A point that joins an envelope still shapes it, and keeps this share of its cost.
 _ENVELOPE_SHARE = 0.4
 
@@ -70,29 +68,30 @@ class Search:
 
     def run(self, data: Data) -> Outcome:
         fit = self._settle(refine(data, steady_model(data)))
-        while better := self._with_regions(fit):
+        while better := self._with_region(fit):
             fit = better
         sigma = significance_of(np.array(self._prices.threshold), data.groups)
         return Outcome(refine(fit.data, fit.model, tolerance=1e-3), float(sigma), self._converged)
 
-    def _with_regions(self, fit: Fit) -> Fit | None:
-        """Return the best reading of crowds as extended regions, if that is better."""
-        sky, readings, tried = fit.components, [fit], 0
-        for with_points in (False, True):
-            groups = crowds(sky, fit.data.beam, with_points=with_points)
-            if (count := sum(map(len, groups))) <= tried:
-                continue
-            tried, members = count, sky[np.concatenate(groups)]
+    def _with_region(self, fit: Fit) -> Fit | None:
+        """Return the first reading of a crowd as an extended region that is better, if any."""
+        sky = fit.components
+        for crowd in sorted(crowds(sky, fit.data.beam), key=len, reverse=True):
+            members = sky[crowd]
             cost = self._prices.of(members) @ np.where(members.is_point, _ENVELOPE_SHARE, 1)
-            trial = refine(fit.data, with_regions(fit, groups, cost))
+            trial = refine(fit.data, with_region(fit, crowd, cost))
             texture = propose_texture(trial)
             if texture and "texture" in texture.model.design.terms:
+                # Settling is dear, and does not rescue a few clouds that fit better as they are.
+                if not members.is_point.any() and texture.expected > fit.objective + cost:
+                    continue
                 trial = refine(fit.data, texture.model)
-            elif members.is_point.sum() < 3:
+            elif not members.is_point.any():
                 continue
-            readings.append(self._settle(prune(trial, self._prices)))
-        best = min(readings, key=self._prices.evidence)
-        return None if best is fit else best
+            trial = self._settle(prune(trial, self._prices))
+            if self._prices.evidence(trial) < self._prices.evidence(fit) - _PROGRESS:
+                return trial
+        return None
 
     def _settle(self, fit: Fit) -> Fit:
         """Improve `fit` until no step does."""
@@ -113,16 +112,18 @@ class Search:
         if len(found) and room <= 0:
             self._converged = False
         elif len(found):
-            promise = (ratios - self._prices.of(found)).clip(0).sum()
-            temperature = max(1.0, 0.6 * ratios.max() / scan.threshold)
-            if promise > _PROGRESS and (better := self._revise(fit, promise, temperature)):
+            if better := self._instead_of(fit, found, ratios):
                 return better
             if better := self._attempt(fit, fit.components + found[np.arange(len(found)) < room]):
                 return better
-        if better := self._revise(fit, _PROGRESS, 1.0):
+        # Sources adapt to new terms, which may so gain more than they seem to.
+        slack = 4 * len(fit.components) + self._prices.threshold
+        if better := self._best_of(fit, self._proposals(fit, 1.0, response=True), _PROGRESS, slack):
             return better
-        attempts = (self._attempt(fit, sky) for sky in alternatives(fit, self._prices))
-        return next((better for better in attempts if better), None)
+        for sky in alternatives(fit, self._prices):
+            if better := self._attempt(fit, sky):
+                return better
+        return self._best_of(fit, [self._scatter(fit, _PROGRESS)], _PROGRESS)
 
     def _attempt(self, fit: Fit, components: Components) -> Fit | None:
         """Fit other components, and return the result if it is better."""
@@ -133,26 +134,47 @@ class Search:
             return refine(fit.data, with_response_errors(trial, self._systematic))
         return trial
 
-    def _revise(self, fit: Fit, hurdle: float, temperature: float) -> Fit | None:
-        """Return the fit with the best change of terms or errors, if it gains over `hurdle`."""
-        proposals = [each for each in self._proposals(fit, hurdle, temperature) if each]
-        for model, expected, scatter in sorted(proposals, key=lambda proposal: proposal.expected):
-            # Sources adapt to new terms, which may so gain more than they seem to.
-            slack = 4 * len(fit.components) if hurdle == _PROGRESS else 0
+    def _instead_of(self, fit: Fit, found: Components, ratios: Floats) -> Fit | None:
+        """Return a change of terms or errors that explains more than the candidates would."""
+        promise, threshold = (ratios - self._prices.of(found)).clip(0).sum(), self._prices.threshold
+        if not _PROGRESS < promise < 0.5 * fit.excess + fit.chi_squared_noise:
+            return None
+        temperature = max(1.0, 0.6 * ratios.max() / threshold)
+        plausible = promise < (2 * LARGEST_ERROR) ** 2 * fit.brightest
+        proposals = self._proposals(fit, temperature, response=plausible)
+        # Wider errors excuse any misfit. They compete on equal terms only if the response is known
+        # to be wrong, and not at all while a candidate stands far above the scatter.
+        if "response" in fit.model.design.terms:
+            proposals.append(self._scatter(fit, promise))
+        elif plausible or ratios.max() < 2 * threshold * fit.chi_squared / fit.freedom:
+            scatter = self._scatter(fit, 4 * promise)
+            if (
+                scatter
+                and scatter.scatter
+                and ratios.max() < 3 * threshold * scatter.scatter.inflation.mean()
+            ):
+                proposals.append(scatter)
+        return self._best_of(fit, proposals, promise)
+
+    def _best_of(
+        self, fit: Fit, proposals: list[Proposal | None], hurdle: float, slack: float = 0.0
+    ) -> Fit | None:
+        """Return the fit of the most promising proposal that gains more than `hurdle`."""
+        for model, expected, scatter in sorted(filter(None, proposals), key=lambda p: p.expected):
             if expected < fit.objective - hurdle + slack:
                 trial = refine(replace(fit.data, scatter=scatter) if scatter else fit.data, model)
-                if trial.objective < fit.objective - hurdle:
+                if self._prices.total(trial) < self._prices.total(fit) - hurdle:
                     return prune(trial, self._prices)
         return None
 
-    def _proposals(self, fit: Fit, hurdle: float, temperature: float) -> Iterator[Proposal | None]:
-        if not self._steady:
-            yield propose_variation(fit, temperature)
-        yield propose_variability(fit, temperature)
-        plausible = hurdle == _PROGRESS or hurdle < (2 * LARGEST_ERROR) ** 2 * fit.brightest
-        if self._systematic is None and plausible:
-            yield propose_response_errors(fit)
-        yield propose_texture(fit)
-        suspect = hurdle == _PROGRESS or "response" in fit.model.design.terms
-        needed = hurdle if suspect else _SCATTER_HANDICAP * hurdle
-        yield propose_scatter(fit, needed, from_sources=self._systematic != 0)
+    def _proposals(self, fit: Fit, temperature: float, *, response: bool) -> list[Proposal | None]:
+        suspects = [] if self._steady else [None, *flare_like(fit)]
+        return [
+            *(propose_variation(fit, temperature, instead_of) for instead_of in suspects),
+            propose_variability(fit, temperature),
+            propose_response_errors(fit) if response and self._systematic is None else None,
+            propose_texture(fit),
+        ]
+
+    def _scatter(self, fit: Fit, needed: float) -> Proposal | None:
+        return propose_scatter(fit, needed, from_sources=self._systematic != 0)

@@ -110,7 +110,7 @@ def prune(fit: Fit, prices: Prices) -> Fit:
     """Drop the components that do not earn their cost, the weakest of each tangle first."""
     while len(sky := fit.components):
         costs = prices.of(sky)
-        margins = likelihood_ratios(fit, exact_below=costs) - costs
+        margins = likelihood_ratios(fit, exact_below=costs, refits=3) - costs
         if margins.min() >= 0:
             break
         index = fit.flux_index

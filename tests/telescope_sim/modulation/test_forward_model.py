@@ -11,7 +11,6 @@ from telescope_sim.modulation import geometry
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
-from telescope_sim.modulation.tiles import tile_points
 from telescope_sim.sky.grid import Grid
 
 FWHM = np.radians([[5.0, 0.5], [1.0, 3.0]])
@@ -134,8 +133,8 @@ def test_blur_equals_a_sum_over_a_gaussian(tabulated):
     middle = geometry.unit_vectors(center)
     cloud = np.exp(-0.5 * (geometry.separation(grid.directions, middle) / width) ** 2).ravel()
     expected = ModulationMatrix(response, grid) @ (cloud / cloud.sum())
-    blurred = ModulationMatrix(response, tile_points(middle[None]), blur=width) @ np.ones(1)
-    np.testing.assert_allclose(blurred, expected, atol=0.003 * expected.max())
+    blurred = response.blurred(width).project(middle, 1)
+    np.testing.assert_allclose(blurred, expected, atol=0.01 * expected.max())
 
 
 @pytest.mark.parametrize("frame", geometry.FRAMES)
