@@ -16,12 +16,20 @@ from telescope_sim.display import counted, html
 from telescope_sim.errors import InputError
 from telescope_sim.formats.tables import read_table
 from telescope_sim.formats.writing import write_table
-from telescope_sim.modulation.geometry import attitude_angles, attitude_axes
+from telescope_sim.modulation.geometry import FRAMES, attitude_axes
 from telescope_sim.schedule import patterns, table
+from telescope_sim.schedule.arguments import (
+    axes_at,
+    checked_pointing,
+    extent,
+    for_each_exposure,
+    pointing_and_roll,
+    radians,
+)
 from telescope_sim.schedule.limits import check_rows
 from telescope_sim.schedule.orbit import Orbit
 from telescope_sim.schedule.turns import turn
-from telescope_sim.values import one_position, quantity, store, whole_number
+from telescope_sim.values import quantity, store, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,17 +73,19 @@ class Schedule:
         store(
             self,
             time=time,
-            exposure=_each(exposure, "exposure", time.shape),
-            pointing=_each(_checked_pointing(self.pointing), "pointing", time.shape),
-            roll=_each(quantity(self.roll, "roll", u.deg, shape=None), "roll", time.shape),
+            exposure=for_each_exposure(exposure, "exposure", time.shape),
+            pointing=for_each_exposure(checked_pointing(self.pointing), "pointing", time.shape),
+            roll=for_each_exposure(
+                quantity(self.roll, "roll", u.deg, shape=None), "roll", time.shape
+            ),
         )
         if self.sweep is not None:
             sweep = quantity(self.sweep, "sweep", u.deg, shape=None)
-            store(self, sweep=_each(sweep, "sweep", (len(time), 3)))
+            store(self, sweep=for_each_exposure(sweep, "sweep", (len(time), 3)))
         if self.background_factor is not None:
             name = "background_factor"
             factor = quantity(self.background_factor, name, u.one, shape=None, at_least=0)
-            store(self, background_factor=_each(factor, name, time.shape).value)
+            store(self, background_factor=for_each_exposure(factor, name, time.shape).value)
 
     @classmethod
     def raster(
@@ -105,13 +115,13 @@ class Schedule:
         roll_step : Quantity, optional
             Between rolls; by default 180 deg / `rolls`.
         """
-        axes, frame = _attitude(center, 0.0)
+        axes, frame = axes_at(center, 0.0)
         rolls = whole_number(rolls, "rolls", at_least=1)
         roll_step = 180 / rolls * u.deg if roll_step is None else roll_step
-        grid = patterns.raster_axes(axes, _extent(size), _radians(step, "step", above=0), rolls)
+        grid = patterns.raster_axes(axes, extent(size), radians(step, "step", above=0), rolls)
         angles = np.arange(rolls) * quantity(roll_step, "roll_step", u.deg)
         exposure = quantity(duration, "duration", u.s, above=0) / (len(grid) * rolls)
-        pointing, _ = _pointing(np.repeat(grid, rolls, axis=0), frame)
+        pointing, _ = pointing_and_roll(np.repeat(grid, rolls, axis=0), frame)
         time = np.arange(len(pointing)) * exposure
         return cls(time, exposure, pointing, np.tile(angles, len(grid)))
 
@@ -145,13 +155,15 @@ class Schedule:
         """
         bin_time = quantity(bin_time, "bin_time", u.s, above=0)
         stride = (quantity(speed, "speed", u.deg / u.s, above=0) * bin_time).to_value(u.rad)
-        across = _radians(direction, "direction") - np.pi / 2
-        axes, frame = _attitude(center, across)
-        spacing = _radians(spacing, "spacing", above=0)
-        axes, sweep = patterns.scan_axes(axes, _extent(size), spacing, stride)
-        twist = turn(np.array([0, 0, _radians(roll, "roll") - across]))
+        across = radians(direction, "direction") - np.pi / 2
+        axes, frame = axes_at(center, across)
+        spacing = radians(spacing, "spacing", above=0)
+        axes, sweep = patterns.scan_axes(axes, extent(size), spacing, stride)
+        twist = turn(np.array([0, 0, radians(roll, "roll") - across]))
         time = np.arange(len(axes)) * bin_time
-        return cls(time, bin_time, *_pointing(twist @ axes, frame), sweep=sweep @ twist.T * u.rad)
+        return cls(
+            time, bin_time, *pointing_and_roll(twist @ axes, frame), sweep=sweep @ twist.T * u.rad
+        )
 
     @classmethod
     def rotation(
@@ -172,10 +184,10 @@ class Schedule:
         bins = round(float(duration / bin_time))
         check_rows(bins, "exposures", "use a longer bin_time")
         stride = 2 * np.pi * float(bin_time / quantity(period, "period", u.s, above=0))
-        axes, frame = _attitude(center, 0.0)
-        axes, sweep = patterns.spin_axes(axes, _radians(offset, "offset"), stride, bins)
+        axes, frame = axes_at(center, 0.0)
+        axes, sweep = patterns.spin_axes(axes, radians(offset, "offset"), stride, bins)
         time = np.arange(bins) * bin_time
-        return cls(time, bin_time, *_pointing(axes, frame), sweep=sweep * u.rad)
+        return cls(time, bin_time, *pointing_and_roll(axes, frame), sweep=sweep * u.rad)
 
     @classmethod
     def join(cls, schedules: Iterable["Schedule"]) -> Self:
@@ -260,14 +272,14 @@ class Schedule:
 
     def in_frame(self, frame: str) -> Self:
         """The same attitudes, with pointing and roll in ``"icrs"`` or ``"galactic"``."""
-        if frame not in ("icrs", "galactic"):
+        if frame not in FRAMES:
             raise InputError(f"frame must be 'icrs' or 'galactic', not {frame!r}")
         return self if frame == self.frame else self._with_axes(self.axes, frame)
 
     def dither(self, radius: u.Quantity, *, seed: int = 0) -> Self:
         """The schedule with each pointing moved at random, evenly within `radius`."""
         rng = np.random.default_rng(whole_number(seed, "seed", at_least=0))
-        distance = _radians(radius, "radius", at_least=0) * np.sqrt(rng.random(len(self)))
+        distance = radians(radius, "radius", at_least=0) * np.sqrt(rng.random(len(self)))
         angle = rng.uniform(0, 2 * np.pi, len(self))
         tilts = np.transpose(distance * [np.cos(angle), np.sin(angle), np.zeros_like(angle)])
         return self._with_axes(turn(tilts) @ self.axes, self.frame)
@@ -289,43 +301,5 @@ class Schedule:
         return replace(self, background_factor=factor).select(usable)
 
     def _with_axes(self, axes: Floats, frame: str) -> Self:
-        pointing, roll = _pointing(axes, frame)
+        pointing, roll = pointing_and_roll(axes, frame)
         return replace(self, pointing=pointing, roll=roll)
-
-
-def _checked_pointing(pointing: Any) -> SkyCoord:
-    if not isinstance(pointing, SkyCoord) or pointing.frame.name not in ("icrs", "galactic"):
-        raise InputError("pointing must be a SkyCoord in ICRS or Galactic, the frames of the roll")
-    if not all(np.isfinite(getattr(pointing.data, c)).all() for c in pointing.data.components):
-        raise InputError("pointing must be finite")
-    return pointing
-
-
-def _each(values: Any, name: str, shape: tuple[int, ...]) -> Any:
-    if values.shape == shape:
-        return values
-    try:
-        return np.broadcast_to(values, shape, subok=True)
-    except ValueError:
-        raise InputError(f"{name} must have the shape {shape}, not {values.shape}") from None
-
-
-def _radians(angle: u.Quantity, name: str, **bounds: float) -> float:
-    return float(quantity(angle, name, u.deg, shape=(), **bounds).to_value(u.rad))
-
-
-def _extent(size: u.Quantity) -> Floats:
-    size = quantity(size, "size", u.deg, shape=None, at_least=0, at_most=360)
-    return _each(size, "size", (2,)).to_value(u.rad)
-
-
-def _attitude(center: SkyCoord, roll: float) -> tuple[Floats, str]:
-    center = one_position(center, "center")
-    lon, lat, frame = center.spherical.lon.rad, center.spherical.lat.rad, center.frame.name
-    return attitude_axes(np.array([lon]), np.array([lat]), np.array([roll]), frame)[0], frame
-
-
-def _pointing(axes: Floats, frame: str) -> tuple[SkyCoord, u.Quantity]:
-    # Rounding to well below any real precision keeps 359.99999999999994 out of saved tables.
-    lon, lat, roll = np.degrees(attitude_angles(axes, frame)).round(11) + 0.0
-    return SkyCoord(lon, lat, unit="deg", frame=frame), roll * u.deg

@@ -13,7 +13,7 @@ HERE = Path(__file__).parent
 
 def test_an_instrument_opens():
     plain, slatted, measured, blind = Instrument.load(HERE / "instrument.toml").detectors
-    assert (plain.orientation, plain.dead_time) == (30 * u.deg, 1 * u.ms)
+    assert (plain.orientation, plain.dead_time) == (30 * u.deg, 1000 * u.us)
     assert (slatted.slats.material, slatted.crystal) == ("Ta", Layer("NaI", "3 mm"))
     assert list(measured.fwhm.value) == [2, 1]
     assert blind.blind
