@@ -17,7 +17,6 @@ from scenarios.cli.common import (
     parse_pairs,
     print_rows,
 )
-from telescope_sim.errors import InputError
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -69,7 +68,7 @@ def calibrate(
     from telescope_sim import Observation
 
     if output_file(out, overwrite=overwrite).suffix.lower() != ".toml":
-        raise InputError(f"{out}: the name of an instrument file must end in .toml")
+        raise ValueError(f"{out}: the name of an instrument file must end in .toml")
     source = _source(position, flux, catalog)
     options = {"columns": parse_pairs(column, "--column"), "units": parse_pairs(unit, "--unit")}
     with progress_bar("Calibrating") as progress:
@@ -92,9 +91,9 @@ def _source(
     if catalog is not None and position is None and flux is None:
         return Sky.read(catalog)
     if position is None or catalog is not None:
-        raise InputError("give --position RA DEC, with --flux if it is known; or else --catalog")
+        raise ValueError("give --position RA DEC, with --flux if it is known; or else --catalog")
     if not abs(position[1]) <= 90:
-        raise InputError(f"--position: the declination must be within 90 deg, not {position[1]:g}")
+        raise ValueError(f"--position: the declination must be within 90 deg, not {position[1]:g}")
     where = SkyCoord(*position, unit="deg")
     if flux is None:
         return where

@@ -12,7 +12,6 @@ from scenarios.cli.common import (
     load_scenario,
     output_directory,
 )
-from telescope_sim.errors import InputError
 
 if TYPE_CHECKING:
     from scenarios.scenario import Scenario
@@ -46,9 +45,9 @@ def export(
 
     is_table = Path(source).suffix.lower() not in ("", ".toml")
     if is_table and seed is not None:
-        raise InputError("--seed is for a scenario; a table of counts is exported as it is")
+        raise ValueError("--seed is for a scenario; a table of counts is exported as it is")
     if instrument is not None and not is_table:
-        raise InputError("--instrument is for a table of counts; a scenario names its own")
+        raise ValueError("--instrument is for a table of counts; a scenario names its own")
     name = f"{Path(source).stem}-export"
     directory = output_directory(out, name, overwrite=overwrite, results="attitude.fits")
     scenario = None if is_table else load_scenario(source, None)

@@ -100,6 +100,9 @@ class Columns:
 
     def missing(self, name: str, note: str = "") -> InputError:
         """The error for a column that is needed and not there."""
+        timed_counts = "TIME" in self and ("RATE" in self or "COUNTS" in self)
+        if timed_counts and not any(other in self for other in ("RA", "DEC", "GLON", "ROLL")):
+            note = "a light curve needs its attitude: see slatscope import"
         return InputError(
             f"{self.label}: no {name} column among {self._listing()}{note and f' ({note})'}; "
             f"add one, or name yours with --column {name}=HEADING"

@@ -24,17 +24,18 @@ def read_delimited(text: str, label: str, mapped: dict[str, str]) -> RawTable:
     """Read a table whose layout has to be found. `mapped` is the user's choice of columns."""
     lines = text.split("\n")
     chosen = {key(heading) for heading in mapped.values()}
-    layout = find_layout(
-        lines, lambda cell: key(cell) in chosen or parse_heading(cell).known, label
-    )
+
+    def meaning(cell: str) -> str | None:
+        heading = parse_heading(cell)
+        return key(cell) if key(cell) in chosen else heading.name if heading.known else None
+
+    layout = find_layout(lines, meaning, label)
     names = {key(heading) for name, heading in mapped.items() if name in TEXT_COLUMNS}
     textual = [
         key(heading) in names or parse_heading(heading).name in TEXT_COLUMNS
         for heading in layout.headings
     ]
-    rows = [index for index in range(layout.start, len(lines)) if holds_data(lines[index])]
-    units = _units_row(lines, rows, layout, textual)
-    rows = _without_totals(lines, rows[bool(units) :])
+    units, rows = _body(lines, layout, textual)
     sample = [split(lines[index], layout.separator) for index in rows[:1000]]
     decimal_comma = _has_decimal_commas(sample, layout.separator)
     as_text = [number for number, is_text in enumerate(textual) if is_text or decimal_comma]
@@ -48,6 +49,22 @@ def read_delimited(text: str, label: str, mapped: dict[str, str]) -> RawTable:
         for number, heading in enumerate(layout.headings)
     )
     return RawTable(tuple(columns), {}, line_numbers, decimal_comma)
+
+
+def _body(
+    lines: Sequence[str], layout: Layout, textual: list[bool]
+) -> tuple[dict[int, str], list[int]]:
+    """The units below the header, if any, and the indices of the lines that are rows."""
+    rows = [index for index in range(layout.start, len(lines)) if holds_data(lines[index])]
+    units: dict[int, str] = {}
+    for index in range(layout.start, rows[0] + 1 if rows else 0):  # They may be in a comment.
+        if units := _units_row(lines[index].lstrip(" ").lstrip("#"), layout, textual):
+            rows = rows[index == rows[0] :]
+            break
+    # Files that were joined end to end repeat their heading.
+    top = lines[layout.start - 1 : rows[0]] if rows and layout.start else []
+    repeated = set(filter(holds_data, top))
+    return units, _without_totals(lines, [index for index in rows if lines[index] not in repeated])
 
 
 def read_rows(
@@ -65,7 +82,7 @@ def read_rows(
     width = len(layout.headings)
     cells: list[str] = []
     starts = []
-    for start, record in _records(body, layout.separator, label):
+    for start, record in _records(body, layout, label):
         if len(record) != width and (len(record) < width or "".join(record[width:]).strip()):
             raise _ragged(label, numbers[start], len(record), layout, start == len(body) - 1)
         cells += record[:width]
@@ -95,19 +112,31 @@ def _read_quickly(
     return columns
 
 
-def _records(body: list[str], separator: str, label: str) -> Iterator[tuple[int, list[str]]]:
+def _records(body: list[str], layout: Layout, label: str) -> Iterator[tuple[int, list[str]]]:
     """Each row's cells, after the index of its first line: a quoted cell may span lines."""
+    separator, width = layout.separator, len(layout.headings)
     if separator in (SPACES, WIDE_GAPS):
-        yield from enumerate(split(line, separator) for line in body)
+        yield from enumerate(_plain_cells(line, separator, width) for line in body)
         return
     reader = csv.reader((line + "\n" for line in body), delimiter=separator, skipinitialspace=True)
     start = 0
     try:
         for record in reader:
+            spans_lines = reader.line_num > start + 1
+            if spans_lines and any(cell.count(separator) >= width - 1 for cell in record):
+                raise csv.Error  # A stray quotation mark has swallowed whole rows.
             yield start, record
             start = reader.line_num
     except csv.Error:
         raise InputError(f"{label}, row {start + 1}: a quotation mark is never closed") from None
+
+
+def _plain_cells(line: str, separator: str, width: int) -> list[str]:
+    """The cells of plain columns, which may end in a comment or be aligned around names."""
+    uncommented = re.split(r"\s#", line)[0]
+    readings = ((line, separator), (uncommented, separator), (uncommented, WIDE_GAPS))
+    splits = (split(*reading) for reading in readings)
+    return next((cells for cells in splits if len(cells) == width), None) or split(line, separator)
 
 
 def _ragged(label: str, line: int, found: int, layout: Layout, is_last: bool) -> InputError:
@@ -119,11 +148,9 @@ def _ragged(label: str, line: int, found: int, layout: Layout, is_last: bool) ->
     return InputError(f"{label}, line {line}: {found} values under {width} headings; {remedy}")
 
 
-def _units_row(
-    lines: Sequence[str], rows: list[int], layout: Layout, textual: list[bool]
-) -> dict[int, str]:
-    """Units by column number, if the first row holds nothing else."""
-    cells = split(lines[rows[0]], layout.separator) if rows else []
+def _units_row(line: str, layout: Layout, textual: list[bool]) -> dict[int, str]:
+    """Units by column number, if the line holds nothing else."""
+    cells = split(line, layout.separator)
     numeric = [number for number, is_text in enumerate(textual) if not is_text]
     if layout.separator in (SPACES, WIDE_GAPS) and len(cells) == len(numeric):
         units = dict(zip(numeric, cells, strict=True))  # Plain columns cannot show a blank cell.
@@ -134,7 +161,7 @@ def _units_row(
     units = {number: _unbracketed(cell.strip()) for number, cell in units.items()}
     wanted = [unit for n, unit in units.items() if parse_heading(layout.headings[n]).known]
     wanted = wanted or list(units.values())
-    return units if any(unit.strip("-") for unit in wanted) and all(map(is_unit, wanted)) else {}
+    return units if any(unit.strip("-=") for unit in wanted) and all(map(is_unit, wanted)) else {}
 
 
 def _unbracketed(cell: str) -> str:

@@ -9,13 +9,14 @@ from telescope_sim.formats.units import parse_unit
 # that a table with both is ambiguous.
 _ALIASES = {
     "NAME": "SRCNAME SOURCENAME SOURCE OBJECTNAME OBJNAME OBJECT TARGET MAINID IAUNAME ID",
-    "RA": "RAICRS RAJ2000 RA2000 RIGHTASCENSION RAOBJ|RAPNT|RASRC|RATARG RADEG",
-    "DEC": "DECICRS DEICRS DECJ2000 DEJ2000 DEC2000 DE2000 DECLINATION DECL DE "
+    "RA": "RAICRS RAJ2000 RA2000 RIGHTASCENSION ALPHAJ2000 RAOBJ|RAPNT|RASRC|RATARG RADEG",
+    "DEC": "DECICRS DEICRS DECJ2000 DEJ2000 DEC2000 DE2000 DECLINATION DELTAJ2000 DECL DE "
     "DECOBJ|DECPNT|DECSRC|DECTARG DECDEG DEDEG",
     "GLON": "LII GALL GALLON GALLONG GALACTICLONGITUDE GLONG GLONOBJ|GLONPNT L",
     "GLAT": "BII GALB GALLAT GALACTICLATITUDE GLATOBJ|GLATPNT B",
     "FLUX": "PHOTONFLUX PHFLUX",
     "TIME": "TSTART STARTTIME TIMESTART START MET MJD MJDOBS JD UTC DATETIME TIMESTAMP DATEOBS T",
+    "STOP": "TSTOP STOPTIME TIMESTOP",
     "EXPOSURE": "EXPTIME EXPOSURETIME TEXP EXPO EXP DURATION",
     "ROLL": "ROLLANGLE ROLLPNT PA PAPNT POSANG POSITIONANGLE",
     "DETECTOR": "DET DETNAM DETNAME DETECTORNAME DETID DETECTORID",
@@ -39,7 +40,7 @@ TEXT_COLUMNS = frozenset({"NAME", "DETECTOR", "BAND"})
 # These stand where a unit would, and say how an angle or a time is written.
 NOTATIONS = frozenset({"HMS", "DMS", "MJD", "JD", "ISO", "UTC", "TT", "TAI", "MET"})
 _SAME_NOTATION = {"HHMMSS": "HMS", "DDMMSS": "DMS", "MJDOBS": "MJD", "ISOT": "ISO"}
-_FRAME_NOTES = {"J2000", "J20000", "2000", "ICRS", "FK5"}
+_FRAME_NOTE = re.compile(r"\b(J?2000(\.0)?|ICRS|FK5)\b", re.IGNORECASE)
 _BRACKETS = re.compile(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)")
 
 # A tail of a heading is its unit only if it suits the column: FLUX_S is not in seconds, and
@@ -81,7 +82,7 @@ def notation(text: str) -> str | None:
 def is_unit(text: str) -> bool:
     """Whether a cell could belong to a row of units."""
     text = text.strip("()[] ")
-    if notation(text) or key(text) in _FRAME_NOTES:
+    if notation(text) or (_FRAME_NOTE.fullmatch(text) and not text[0].isdigit()):
         return True
     try:
         parse_unit(text)
@@ -92,22 +93,24 @@ def is_unit(text: str) -> bool:
 
 def parse_heading(text: str) -> Heading:
     """Understand headings such as ``RAJ2000``, ``Dec (J2000) [deg]`` or ``exposure_ks``."""
-    notes = [(square or plain).strip() for square, plain in _BRACKETS.findall(text)]
-    unit = " ".join(note for note in notes if key(note) not in _FRAME_NOTES)
+    notes = " ".join(square or plain for square, plain in _BRACKETS.findall(text))
+    unit, demerit = _FRAME_NOTE.sub("", notes).strip(",; "), 0.0
     bare = _BRACKETS.sub("", text).strip()
     if key(bare) not in _MEANINGS and not unit:
         bare, unit = _split_unit_tail(bare)
+        demerit = 0.25 * bool(unit)
     name, rank = _MEANINGS.get(key(bare), (key(bare), 0))
     if name == "TIME" and notation(bare) in ("MJD", "JD"):
         unit = bare
     # VizieR adds _RAJ2000 in degrees beside a catalogue's own RAJ2000.
-    return Heading(name, rank - 0.5 * (rank > 0 and text.startswith("_")), unit)
+    return Heading(name, rank + demerit - 0.5 * (rank > 0 and text.startswith("_")), unit)
 
 
 def _split_unit_tail(text: str) -> tuple[str, str]:
     for separator in re.finditer(r"[_/, ]+", text):
         head, tail = text[: separator.start()], text[separator.end() :]
         name, _ = _MEANINGS.get(key(head), ("", 0))
-        if name in _UNIT_TAILS and re.fullmatch(_UNIT_TAILS[name], tail, re.IGNORECASE):
-            return head, tail.replace("_", " " if "-" in tail else "/")
+        unit = tail.replace("_", " " if "-" in tail else "/")
+        if re.fullmatch(_UNIT_TAILS.get(name, ""), tail, re.IGNORECASE) and tail and is_unit(unit):
+            return head, unit
     return text, ""

@@ -45,10 +45,11 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def find_layout(lines: Sequence[str], known: Callable[[str], bool], label: str) -> Layout:
+def find_layout(lines: Sequence[str], known: Callable[[str], str | None], label: str) -> Layout:
     """Choose the line and separator that give the most `known` headings and fit the rows below.
 
-    A table that begins with numbers has no header; its columns are named col1, col2, ...
+    `known` gives what a heading stands for, or None. A table that begins with numbers has no
+    header; its columns are named col1, col2, ...
     """
     data = [index for index, line in enumerate(lines[:5000]) if holds_data(line)]
     if not data:
@@ -62,7 +63,7 @@ def find_layout(lines: Sequence[str], known: Callable[[str], bool], label: str) 
 
 
 def _candidates(
-    lines: Sequence[str], data: list[int], known: Callable[[str], bool]
+    lines: Sequence[str], data: list[int], known: Callable[[str], str | None]
 ) -> Iterator[tuple[tuple[float, ...], Layout]]:
     comments = [i for i in range(data[0]) if _COMMENT.match(lines[i])][-_LINES_SEARCHED:]
     for separator in _SEPARATORS:
@@ -70,16 +71,19 @@ def _candidates(
         for index in [*comments, *data]:
             headings = _headings(lines[index], separator)
             numeric = sum(map(_is_number, headings)) >= 2
-            score = 0 if numeric else len({name for name in headings if known(name)})
+            score = 0 if numeric else len(set(map(known, headings)) - {None})
             if index in comments and score < 2:
                 continue
             below = [cells for later, cells in rows.items() if later > index][:10]
-            fit = sum(_fits(cells, len(headings)) for cells in below) / max(len(below), 1)
+            fitting = sum(_fits(cells, len(headings)) for cells in below)
+            fit = fitting / len(below) if below else len(data) == 1
             # One known word may be chance, as in a title; two are not. A comment may be prose
             # about the columns, so it must also fit the rows.
             sure = score >= 2 and (fit > 0.5 or index not in comments)
             table_like = len(headings) > 1 and fit > 0.5
-            merit = (sure, table_like, score, index not in comments, fit > 0.5, -index, fit)
+            # Spaces come last, since they also occur within headings and names.
+            marked = score >= 2 and separator not in (SPACES, WIDE_GAPS)
+            merit = (sure, table_like, marked, score, index not in comments, -index, -len(headings))
             yield merit, Layout(separator, headings, index + 1)
 
 

@@ -85,6 +85,8 @@ def read_tables(
 
 def _read_text(content: bytes, label: str, columns: Mapping[str, str]) -> RawTable:
     text = decode(content, label)
+    if label.lower().endswith((".toml", ".json")):
+        raise InputError(f"{label}: settings or a summary, where a table is expected")
     check_length(text.count("<TR>") or text.count("\n") - 1, label)
     mapped = {parse_heading(name).name: heading for name, heading in columns.items()}
     described = read_described(text, label)

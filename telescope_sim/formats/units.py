@@ -58,6 +58,8 @@ def _parse_text(text: str) -> u.UnitBase | None:
     if text.lower() in _CRABS:
         return u.Unit(_CRABS[text.lower()] * CRAB)
     text = re.sub(r"[^\W\d_]+", lambda word: _standard_word(word[0]), text)
+    text = re.sub(r"[${}]|^x ?(?=10)| ?/ ?bin$", "", text)  # As in x10^{-3} counts/bin.
+    text = re.sub(r"^1? ?/", "ct/", text)  # Astropy takes several slashes only after a unit.
     with warnings.catch_warnings():
         # Several slashes, as in ph/cm2/s, are discouraged but have one meaning.
         warnings.simplefilter("ignore", u.UnitsWarning)

@@ -40,7 +40,7 @@ class Baseline:
             if np.linalg.norm(finer.residuals(source)) < least:
                 break
             candidates.append(finer)
-        best = np.argmin([each._cost(observation.counts - source) for each in candidates])
+        best = int(np.argmin([each._cost(observation.counts - source) for each in candidates]))
         return candidates[min(best + 1, len(candidates) - 1)]
 
     @classmethod

@@ -62,7 +62,8 @@ def fit_detector(model: SourceModel) -> DetectorFit | None:
     def predict(offsets: Floats) -> Floats:
         return model.counts(start + ranges * offsets)
 
-    offsets, source = np.zeros(len(start)), gain * source
+    offsets: Floats = np.zeros(len(start))
+    source = gain * source
     for _ in range(_MOST_ITERATIONS):
         weights = _weights(observation, source + baseline.fit(counts - source))
         baseline = Baseline.choose(observation, source, weights)

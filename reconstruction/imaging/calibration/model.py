@@ -79,7 +79,8 @@ class SourceModel:
     @cached_property
     def _bands(self) -> list[tuple[Detector, Integers, Response, Floats]]:
         """For each band: its collimator, the rows near a source, their response, and the fluxes."""
-        observation, bands = self.observation, []
+        observation = self.observation
+        bands: list[tuple[Detector, Integers, Response, Floats]] = []
         for index in np.unique(observation.channel_index):
             channel = observation.instrument.channels[index]
             rows = np.flatnonzero((observation.channel_index == index) & self._near(channel))

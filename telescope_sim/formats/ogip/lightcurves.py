@@ -129,7 +129,10 @@ def _edges(table: InputTable, clock: Clock) -> tuple[Floats, Floats]:
     """The start and width of each bin. TIMEPIXR says where in its bin a time stamp lies."""
     stamps = clock.times(table) if table.has("TIME") or not table.meta.get("TIMEDEL") else None
     position = header_number(table.meta, "TIMEPIXR", table.label)
-    if table.has("TIMEDEL"):
+    if stamps is not None and table.has("STOP"):
+        width, position = clock.times(table, "STOP") - stamps, 0.0
+        table.require(width >= 0, "STOP", "is before the start of its bin")
+    elif table.has("TIMEDEL"):
         width = clock.durations(table, "TIMEDEL")
         table.require(width >= 0, "TIMEDEL", "is negative; give the length of the bin")
     elif stated := header_number(table.meta, "TIMEDEL", table.label):

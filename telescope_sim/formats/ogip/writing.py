@@ -1,6 +1,7 @@
 """An observation as OGIP light curves and attitude files, for other programs to read."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from telescope_sim.values import number
 
 # Just inside each end of an exposure, since the attitude may jump from one to the next.
 _PHASES = np.array([-0.5, 0, 0.5]) * (1 - TIME_TOLERANCE / 2)
+_MOST_DISAGREEING = 0.05  # of the rows
 
 
 def write_ogip(
@@ -147,20 +149,24 @@ def _attitude(observation: Observation) -> Attitude:
     rotations = Rotation.from_rotvec(_PHASES[phase, None] * sweep[row]) * middle[row]
     attitude = Attitude(times, rotations, float(f"{0.51 * width.max():.4g}"))
     found, _, _ = attitude.motion(start, start + width)
-    _refuse_disagreement(found, observation)
+    _check_agreement(found, observation)
     return attitude
 
 
-def _refuse_disagreement(found: Floats, observation: Observation) -> None:
+def _check_agreement(found: Floats, observation: Observation) -> None:
+    """Rows that overlap in time may disagree at the odd turn of a scan, but not throughout."""
     shift = np.linalg.norm(found[:, 2] - observation.schedule.axes[:, 2], axis=1)
     twist = np.linalg.norm(found[:, 0] - observation.schedule.axes[:, 0], axis=1)
     response = observation.response
     wrong = shift + twist * response.widest / 2 > 0.1 * response.narrowest
+    problem = (
+        f"{wrong.sum():,} rows, from row {wrong.argmax() + 1}, overlap others that point in "
+        "different directions, which one attitude file cannot hold"
+    )
+    if wrong.mean() > _MOST_DISAGREEING:
+        raise InputError(f"{problem}; export each instrument's observation on its own")
     if wrong.any():
-        raise InputError(
-            f"row {wrong.argmax() + 1}: rows at the same time point in different directions, which "
-            "one attitude file cannot hold; export each instrument's observation on its own"
-        )
+        warnings.warn(f"{problem}; it shows a slew there", stacklevel=6)
 
 
 def _pointing_columns(attitude: Attitude) -> tuple[u.Quantity, ...]:

@@ -108,7 +108,7 @@ class _Library:
                     energy, density = energy[row], density[row]
                 unit = parse_unit(hdu.columns[names.index("ENERGY")].unit) or u.keV
             energy, density = np.array(energy, dtype=float), np.array(density, dtype=float)
-            return TabulatedSpectrum(energy[energy > 0] * unit, density[energy > 0])
+            return _whole_bins(TabulatedSpectrum(energy[energy > 0] * unit, density[energy > 0]))
 
     def light_curve(self, reference: str) -> LightCurve:
         with located(f"TIMING {reference}"):
@@ -166,6 +166,14 @@ class _Library:
         if hdu.is_image != (kind == "image"):
             raise InputError(f"the extension is no {kind}")
         return hdus, hdu, match
+
+
+def _whole_bins(spectrum: TabulatedSpectrum) -> TabulatedSpectrum:
+    """The points are the middles of bins, so the spectrum reaches half a bin beyond its ends."""
+    energy = spectrum.energy.value
+    low, high = 1.5 * energy[[0, -1]] - 0.5 * energy[[1, -2]]
+    extended = np.array([max(low, energy[0] / 2), *energy, high])
+    return TabulatedSpectrum(extended * u.keV, np.pad(spectrum.density, 1, mode="edge"))
 
 
 def _chosen_row(hdu: Any, reference: re.Match[str]) -> int:

@@ -1,11 +1,13 @@
 """The commands export, import and calibrate."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.table import Table
 
+from scenarios.cli import main
 from telescope_sim import Instrument, Observation, Sky
 
 SCENARIO = """
@@ -25,11 +27,18 @@ duration = "1 h"
 """
 
 
+@pytest.fixture(scope="module")
+def simulated(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("simulated")
+    (folder / "scan.toml").write_text(SCENARIO)
+    for command, out in (("simulate", "direct.fits"), ("export", "ogip")):
+        assert main([command, str(folder / "scan.toml"), "--out", str(folder / out)]) == 0
+    return folder
+
+
 @pytest.fixture
-def exported(slatscope):
-    Path("scan.toml").write_text(SCENARIO)
-    assert slatscope("simulate", "scan.toml", "--out", "direct.fits").status == 0
-    assert slatscope("export", "scan.toml", "--out", "ogip").status == 0
+def exported(slatscope, simulated):
+    shutil.copytree(simulated, ".", dirs_exist_ok=True)
     return sorted(Path("ogip").glob("*.lc"))
 
 

@@ -80,6 +80,7 @@ def test_only_a_bin_without_exposure_drops(read):
         ({"TIME": [25, 35]}, {"TIMEDEL": ""}),
         ({}, {"TIMEZERO": 25.0}),
         ({}, {"TSTART": 20.0}),
+        ({"TSTART": [20, 30], "TSTOP": [30, 40]}, {}),
         ({"TIME": [0, 10] * u.s}, {"TIMEUNIT": "d", "TIMEZERO": 25 / 86400, "TIMEDEL": 10 / 86400}),
     ],
 )
@@ -262,6 +263,6 @@ def test_exported_curves_have_the_keywords_of_ogip_and_are_not_replaced(tmp_path
 
 def test_two_pointings_at_once_cannot_be_exported(tmp_path):
     apart = Schedule([0, 0] * u.s, 10 * u.s, SkyCoord([0, 5], [0, 0], unit="deg"))
-    with pytest.raises(InputError, match=r"row 2: .*different directions"):
+    with pytest.raises(InputError, match=r"row 2, .*different directions"):
         Observation(TWO, apart, [0, 1], [1, 1]).write_ogip(tmp_path / "out")
     assert not list(tmp_path.iterdir())

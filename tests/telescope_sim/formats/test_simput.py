@@ -71,6 +71,12 @@ def test_a_spectrum_gives_only_the_shape(read, reference, photons):
     assert source.photon_flux() == pytest.approx(photons, rel=1e-5)
 
 
+def test_the_points_of_a_spectrum_are_the_middles_of_bins(read):
+    binned = extension("BINNED", {"ENERGY": [3.0, 5, 7, 9], "FLUXDENSITY": [1.0, 1, 1, 1]})
+    source = read(binned, SPECTRUM="[BINNED,1]")
+    assert source.photon_flux(((2, 3),)) == pytest.approx(FLAT / 8, rel=1e-5)
+
+
 def test_a_light_curve_multiplies(read):
     curve = extension("TIMING", {"TIME": [0, 10], "FLUX": [2, 6]}, TIMEZERO=100.0, FLUXSCAL=2.0)
     assert_allclose(read(curve, TIMING="[TIMING,1]").variability([100, 105]), [1, 2], rtol=1e-4)

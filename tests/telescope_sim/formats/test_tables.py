@@ -47,6 +47,13 @@ SAME_AS_CLEAN = {
     "totals": CLEAN + "Total,364.875,21.625,1234.75\n",
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "code fence": f"```csv\n{CLEAN}```\n",
+    "joined files": CLEAN.replace("\n007", f"\n{HEADER}\n007"),
+    "spaces within cells": "Source name, RA, DEC, FLUX\n"
+    + BODY.replace(",", ", ").replace("007,", '"007" ,'),
+    "units in a comment": "# NAME RA DEC FLUX\n# deg arcmin 1/cm2/s\n"
+    '"Crab é" 83.625 1327.5 1234.5\n007 281.25 -30 0.25 # faint\n',
+    "units in tails": "name,ra_deg,Dec (J2000; deg),flux_ph_cm2_s,flux_err_ph_cm2_s\n"
+    + BODY.replace("\n", ",1\n"),
     "aliases": "Source name,RAJ2000,dec_obj,Flux \n" + BODY,
     "units in headings": "name,RA (J2000) [Degrees],Dec/°,flux (ph/(cm2 s))\n" + BODY,
     "units row": f"{HEADER}\n,deg,[deg],photons cm⁻² s⁻¹\n{BODY}",
@@ -113,6 +120,12 @@ def test_a_guessed_code_page_is_reported(table_of):
     with pytest.warns(UserWarning, match="read as cp1251"):
         table = table_of(CLEAN.replace("Crab é", "Крабовидная туманность").encode("cp1251"))
     assert_is_clean(table, ["Крабовидная туманность", "007"])
+
+
+@pytest.mark.parametrize("separator", ["\t", ", ", "   "])
+def test_a_space_in_every_name_is_no_separator(table_of, separator):
+    table = table_of("Source name|RA|Dec\nGX 3+1|1|2\nCyg X-1|3|4\n".replace("|", separator))
+    assert table.text("NAME").tolist() == ["GX 3+1", "Cyg X-1"]
 
 
 def test_the_sign_of_zero_degrees_is_kept(table_of):
@@ -196,6 +209,8 @@ def test_seconds_that_resemble_dates_stay_seconds(table_of):
         (CLEAN.replace("RA", "RA [B1950]"), "unit 'B1950' of RA is not understood"),
         (CLEAN.replace("FLUX", "FLUX_S"), "no FLUX column among NAME, RA, DEC, FLUX_S"),
         ("NAME,RA_OBJ,RA_PNT,DEC\nx,1,2,3\n", "both 'RA_OBJ' and 'RA_PNT' could be RA"),
+        ('RA,DEC,NAME\n1,2,"a\n3,4,b\n', "row 1: a quotation mark is never closed"),
+        ("TIME,RATE\n1,2\n", "see slatscope import"),
         ("", "empty"),
         ("# nothing here\n", "only comments"),
         (b"PK\x03\x04....", "spreadsheet"),
