@@ -95,6 +95,8 @@ def _likely_cause(fit: Fit, steady: bool) -> str:
             f"the counts of the sources scatter by {scatter.flicker:.0%}, as when a source "
             "flickers or the response is wrong"
         )
-    if np.median(plain.residuals**2 / plain.variance) < 0.55 and fit.variance.mean() > 10:
+    # The largest of 200 squared residuals is about 10.
+    worst = np.sort(plain.residuals**2 / plain.variance)[-max(len(fit.data) // 200, 1) :]
+    if (worst - 10).sum() > 0.6 * (plain.chi_squared - fit.freedom):
         return "a few rows are far off; look for glitches in the residuals"
     return "all rows scatter more than their counts imply, as in a noisy detector"

@@ -73,7 +73,7 @@ class Fit:
         """The statistical variance of each row."""
         if self.data.variance is not None:
             return self.data.variance
-        return np.maximum(self.mean, 0) + kernels.PEDESTAL
+        return np.maximum(self.mean, kernels.LEAST_MEAN * self.data.counts) + kernels.PEDESTAL
 
     @cached_property
     def weights(self) -> Floats:

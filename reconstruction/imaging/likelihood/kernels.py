@@ -20,6 +20,8 @@ from telescope_sim.modulation.transmission import (
 
 #: Counts added to data and model alike, so that the likelihood is finite where both are zero.
 PEDESTAL = 1e-5
+#: Expected counts below this share of the observed ones are as good as impossible.
+LEAST_MEAN = 1e-6
 
 
 class Rows(NamedTuple):
@@ -153,13 +155,16 @@ def expect(
 
 @kernel
 def poisson_deviance(counts: Floats, mean: Floats, inflation: Floats) -> float:
-    """Return twice the log likelihood ratio of a perfect model to this one."""
+    """Return twice the log likelihood ratio of a perfect model to this one.
+
+    Below the `LEAST_MEAN` it goes on as a parabola, so that a fit can recover from a bad start.
+    """
     total = 0.0
     for row in range(len(counts)):
-        seen, expected = counts[row] + PEDESTAL, mean[row] + PEDESTAL
-        if not expected > 0:
-            return np.inf
-        total += (expected - seen + seen * math.log(seen / expected)) / inflation[row]
+        bounded = max(mean[row], LEAST_MEAN * counts[row])
+        seen, expected, below = counts[row] + PEDESTAL, bounded + PEDESTAL, bounded - mean[row]
+        half = expected - seen + seen * math.log(seen / expected)
+        total += (half + below * (seen - expected + below / 2) / expected) / inflation[row]
     return 2 * total
 
 

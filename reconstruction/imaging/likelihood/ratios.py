@@ -38,19 +38,21 @@ def linearized_ratio(fit: Fit, covariance: Floats, i: int, limit: float = np.inf
     gaussian = float(removal @ pull)
     if gaussian > limit or fit.data.variance is not None:
         return gaussian
-    # Each of these changes is a model without the component, so the better one is the nearer.
-    alone = np.zeros(fit.size)
-    alone[own] = removal
-    ratio = min(_rise(fit, covariance[:, own] @ pull), _rise(fit, alone))
-    return ratio if np.isfinite(ratio) else gaussian
-
-
-def _rise(fit: Fit, change: Floats) -> float:
-    """Return the rise of the objective for a linear change of the parameters."""
+    # Each of these is a model without the component, so the better one is the nearer.
+    change = covariance[:, own] @ pull
     before, precision = fit.model.coefficients, fit.model.design.precision
     prior = precision @ ((before + change[: len(before)]) ** 2 - before**2)
-    mean = fit.mean + kernels.multiply(fit.jacobian, change)
-    return max(fit.deviance_of(mean) - fit.deviance + prior, 0.0)
+    adapted = fit.deviance_of(fit.mean + kernels.multiply(fit.jacobian, change)) + prior
+    return max(min(adapted, fit.deviance_of(_merely_without(fit, i))) - fit.deviance, 0.0)
+
+
+def _merely_without(fit: Fit, i: int) -> Floats:
+    """Return the expected counts less a component's, and less its share of their corrections."""
+    own = fit.counts_of(np.array([i]))
+    if not fit.model.design.terms.keys() & {"response", "variability"}:
+        return fit.mean - own
+    share = np.divide(own, fit.counts_of(), out=np.zeros_like(own), where=own > 0).clip(0, 1)
+    return fit.mean - own - share * fit.model.counts_of("response", "variability")
 
 
 def _refitted(fit: Fit, i: int) -> float:

@@ -22,8 +22,9 @@ LARGEST_ERROR = 0.15
 _SIZES = np.geomspace(0.002, LARGEST_ERROR, 16)
 # Sources below this likelihood ratio cannot show such errors.
 _LEAST_RATIO = 20.0**2
-# Shifts along x and y, two stretches and two shears come first; then gain and two corner terms.
-_AFFINE, _SMOOTH = 6, 9
+# Shifts along x and y, two stretches and two shears come first; then the gain, and its change
+# towards the wings and corners.
+_AFFINE, _SMOOTH = 6, 10
 # The shape along each axis may change by triangular bumps, reaching beyond the nominal edge.
 _BUMPS, _BUMP_STEP, _BUMP_SIZE = 11, 0.25, 0.25
 # A shift moves the ridges and edges, which is not linear: the last pattern holds the remainder.
@@ -125,7 +126,7 @@ def _pattern_counts(
             dy = affine[row, 1] + affine[row, 3] * y + affine[row, 5] * x
             value, by_x, by_y = profile(profiles, aperture, x + dx, y + dy)
             moves = by_x, by_y, x * by_x, y * by_y, y * by_x, x * by_y
-            gains = value, 4 * value * x * y, 4 * value * (x * y) ** 2
+            gains = value, 3 * value * x * x, 3 * value * y * y, 5 * value * (x * y) ** 2
             for k, pattern in enumerate(moves + gains):
                 out[row, k] += counts * pattern
             across_x = profile(profiles, aperture, 0.0, y + dy)[0]

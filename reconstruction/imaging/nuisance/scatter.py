@@ -31,6 +31,8 @@ def propose_scatter(fit: Fit, needed: float, *, from_sources: bool) -> Proposal 
     most = fit.chi_squared + fit.data.scatter.cost - squares.clip(max=1).sum()
     if most - np.log(squares.clip(1)).sum() < needed:
         return None
+    if not fit.data.scatter.cost and not _any_excess(fit, squares):
+        return None
     causes = np.ones((1, len(squares)))
     if from_sources and fit.brightest > 0:
         causes = np.array([causes[0], fit.counts_of() ** 2, *_slopes_and_bends(fit)])
@@ -47,6 +49,14 @@ def propose_scatter(fit: Fit, needed: float, *, from_sources: bool) -> Proposal 
     scatter = Scatter(inflation, cost, float(1 + sizes[0]), *np.sqrt(sizes[1:3]).tolist())
     expected = replace(fit, data=replace(fit.data, scatter=scatter)).objective
     return Proposal(fit.model, expected, scatter) if expected < fit.objective - needed else None
+
+
+def _any_excess(fit: Fit, squares: Floats) -> bool:
+    """Say cheaply whether all rows, or those that see sources, scatter too much or hold outliers."""
+    lit = fit.counts_of() ** 2 / fit.variance
+    weights = np.array([np.ones(len(lit)), lit, lit > 1])
+    excess = weights @ (squares * len(squares) / fit.freedom - 1)
+    return bool((excess > 2 * np.sqrt(2 * (weights**2).sum(axis=1))).any() or squares.max() > 20)
 
 
 def _slopes_and_bends(fit: Fit) -> tuple[Floats, Floats]:

@@ -41,6 +41,8 @@ MOST_COMPONENTS = 1000
 _MOST_ROUNDS = 60
 # The least fall of the total cost that counts as an improvement.
 _PROGRESS = 1.0
+# The same for a change of terms, which costs more time than it is worth below this.
+_REVISION = 4.0
 # A point that joins an envelope still shapes it, and keeps this share of its cost.
 _ENVELOPE_SHARE = 0.4
 
@@ -118,7 +120,7 @@ class Search:
                 return better
         # Sources adapt to new terms, which may so gain more than they seem to.
         slack = 4 * len(fit.components) + self._prices.threshold
-        if better := self._best_of(fit, self._proposals(fit, 1.0, response=True), _PROGRESS, slack):
+        if better := self._best_of(fit, self._proposals(fit, 1.0, response=True), _REVISION, slack):
             return better
         for sky in alternatives(fit, self._prices):
             if better := self._attempt(fit, sky):

@@ -1,0 +1,97 @@
+"""From counts to image and source list for `hxmt-scan`, and for surveys ten times its size.
+
+Each survey is imaged in a process of its own, whose peak memory includes Python and the libraries.
+"""
+
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+from benchmarks.harness import Comparison, best_time
+from reconstruction import reconstruct
+from scenarios import Scenario
+from telescope_sim import Grid
+
+PIXEL = 0.1 * u.deg
+CENTER = SkyCoord(340, 0, unit="deg", frame="galactic")
+MEMORY_LIMIT = 4.0  # GB
+
+
+class Measured(NamedTuple):
+    seconds: float
+    gigabytes: float
+    note: str
+
+
+def measure() -> list[Comparison]:
+    usual = _in_new_process({}, 200)
+    larger = {
+        "ten times the rows": _in_new_process({"schedule.bin_time": "0.1 s"}, 200),
+        "ten times the area, rows and sources": _in_new_process(_wide_survey(), 632),
+    }
+    seconds, gigabytes = _richardson_lucy()
+    work = "hxmt-scan to image and source list"
+    comparisons = [
+        Comparison(work, "100 SciPy CSR iterations", usual.seconds, seconds, 1, note=usual.note),
+        Comparison("its memory", "matrix and transpose", usual.gigabytes, gigabytes, 1, "GB"),
+    ]
+    for work, each in larger.items():
+        comparisons += [
+            Comparison(work, "12 x hxmt-scan", each.seconds, 12 * usual.seconds, 1, note=each.note),
+            Comparison("its memory", "the limit", each.gigabytes, MEMORY_LIMIT, 1, "GB"),
+        ]
+    return comparisons
+
+
+def _wide_survey() -> dict[str, Any]:
+    """Return the settings for ten times the area, with the sources repeated ten times over it."""
+    rng = np.random.default_rng(0)
+    sources = [
+        {
+            "name": f"{source['name']}-{copy}",
+            "position": {"glon": CENTER.l.deg + rng.uniform(-27, 27), "glat": rng.uniform(-27, 27)},
+            "flux": source["flux"],
+        }
+        for source in Scenario.load("hxmt-scan").settings["sky"]["source"]
+        for copy in range(10)
+    ]
+    return {"schedule.size": "63.2 deg", "sky.source": sources}
+
+
+def _in_new_process(changes: dict[str, Any], pixels: int) -> Measured:
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(_image, changes, pixels).result()
+
+
+def _image(changes: dict[str, Any], pixels: int) -> Measured:
+    scenario = Scenario.load("hxmt-scan")
+    reconstruct(scenario.with_settings({"schedule.bin_time": "10 s"}).simulate())  # Load the code.
+    scenario = scenario.with_settings(changes)
+    observation, start = scenario.simulate(), time.perf_counter()
+    result = reconstruct(observation, grid=Grid(CENTER, (pixels, pixels), PIXEL))
+    found = len(result.sources)
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    note = f"{len(observation):,} rows, {found} sources of {len(scenario.sky.sources)}"
+    return Measured(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), note)
+
+
+def _richardson_lucy() -> tuple[float, float]:
+    """Return the time of 100 plain iterations, and the gigabytes of the matrix and its transpose."""
+    observation = Scenario.load("hxmt-scan").simulate()
+    matrix = observation.matrix(Grid(CENTER, (200, 200), PIXEL)).to_sparse()
+    transpose, background = matrix.T.tocsr(), observation.nominal_background
+    image, sensitivity = np.full(matrix.shape[1], 1e-5), matrix.sum(axis=0)
+
+    def iteration() -> None:
+        image[:] *= transpose @ (observation.counts / (matrix @ image + background)) / sensitivity
+
+    size = sum(each.nbytes for each in (matrix.data, matrix.indices))
+    return 100 * best_time(iteration), 2 * size / 1e9
