@@ -14,8 +14,10 @@ from telescope_sim.sky.axes import flux_scale, mark
 if TYPE_CHECKING:
     from scenarios.run import Run
 
-# In inches: the room for the background under each case, and the lower edge and height of its axes.
-_STRIP, _STRIP_EDGE, _STRIP_HEIGHT = 2.1, 0.5, 1.5
+_MOST_MARKS = 100
+
+# In inches: the room for the background under each case, and the height of its axes.
+_STRIP, _STRIP_HEIGHT = 2.1, 1.45
 
 
 def truth_figure(run: "Run") -> Figure:
@@ -25,7 +27,7 @@ def truth_figure(run: "Run") -> Figure:
     figure, (left, middle, right) = plots.panels([_view(run)] * 3, titles)
     scale = flux_scale(run.truth.value)
     plots.draw_flux(left, run.truth.value, scale)
-    order = np.argsort(-simulation.true_fluxes.value, kind="stable")
+    order = np.argsort(-simulation.true_fluxes.value, kind="stable")[:_MOST_MARKS]
     names = run.comparison["NAME"][order].tolist()
     mark(left, result.grid, true_directions(simulation)[order], names)
     plots.draw_correlation(middle, result)
@@ -38,12 +40,14 @@ def cases_figure(run: "Run") -> Figure:
     views = [_view(case) for case in run.cases.values()]
     figure, axes = plots.panels(views, list(run.cases), room_below=_STRIP)
     scale, height = flux_scale(run.truth.value), figure.get_figheight()
+    strip = None
     for ax, case in zip(axes, run.cases.values(), strict=True):
         box = ax.get_position(original=True)
         mark(ax, case.result.grid, true_directions(case.scenario.simulation()), color="0.45")
         plots.draw_image(ax, case.result, _scale_for(case, scale), names=False)
         ax.text(0.02, 0.02, _score(case), transform=ax.transAxes, color="0.85", size=8)
-        strip = figure.add_axes((box.x0, _STRIP_EDGE / height, box.width, _STRIP_HEIGHT / height))
+        below = (box.x0, box.y0 - _STRIP / height, box.width, _STRIP_HEIGHT / height)
+        strip = figure.add_axes(below, sharey=strip)
         draw_background(strip, case.result)
     return figure
 
@@ -65,5 +69,6 @@ def _view(run: "Run") -> plots.View:
 
 
 def _scale_for(run: "Run", scale: Normalize) -> Normalize | None:
-    """Draw the image on the scale of the truth, unless there is no truth to set one."""
-    return scale if run.truth.value.any() else None
+    """Draw the image on the scale of the truth, unless that is empty or the image is a blur."""
+    is_blur = run.result.summary["settings"]["method"] == "correlation"
+    return None if is_blur or not run.truth.value.any() else scale

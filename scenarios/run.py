@@ -3,22 +3,24 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import astropy.units as u
 from astropy.table import QTable, vstack
+from matplotlib.figure import Figure
 
+from reconstruction.imaging import output
 from reconstruction.imaging.imager import reconstruct
 from reconstruction.imaging.result import Result
 from scenarios.compare import compare_images, compare_sources
+from scenarios.figures import cases_figure, truth_figure
 from scenarios.progress import Report
 from scenarios.scenario import Scenario
 from telescope_sim.display import html
 from telescope_sim.formats.staging import atomic_directory
 from telescope_sim.values import located
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+FILES = (*output.FILES, "observation.fits", "truth.fits", "comparison.ecsv")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,16 +75,12 @@ class Run:
             }
         return summary | {"scenario": {"name": self.scenario.name, **self.scenario.settings}}
 
-    def figure(self) -> "Figure":
+    def figure(self) -> Figure:
         """Return the true sky, the correlation map and the image; or else the cases."""
-        from scenarios.figures import cases_figure, truth_figure
-
         return cases_figure(self) if self.cases else truth_figure(self)
 
     def write(self, directory: str | Path, *, overwrite: bool = False) -> None:
         """Write the files of the result, the counts, the true image and the comparison."""
-        from reconstruction.imaging import output
-
         stale = (*output.OPTIONAL_FILES, "cases.ecsv")
         with atomic_directory(directory, overwrite=overwrite, stale=stale) as stage:
             output.write_products(self.result, stage)

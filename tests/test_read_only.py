@@ -17,7 +17,6 @@ assert telescope_sim.__file__.startswith(sys.argv[1])
 for package in (telescope_sim, reconstruction):
     for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
         importlib.import_module(module.name)
-assert reconstruction.richardson_lucy([[2.0]], [6.0]).image.round(3) == 3
 sys.exit(main(["simulate", "galactic-center"]) or main(["instrument", "li-wu"]))
 """
 

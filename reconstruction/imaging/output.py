@@ -24,6 +24,16 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 
+FILES = (
+    "summary.json",
+    "overview.png",
+    "image.fits",
+    "sources.ecsv",
+    "sources.reg",
+    "extended.ecsv",
+    "background.ecsv",
+    "background.png",
+)
 #: Files that only some results have. Left behind, they would pass for part of a newer one.
 OPTIONAL_FILES = ("photometry.ecsv",)
 
@@ -118,7 +128,7 @@ def _region(
 ) -> str:
     place = f"{row['RA'].value:.6f},{row['DEC'].value:.6f}"
     size = "" if radius is None else f',{radius.to_value(u.arcsec):.2f}"'
-    # Braces would end the text, and DS9 takes a semicolon for the end of the line.
+    # Braces would end the text, and a semicolon separates regions.
     name = re.sub(r"[{};]", "_", header_text(row["NAME"]))
     return f"{shape}({place}{size})" + (f" # {style} text={{{name}}}" if named else "")
 

@@ -28,8 +28,10 @@ METHOD_TITLES = {
 }
 
 # In inches. Laying the panels out by hand takes a third of the time of a layout engine.
-_PANEL, _LEFT, _RIGHT, _BELOW, _ABOVE = 3.5, 0.75, 1.05, 0.6, 0.35
-_MOST_PIXELS_ACROSS = 130
+_PANEL_WIDTH, _STRIP_WIDTH, _LEAST_HEIGHT = 3.5, 10.0, 2.2
+_LEFT, _RIGHT, _BELOW, _ABOVE = 0.8, 1.1, 0.6, 0.35
+_STRIP_ASPECT = 0.45
+_MOST_PIXELS_PER_INCH = 45
 
 
 class View(NamedTuple):
@@ -93,9 +95,8 @@ def view_of(result: "Result", also: Floats | None = None) -> View:
         low = np.minimum(low, (pixels - margin / grid.step).min(axis=1, initial=np.inf))
         high = np.maximum(high, (pixels + margin / grid.step).max(axis=1, initial=-np.inf))
     size = np.array(grid.shape[::-1])
-    # A view is no narrower than the collimators' own, and no more than twice as long as wide.
-    extent = np.maximum(high - low, max(response.widest / grid.step, (high - low).max() / 2))
-    extent = np.minimum(extent, size)
+    # A view is no narrower than the collimators' own.
+    extent = np.minimum(np.maximum(high - low, response.widest / grid.step), size)
     start = np.clip((low + high - extent) / 2, -0.5, size - 0.5 - extent)
     return View(grid, *zip(start, start + extent, strict=True))
 
@@ -103,14 +104,21 @@ def view_of(result: "Result", also: Floats | None = None) -> View:
 def panels(
     views: list[View], titles: list[str], *, room_below: float = 0.0
 ) -> tuple[Figure, list[WCSAxes]]:
-    """Return a figure with a row of lettered sky axes, above `room_below` inches left free."""
-    height = _PANEL * float(np.clip(views[0].aspect, 0.6, 1.3))
-    column = _LEFT + _PANEL + _RIGHT
-    size = np.array([column * len(titles), room_below + _BELOW + height + _ABOVE])
+    """Return a figure of lettered sky axes, each above `room_below` inches left free.
+
+    They stand side by side, unless the view is a long strip.
+    """
+    aspect, stacked = views[0].aspect, views[0].aspect < _STRIP_ASPECT
+    width = _STRIP_WIDTH if stacked else _PANEL_WIDTH
+    panel = np.array([width, np.clip(aspect * width, _LEAST_HEIGHT, 1.3 * width)])
+    corner = np.array([_LEFT, _BELOW + room_below])
+    cell = corner + panel + [_RIGHT, _ABOVE]
+    size = cell * ([1, len(views)] if stacked else [len(views), 1])
     figure, axes = _Figure(figsize=tuple(size)), []
     for number, (view, title) in enumerate(zip(views, titles, strict=True)):
-        box = np.array([[number * column + _LEFT, room_below + _BELOW], [_PANEL, height]]) / size
-        ax = sky_axes(view.grid, figure.add_axes(tuple(box.ravel()), projection=view.grid.wcs))
+        place = [0, len(views) - 1 - number] if stacked else [number, 0]
+        box = (*(cell * place + corner) / size, *panel / size)
+        ax = sky_axes(view.grid, figure.add_axes(box, projection=view.grid.wcs))
         ax.set(xlim=view.x, ylim=view.y)
         # A stated height spares matplotlib a trial drawing of the axes to place the title.
         ax.set_title(f"({chr(ord('a') + number)}) {title}", y=1, size=11, parse_math=False)
@@ -120,15 +128,17 @@ def panels(
 
 def draw_flux(ax: WCSAxes, image: Floats, norm: Normalize | None = None) -> None:
     """Draw a flux map. Where pixels are too small to see, each takes its brightest neighbour."""
-    across = max(np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim()))
     norm = norm or flux_scale(image)
-    if across > _MOST_PIXELS_ACROSS:
+    ax.apply_aspect()
+    crowding = np.ptp(ax.get_xlim()) / (ax.bbox.width / ax.figure.dpi) / _MOST_PIXELS_PER_INCH
+    if crowding > 1:
         from scipy import ndimage
 
-        reach = int(np.ceil(across / _MOST_PIXELS_ACROSS / 2))
-        widened = ndimage.maximum_filter(np.nan_to_num(image), 2 * reach + 1)
+        widened = ndimage.maximum_filter(np.nan_to_num(image), 2 * round(crowding / 2) + 1)
         image = np.where(np.isnan(image), np.nan, widened)
     show_map(ax, image, label=FLUX_LABEL, norm=norm)
+    if not (image > 0).any():
+        ax.text(0.5, 0.5, "Empty", transform=ax.transAxes, color="0.7", ha="center")
 
 
 def draw_image(

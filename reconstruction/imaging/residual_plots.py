@@ -38,8 +38,9 @@ def background_figure(result: "Result") -> Figure:
     fit = result.summary["fit"]
     title = f"Counts less the fitted sky (dots), and the fitted background ({fit['background']})"
     upper.set_title(title, y=1, size=11)
+    upper.margins(y=0.15)
     upper.set_ylabel("Rate (counts cm⁻² s⁻¹)")
-    for text in upper.legend(upper.lines[1::2], all_series, loc="upper right").get_texts():
+    for text in upper.legend(upper.lines[1::2], all_series, loc="upper right", ncols=4).get_texts():
         text.set_parse_math(False)
     lower.axhline(0, color="0.3", linewidth=0.6)
     lower.set(xlabel=_time_label(result), ylabel="Residual (sigma)")
@@ -74,9 +75,12 @@ def _series(result: "Result", chosen: Booleans) -> Series:
     middle = (start - start.min() + exposure / 2) / 3600
     times, rank = np.unique(middle[chosen], return_inverse=True)
     merged = int(np.ceil(len(times) / _MOST_POINTS))
+    # A point ends when it is full, and also at a gap, in which its mean time would else fall.
+    after_gap = np.diff(times, prepend=times[0]) > 3 * merged * np.median(exposure) / 3600
+    point = np.cumsum((np.arange(len(times)) % merged == 0) | after_gap)[rank] - 1
 
     def total(values: Floats) -> Floats:
-        return np.bincount(rank // merged, np.asarray(values)[chosen])
+        return np.bincount(point, np.asarray(values)[chosen])
 
     count = total(np.ones(len(start)))
     collecting = total(observation.area * observation.live_time)

@@ -6,6 +6,7 @@ its functions.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -84,13 +85,16 @@ def load_scenario(scenario: str, settings: Sequence[str] | None = None) -> Scena
     return loaded.with_settings(changes) if changes else loaded
 
 
-def output_directory(out: Path | None, name: str, *, overwrite: bool, results: str) -> Path:
+def output_directory(
+    out: Path | None, name: str, *, overwrite: bool, results: str | Iterable[str]
+) -> Path:
     """Choose the directory for results, and refuse now what writing would refuse later.
 
-    `results` is the name of a file that the command always writes there.
+    `results` names the file, or the files, that the command always writes there.
     """
     directory = Path("results", name) if out is None else out.expanduser()
-    output_file(directory / results, overwrite=overwrite)
+    for file in [results] if isinstance(results, str) else results:
+        output_file(directory / file, overwrite=overwrite)
     return directory
 
 
@@ -99,6 +103,9 @@ def output_file(path: Path, *, overwrite: bool) -> Path:
     from telescope_sim.formats.staging import check_writable
 
     check_writable(path.expanduser(), overwrite=overwrite)
+    parent = next(parent for parent in path.expanduser().absolute().parents if parent.exists())
+    if not os.access(parent, os.W_OK):
+        raise ValueError(f"{parent} cannot be written to; choose another place with --out")
     return path
 
 

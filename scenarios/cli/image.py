@@ -80,10 +80,12 @@ def image(
 
     The grid, the method and the background model are chosen from the data; flags override them.
     """
+    from reconstruction import reconstruct
+    from reconstruction.imaging.output import FILES
     from scenarios.progress import progress_bar
 
     name = Path(files[0].name.removesuffix(".gz")).stem
-    directory = output_directory(out, name, overwrite=overwrite, results="summary.json")
+    directory = output_directory(out, name, overwrite=overwrite, results=FILES)
     options = {
         "method": method,
         "pixel": _with_unit(pixel, "deg"),
@@ -97,8 +99,6 @@ def image(
         "memory": _with_unit(memory, "GB"),
     }
     with progress_bar("Imaging") as progress:
-        from reconstruction import reconstruct
-
         observation = _read(files, instrument or [], column, unit)
         if size or center:
             options["grid"] = _grid(observation, center, size, options.pop("pixel"))

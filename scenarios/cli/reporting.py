@@ -31,7 +31,7 @@ def print_sources(result: Result) -> None:
 def print_findings(result: Result) -> None:
     """Print the clouds, the known positions, the quality of the fit and any warnings."""
     if len(result.extended):
-        typer.echo("Extended emission, as Gaussian clouds (deg, photons/cm2/s)")
+        typer.echo("Extended sources (deg, photons/cm2/s; SIGMA is the rms width)")
         print_table(result.extended, {**_place(result), "SIGMA": ".3f", **FLUX_FORMATS})
         typer.echo()
     if result.photometry is not None:

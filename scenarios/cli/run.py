@@ -37,9 +37,10 @@ def run(
     """Simulate a scenario, reconstruct it and compare with the truth."""
     from scenarios.library import is_experiment, locate
     from scenarios.progress import progress_bar
+    from scenarios.run import FILES
 
     path = locate(scenario)
-    directory = output_directory(out, path.stem, overwrite=overwrite, results="summary.json")
+    directory = output_directory(out, path.stem, overwrite=overwrite, results=FILES)
     if is_experiment(path):
         _run_experiment(scenario, settings, seed, directory, overwrite)
     else:

@@ -52,7 +52,11 @@ def show_map(ax: WCSAxes, image: Floats, *, label: str | None, **style: Any) -> 
     colors = colormaps[style.pop("cmap", "inferno")].with_extremes(bad=_UNSEEN)
     shown = ax.imshow(image, origin="lower", interpolation="nearest", cmap=colors, **style)
     if label is not None:
-        bar = ax.figure.colorbar(shown, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+        # Beside a long strip the bar keeps its usual thickness, and a length that can be read.
+        aspect = np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
+        width, height = 0.04 * np.clip(aspect, 0.35, 1), max(1, 0.22 / aspect)
+        place = ax.inset_axes((1 + 0.75 * width, (1 - height) / 2, width, height))
+        bar = ax.figure.colorbar(shown, cax=place)
         bar.set_label(label)
         if isinstance(shown.norm, AsinhNorm):
             ticks = _flux_ticks(shown.norm)

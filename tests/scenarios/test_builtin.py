@@ -10,6 +10,7 @@ from scipy import ndimage
 from reconstruction import Imager
 from scenarios import Scenario
 from scenarios.library import builtin_names, describe, is_experiment, locate
+from telescope_sim import Sky
 
 # The sources whose Cramer-Rao bound on flux is above 10 sigma.
 STRONG = ("GX 3+1", "A 1742-294", "1E 1740.7-2942", "SLX 1744-299", "SLX 1735-269")
@@ -60,3 +61,13 @@ def test_only_a_background_fitted_in_time_survives_a_flare(tmp_path):
             rows = table[(table["CASE"] == name) & np.isin(table["NAME"], STRONG)]
             assert np.all(abs(rows["FLUX"] - rows["TRUE_FLUX"]) < 4 * rows["FLUX_ERR"])
             assert case.summary["comparison"]["false_sources"] == 0
+
+
+def test_the_extended_scene_is_recovered_with_its_points():
+    run = Scenario.load("extended-scene").run()
+    numbers, sources = run.summary["comparison"], run.comparison
+    assert (numbers["found"], numbers["false_sources"]) == (3, 0)
+    assert np.all(abs(sources["FLUX"] - sources["TRUE_FLUX"]) < 4 * sources["FLUX_ERR"])
+    assert numbers["image_flux"] == pytest.approx(numbers["true_flux"], rel=0.1)
+    clouds = Sky(run.scenario.sky.sources[:3]).render(run.result.grid).value
+    assert np.corrcoef(clouds.ravel(), run.result.maps["DIFFUSE"].value.ravel())[0, 1] > 0.9

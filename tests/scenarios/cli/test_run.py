@@ -9,13 +9,8 @@ from astropy.io import fits
 from astropy.table import QTable
 
 from scenarios import Scenario
+from scenarios.run import FILES
 from telescope_sim import Observation
-
-RESULT_FILES = {
-    *("image.fits", "sources.ecsv", "sources.reg", "extended.ecsv", "summary.json"),
-    *("overview.png", "background.ecsv", "background.png"),
-}
-RUN_FILES = RESULT_FILES | {"observation.fits", "truth.fits", "comparison.ecsv"}
 
 
 def contents(directory):
@@ -27,7 +22,7 @@ def test_a_run_is_written_whole_and_replaced_only_when_asked(slatscope, monkeypa
     directory = Path("results/galactic-center")
     assert status == 0
     assert "SLX 1737-282" in out.partition("known positions")[2]
-    assert set(contents(directory)) == RUN_FILES | {"photometry.ecsv"}
+    assert set(contents(directory)) == {*FILES, "photometry.ecsv"}
     summary = json.loads((directory / "summary.json").read_text())
     assert (summary["seed"], summary["comparison"]["true_sources"]) == (0, 8)
     assert summary["scenario"]["schedule"]["rolls"] == 8
@@ -45,7 +40,7 @@ def test_a_run_is_written_whole_and_replaced_only_when_asked(slatscope, monkeypa
 
     blank = ["--set", "sky.source=[]", "--set", "imaging={}"]
     assert slatscope("run", "galactic-center", "--overwrite", *blank)[::2] == (0, "")
-    assert set(contents(directory)) == RUN_FILES | {"notes.txt"}
+    assert set(contents(directory)) == {*FILES, "notes.txt"}
     sources = QTable.read(directory / "sources.ecsv")
     columns = ["NAME", "RA", "DEC", "GLON", "GLAT", "POS_ERR", "FLUX", "FLUX_ERR", "SIGNIFICANCE"]
     assert (len(sources), sources.colnames) == (0, columns)
