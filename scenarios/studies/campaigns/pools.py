@@ -1,15 +1,13 @@
 """The three places where batches of trials can run."""
 
 import os
-import signal
-import threading
 import time
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, Future
 from typing import Any, Protocol
 
-from scenarios.studies.campaigns.worker import prepared, run_batch
+from scenarios.studies.campaigns.worker import follow_parent, prepared, run_batch
 from telescope_sim.errors import InputError
 from telescope_sim.values import whole_number
 
@@ -101,21 +99,8 @@ class LocalPool:
     def _start(self) -> Any:
         from loky import ProcessPoolExecutor
 
-        start = {"initializer": _follow_parent, "initargs": (os.getpid(),)}
+        start = {"initializer": follow_parent, "initargs": (os.getpid(),)}
         return ProcessPoolExecutor(self._workers, env=_WORKER_ENVIRONMENT, **start)
-
-
-def _follow_parent(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and end when the parent does, however it ends."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
 
 
 class ClusterPool:

@@ -1,6 +1,8 @@
 """What runs where the trials are: in this process, in a local worker or on a cluster."""
 
+import os
 import pickle
+import signal
 import threading
 import time
 import zlib
@@ -39,6 +41,19 @@ def run_batch(packed: bytes, trials: Sequence[int]) -> tuple[list[Outcome], floa
 def prepared(packed: bytes) -> Callable[[int], Record]:
     """Prepare a job once for all the batches of it that this process is given."""
     return pickle.loads(zlib.decompress(packed))()
+
+
+def follow_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end when the parent does, however it ends."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _attempt(run: Callable[[int], Record], trial: int) -> Outcome:

@@ -44,7 +44,7 @@ def forecast(
     scenario : Scenario or Simulation
     region : Grid, optional
         Where sensitivity and resolution are judged. The default is the scenario's
-        ``study.region``, or else the box that the pointings span.
+        ``study.region``, or else the area that the pointings span.
     pair_flux : Quantity, optional
         The flux of each of two sources whose least separation is the resolution. The default is
         the scenario's ``study.pair_flux``, or else ten times the median sensitivity.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree
 
 from reconstruction.imaging.field import grid_around
 from reconstruction.imaging.search.lattice import distinct_boresights
@@ -15,6 +15,7 @@ from telescope_sim.modulation.response import Response
 # Steps of the plastic number's sequence, which covers a square evenly and shares no period with
 # a raster.
 _LOW_DISCREPANCY = np.array([0.7548776662466927, 0.5698402909980532])
+_CORNERS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Region:
 
     @classmethod
     def of(cls, observation: Observation, grid: Grid | None) -> Self:
-        """All of `grid`, or without one the box that the observation pointed at."""
+        """All of `grid`, or without one the area that the observation pointed at."""
         if grid is None:
             return cls._pointed_at(observation.response, observation.frame)
         return cls._filling(grid)
@@ -37,15 +38,21 @@ class Region:
 
     @classmethod
     def _pointed_at(cls, response: Response, frame: str) -> Self:
-        """The box that the boresights span, less what is half a field of view from all of them."""
-        beam, reach = response.narrowest, response.widest / 2
+        """The convex hull of the boresights, less what is half a field of view from all of them."""
+        beam = response.narrowest
         boresights = distinct_boresights(response, beam / 20)
         around = grid_around(boresights, frame, beam, None)
-        offsets = Grid(around.center, (1, 1), around.pixel).to_pixels(boresights)
-        nx, ny = (2 * round(max(np.abs(each).max(), beam / around.step)) + 1 for each in offsets)
-        box = cls._filling(Grid(around.center, (ny, nx), around.pixel))
+        offsets = np.transpose(Grid(around.center, (1, 1), around.pixel).to_pixels(boresights))
+        # A square of two beams gives some area to a single pointing or a single line.
+        offsets = np.vstack([offsets, _CORNERS * beam / around.step])
+        half = np.abs(offsets).max(axis=0).round().astype(int)
+        box = cls._filling(Grid(around.center, tuple(2 * half[::-1] + 1), around.pixel))
+        y, x = np.indices(box.grid.shape).reshape(2, -1) - half[::-1, np.newaxis]
         inside = box.inside.copy()
-        inside[inside] = KDTree(boresights).query(box.directions)[0] <= max(reach, 1.5 * beam)
+        for across, up, distance in ConvexHull(offsets).equations:
+            inside &= across * x + up * y + distance <= 0.51
+        apart = KDTree(boresights).query(box.grid.directions.reshape(-1, 3)[inside])[0]
+        inside[inside] = apart <= max(response.widest / 2, 1.5 * beam)
         return cls(box.grid, inside)
 
     @property

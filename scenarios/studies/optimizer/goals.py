@@ -6,7 +6,7 @@ variances that follow from a sum of shares, so exchanging one exposure costs lit
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import astropy.units as u
 import numpy as np
@@ -78,6 +78,9 @@ class Exposure:
 class Goal(Protocol):
     """The worst of several variances is to be as low as it can."""
 
+    #: The share of the pointings that stay where they were first scattered.
+    kept: ClassVar[float]
+
     @property
     def exposure(self) -> Exposure: ...
 
@@ -98,6 +101,7 @@ class Sensitivity:
 
     exposure: Exposure
     region: Region
+    kept: ClassVar[float] = 0.0
 
     @cached_property
     def targets(self) -> Floats:
@@ -139,6 +143,9 @@ class SourceErrors:
     exposure: Exposure
     chosen: Integers
     of_position: bool
+    # The bound sees only the slopes at each source. Left to it, the search would repeat a few
+    # attitudes, from which no fit could tell where the sources are.
+    kept: ClassVar[float] = 1 / 3
 
     @property
     def targets(self) -> Floats:
@@ -157,9 +164,9 @@ class SourceErrors:
         fluxes = self.exposure.fluxes[self.chosen]
         bands = fluxes.shape[1]
         own = self.chosen[:, np.newaxis] * (bands + 2) + np.arange(bands + 2)
-        # A prior of 1 photon/cm2/s or 1 rad keeps what is unseen finite, and very bad.
+        # A prior of 1,000 photons/cm2/s or rad keeps what is unseen finite, and very bad.
         prior = np.zeros(len(total))
-        prior[: -len(self.exposure.band)] = 1
+        prior[: -len(self.exposure.band)] = 1e-6
         covariance = invert(total + np.diag(prior))[0]
         if self.of_position:
             return covariance.diagonal()[own[:, bands:]].sum(axis=1)

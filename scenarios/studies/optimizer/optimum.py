@@ -18,7 +18,6 @@ from scenarios.studies.forecasting.region import Region
 from scenarios.studies.optimizer.exchange import Exchange
 from scenarios.studies.optimizer.goals import Exposure, Goal, Sensitivity, SourceErrors
 from scenarios.studies.optimizer.plan import Plan
-from scenarios.studies.optimizer.widths import clipped_widths
 from scenarios.studies.options import StudyOptions
 from telescope_sim import InputError, Instrument, Schedule, Simulation
 from telescope_sim.arrays import Floats
@@ -58,8 +57,6 @@ def optimize(
     seed = scenario.seed if seed is None else whole_number(seed, "seed", at_least=0)
     simulation, instrument = scenario.simulation(), scenario.instrument
     region = Region.of(expected_observation(simulation), grid)
-    if plan.widths:
-        instrument = clipped_widths(instrument, plan.widths)
     search = Exchange(plan, instrument, partial(_goal, plan, simulation, region), seed)
     search.run(progress)
     schedule = _timed(search.axes, plan, scenario.schedule.frame)
@@ -95,11 +92,6 @@ def _check_memory(plan: Plan, share: int, remedy: str) -> None:
 def _timed(axes: Floats, plan: Plan, frame: str) -> Schedule:
     """Return equal exposures that fill the time which the slews between `axes` leave."""
     slews = plan.slews.times(axes)
-    if (share := slews.sum() / plan.duration) > plan.slews.overhead:
-        raise InputError(
-            f"the quickest schedule found spends {share:.1%} of the time slewing, and overhead "
-            f"allows {plan.slews.overhead:.1%}; allow more, or use fewer pointings or more rounds"
-        )
     exposure = (plan.duration - slews.sum()) / len(axes)
     start = np.append(0, np.cumsum(exposure + slews))
     pointing = sky_coordinates(np.repeat(axes[:: plan.rolls, 2], plan.rolls, axis=0), frame)
@@ -133,7 +125,7 @@ class Optimum:
     def gain(self) -> float:
         """The share by which the goal has fallen: 0.2 if it is 20% better."""
         before, after = self._worst(self.before), self._worst(self.after)
-        return 1 - after / before if np.isfinite(after) else 0.0
+        return 1 - after / before if np.isfinite(after) else -np.inf
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -158,7 +150,9 @@ class Optimum:
             "goal": plan.goal,
             "pointings": plan.pointings,
             "rolls": plan.rolls,
-            "overhead": max(round(1 - self.schedule.exposure.value.sum() / plan.duration, 12), 0.0),
+            "overhead": max(
+                0.0, round(1 - float(self.schedule.exposure.value.sum()) / plan.duration, 12)
+            ),
             "gain": self.gain,
             "before": {"goal": self._worst(self.before), **self.before.summary},
             "after": {"goal": self._worst(self.after), **self.after.summary},
@@ -181,7 +175,7 @@ class Optimum:
         write_optimum(self, directory, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        verdict = f"{abs(self.gain):.1%} {'better' if self.gain > 0 else 'worse'}"
+        verdict = f"{self.gain:.1%} better" if self.gain > 0 else "no better"
         return (
             f"<Optimum for {self._plan.goal}: {counted(len(self.schedule), 'exposure')}, "
             f"{verdict} than {self.scenario.name}>"

@@ -129,7 +129,7 @@ def _slews(table: dict[str, Any], duration: float, exposures: int) -> Slews:
         speed = float(given.to_value(u.rad / u.s))
     settle = float(quantity(table.get("settle_time", 0), "settle_time", u.s, at_least=0).value)
     share = number(table.get("overhead", 0.5), "overhead", above=0, at_most=0.9)
-    if settle * (exposures - 1) > share * duration:
+    if settle * (exposures - 1) >= share * duration:
         raise InputError(
             f"settling alone takes {settle * (exposures - 1) / duration:.0%} of the time, and "
             f"overhead allows {share:.0%}; use fewer pointings or rolls"

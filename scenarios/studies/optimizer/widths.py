@@ -1,6 +1,5 @@
-"""Changing the collimators of an instrument. Sides that were equally wide stay so."""
+"""The collimator widths of an instrument, as the few numbers that a designer would choose."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import astropy.units as u
@@ -12,36 +11,34 @@ from telescope_sim.arrays import Floats
 _DECIMALS = 3
 
 
-def clipped_widths(instrument: Instrument, limits: tuple[float, float]) -> Instrument:
-    """Return the instrument with every FWHM brought within `limits`, rad."""
-    return _with_widths(instrument, lambda fwhm: fwhm, limits)
+class Widths:
+    """The narrow and the wide side of each kind of collimator, in degrees and within `limits`, rad.
 
+    Detectors whose fields of view are alike but for a turn by 90 deg stay so.
+    """
 
-def changed_widths(
-    instrument: Instrument, rng: np.random.Generator, factor: float, limits: tuple[float, float]
-) -> Instrument:
-    """Return the instrument with the narrow or the wide sides of one kind of detector scaled."""
-    kinds = np.unique(
-        [np.sort(each.fwhm.value) for each in instrument.detectors if each.fwhm is not None], axis=0
-    )
-    kind, side = rng.choice(kinds), rng.integers(2)
+    def __init__(self, instrument: Instrument, limits: tuple[float, float]) -> None:
+        self._instrument, self._limits = instrument, np.degrees(limits).round(12)
+        detectors = enumerate(instrument.detectors)
+        sides = {place: each.fwhm.value for place, each in detectors if each.fwhm is not None}
+        kinds, kind = np.unique(np.sort(list(sides.values())), axis=0, return_inverse=True)
+        self._index = {
+            place: 2 * own + np.argsort(fwhm, kind="stable")
+            for (place, fwhm), own in zip(sides.items(), kind.ravel(), strict=True)
+        }
+        self.initial = kinds.ravel().clip(*self._limits)
 
-    def scaled(fwhm: Floats) -> Floats:
-        chosen = np.array_equal(np.sort(fwhm), kind) & (np.argsort(fwhm, kind="stable") == side)
-        return np.where(chosen, (fwhm * factor).round(_DECIMALS), fwhm)
+    def varied(self, widths: Floats, rng: np.random.Generator) -> Floats:
+        """Return `widths` with one of them changed by 2% to a factor of two."""
+        step = rng.choice([-1, 1]) * 0.02 * 35 ** rng.random()
+        chosen = np.arange(len(widths)) == rng.integers(len(widths))
+        return np.where(chosen, (widths * np.exp(step)).round(_DECIMALS), widths).clip(
+            *self._limits
+        )
 
-    return _with_widths(instrument, scaled, limits)
-
-
-def _with_widths(
-    instrument: Instrument, change: Callable[[Floats], Floats], limits: tuple[float, float]
-) -> Instrument:
-    """Apply `change` to each pair of widths in degrees."""
-    low, high = np.degrees(limits).round(12)
-    detectors = [
-        each
-        if each.fwhm is None
-        else replace(each, fwhm=change(each.fwhm.value).clip(low, high) * u.deg)
-        for each in instrument.detectors
-    ]
-    return replace(instrument, detectors=detectors)
+    def instrument(self, widths: Floats) -> Instrument:
+        """Return the instrument that has these widths."""
+        detectors = list(self._instrument.detectors)
+        for place, index in self._index.items():
+            detectors[place] = replace(detectors[place], fwhm=widths[index] * u.deg)
+        return replace(self._instrument, detectors=detectors)

@@ -102,6 +102,8 @@ def _axes(key: str, entry: Any) -> list[Axis]:
 def _axis(name: str, settings: list[str], values: Any) -> Axis:
     if not isinstance(values, list) or not values:
         raise InputError(f"{name} must have a list of values, such as [4, 8]")
+    if "seed" in map(str.lower, settings):
+        raise InputError("the seed cannot be swept, as all variants share it; run more trials")
     return Axis(name, settings, values)
 
 
