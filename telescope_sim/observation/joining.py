@@ -10,6 +10,7 @@ import numpy as np
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument
+from telescope_sim.observation.checks import overlapping
 from telescope_sim.schedule.schedule import Schedule
 from telescope_sim.schedule.table import stacked
 
@@ -94,15 +95,11 @@ def _times(
     for part, detector, band in zip(parts, detectors, bands, strict=True):
         start = part.time.value
         rows = np.array([detector, band, start, start + part.exposure.value])
-        if _overlaps(np.hstack([taken, rows])) > _overlaps(taken) + _overlaps(rows):
+        together, *apart = (
+            overlapping(*each).sum() for each in (np.hstack([taken, rows]), taken, rows)
+        )
+        if together > sum(apart):
             rows[2:] += taken[3].max() - start.min()
         starts.append(rows[2])
         taken = np.hstack([taken, rows])
     return starts
-
-
-def _overlaps(rows: Floats) -> int:
-    """How many rows begin before the middle of the one before, in the same detector and band."""
-    detector, band, start, stop = rows[:, np.lexsort(rows[2::-1])]
-    alike = (np.diff(detector) == 0) & (np.diff(band) == 0)
-    return int(np.sum(alike & (start[1:] < (start + stop)[:-1] / 2)))

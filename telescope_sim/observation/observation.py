@@ -19,6 +19,7 @@ from telescope_sim.formats.writing import write_table
 from telescope_sim.instrument.instrument import Instrument
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
+from telescope_sim.observation.checks import column, require
 from telescope_sim.observation.joining import joined
 from telescope_sim.observation.table import read_columns, table_of
 from telescope_sim.schedule.schedule import Schedule
@@ -72,18 +73,18 @@ class Observation:
     def __post_init__(self) -> None:
         for name in _ARRAYS:
             if getattr(self, name) is not None:
-                store(self, **{name: _column(getattr(self, name), name, len(self))})
+                store(self, **{name: column(getattr(self, name), name, len(self))})
         self._check_counts()
         shape = self.instrument.channel_index.shape
         for name, size in zip(("detector_index", "band_index"), shape, strict=True):
             index = getattr(self, name)
             if index.dtype != np.int64 or index.min() < 0 or index.max() >= size:
                 raise InputError(f"{name} must hold whole numbers from 0 to {size - 1}")
-        _require(self.channel_index >= 0, "the detector does not record this band")
+        require(self.channel_index >= 0, "the detector does not record this band")
         if self.errors is not None:
-            _require(self.errors > 0, "the error must be above 0")
+            require(self.errors > 0, "the error must be above 0")
         if self.background is not None:
-            _require(self.background >= 0, "the background must be 0 or more")
+            require(self.background >= 0, "the background must be 0 or more")
 
     @classmethod
     def read(
@@ -186,7 +187,7 @@ class Observation:
     def with_counts(self, counts: np.ndarray, *, seed: int | None = None) -> Self:
         """The same rows with other counts. The geometry is shared, so this is fast."""
         response, other = self.response, copy.copy(self)
-        store(other, counts=_column(counts, "counts", len(self)), seed=seed)
+        store(other, counts=column(counts, "counts", len(self)), seed=seed)
         other._check_counts()
         if self._loses_time:
             del vars(other)["live_time"]
@@ -309,31 +310,15 @@ class Observation:
         moment = np.unique(self.time.value, return_inverse=True)[1]
         readout = moment * len(self.instrument.detectors) + self.detector_index
         keys = readout * len(self.band_names) + self.band_index
-        _require(np.bincount(keys)[keys] == 1, "dead time needs each exposure to have its own time")
+        require(np.bincount(keys)[keys] == 1, "dead time needs each exposure to have its own time")
         return readout
 
     def _check_counts(self) -> None:
         if self.errors is None:
-            _require(self.counts >= 0, "counts are negative; give errors with net counts")
+            require(self.counts >= 0, "counts are negative; give errors with net counts")
         if self._loses_time:
             events = np.bincount(self._readout, self.counts)[self._readout]
-            _require(
+            require(
                 self._dead_time * (events - 1) <= self.exposure.value,
                 "there are more counts than the dead time allows; check the instrument's dead_time",
             )
-
-
-def _column(values: Any, name: str, rows: int) -> np.ndarray:
-    """A private, read-only array of native int64 or float64, with one value for each row."""
-    array = np.asarray(values)
-    if array.shape not in ((), (rows,)) or array.dtype.kind not in "iuf" or np.ma.is_masked(values):
-        raise InputError(f"{name} must be {rows} numbers, one for each row")
-    array = np.full(rows, array, dtype=float if array.dtype.kind == "f" else np.int64)
-    array.flags.writeable = False
-    _require(np.isfinite(array), f"{name} must be finite")
-    return array
-
-
-def _require(good: np.ndarray, problem: str) -> None:
-    if not good.all():
-        raise InputError(f"row {good.argmin() + 1}: {problem}")

@@ -1,6 +1,7 @@
 """The table in which an observation is saved, or in which another program hands one over."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from telescope_sim.errors import InputError
 from telescope_sim.formats.tables import InputTable
 from telescope_sim.formats.toml import suggest
 from telescope_sim.instrument.instrument import Instrument
+from telescope_sim.observation.checks import overlapping
 from telescope_sim.schedule import table as attitudes
 from telescope_sim.schedule.schedule import Schedule
 from telescope_sim.schedule.table import FORMAT_VERSION, VERSION_KEY
@@ -58,12 +60,31 @@ def read_columns(table: InputTable, instrument: Instrument | str | Path | None) 
         dead_times = np.array([each.dead_time.to_value(u.s) for each in instrument.detectors])
         possible = (arrays["counts"] - 1) * dead_times[arrays["detector_index"]] <= exposure
         table.require(possible, "EXPOSURE", "is shorter than the dead time of the row's counts")
+    kept = {name: array[rows] for name, array in arrays.items()}
+    schedule = Schedule(**attitudes.read_columns(table, rows))
+    for row, name, problem in _doubts(kept, schedule):
+        warnings.warn(str(table.error(np.flatnonzero(rows)[row], name, problem)), stacklevel=4)
     seed = table.meta.get("SEED")
-    return {name: array[rows] for name, array in arrays.items()} | {
-        "instrument": instrument,
-        "schedule": Schedule(**attitudes.read_columns(table, rows)),
-        "seed": seed if isinstance(seed, int) else None,
-    }
+    seed = seed if isinstance(seed, int) else None
+    return kept | {"instrument": instrument, "schedule": schedule, "seed": seed}
+
+
+def _doubts(arrays: dict[str, np.ndarray], schedule: Schedule) -> Iterator[tuple[int, str, str]]:
+    """The row, column and problem of whatever is possible, but more likely a mistake."""
+    start, stop = schedule.time.value, (schedule.time + schedule.exposure).value
+    overlaps = overlapping(arrays["detector_index"], arrays["band_index"], start, stop)
+    if overlaps.any():
+        remedy = "check the units of TIME and EXPOSURE, and look for repeated rows"
+        yield (
+            int(overlaps.argmax()),
+            "TIME",
+            f"is within another exposure of its detector; {remedy}",
+        )
+    fractions = np.abs(arrays["counts"] - np.rint(arrays["counts"]))
+    # A rate printed with few digits gives nearly whole counts; scaled counts average 0.25.
+    if "errors" not in arrays and fractions.mean() > 0.1:
+        remedy = "if they are scaled or net counts, add an ERROR column"
+        yield int(fractions.argmax()), "COUNTS", f"are not whole, yet taken as Poisson; {remedy}"
 
 
 def instrument_of(table: InputTable, given: Instrument | str | Path | None) -> Instrument:

@@ -102,6 +102,15 @@ def test_errors_that_are_the_roots_of_raw_counts_leave_them_poisson(read):
     assert list(read(rows + "9,4").errors) == [1.414, 4]
 
 
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [("1,1000,0,0,0,A,4", "TIME is within"), ("1000,1,0,0,0,A,4.4", "not whole")],
+)
+def test_likely_mistakes_are_read_with_a_warning(read, row, message):
+    with pytest.warns(UserWarning, match=rf"counts\.csv, row 2.*{message}"):
+        assert len(read(f"{HEADER},COUNTS\n0,1000,0,0,0,A,3\n{row}\n")) == 2
+
+
 def test_rows_without_exposure_are_left_out(read):
     assert list(read(f"{HEADER},COUNTS\n0,0,0,0,0,A,0\n1,1,0,0,0,A,4\n").counts) == [4]
 
