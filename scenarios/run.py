@@ -73,7 +73,8 @@ class Run:
                 name: {part: run.summary[part] for part in parts}
                 for name, run in self.cases.items()
             }
-        return summary | {"scenario": {"name": self.scenario.name, **self.scenario.settings}}
+        scenario = {"name": self.scenario.name, **self.scenario.settings, "seed": summary["seed"]}
+        return summary | {"scenario": scenario}
 
     def figure(self) -> Figure:
         """Return the true sky, the correlation map and the image; or else the cases."""
@@ -118,9 +119,10 @@ def run_scenario(scenario: Scenario, seed: int | None, progress: Report | None) 
     results = []
     for number, step in enumerate(steps):
         observation = step.simulate(seed)
-        options = {"seed": observation.seed, "progress": _share(progress, number, len(steps))}
+        options: dict[str, Any] = step.imaging | {"seed": observation.seed}
+        report = _share(progress, number, len(steps))
         with located(f"{scenario.name}: imaging"):
-            results.append(reconstruct(observation, **step.imaging, **options))
+            results.append(reconstruct(observation, **options, progress=report))
     runs = map(Run, steps[1:], results[1:])
     return Run(scenario, results[0], dict(zip(cases, runs, strict=True)))
 

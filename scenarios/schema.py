@@ -43,7 +43,7 @@ class SkyTable(_Table):
     units: dict[str, str] | None = None
     source: Tables = []
     diffuse: Any = 0
-    flux_factor: float = Field(1.0, ge=0, allow_inf_nan=False)
+    flux_factor: float = Field(default=1.0, ge=0, allow_inf_nan=False)
 
 
 class AttitudeTable(_Table):
@@ -78,7 +78,7 @@ class CaseTable(_Table):
 class _File(_Table):
     version: int = FORMAT_VERSION
     description: str = ""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
 
     @classmethod
     def check(cls, settings: Mapping[str, Any]) -> Self:

@@ -55,7 +55,7 @@ def dotted(table: Mapping[str, Any]) -> dict[str, Any]:
 
     A position, and a table with a ``kind``, stay whole.
     """
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         is_position = key.rpartition(".")[2] in ("center", "position")
         if isinstance(value, dict) and value and "kind" not in value and not is_position:

@@ -134,7 +134,7 @@ def draw_flux(ax: WCSAxes, image: Floats, norm: Normalize | None = None) -> None
     if crowding > 1:
         from scipy import ndimage
 
-        widened = ndimage.maximum_filter(np.nan_to_num(image), 2 * round(crowding / 2) + 1)
+        widened = ndimage.maximum_filter(np.nan_to_num(image), 2 * round(0.75 * crowding) + 1)
         image = np.where(np.isnan(image), np.nan, widened)
     show_map(ax, image, label=FLUX_LABEL, norm=norm)
     if not (image > 0).any():

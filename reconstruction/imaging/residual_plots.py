@@ -80,7 +80,7 @@ def _series(result: "Result", chosen: Booleans) -> Series:
     point = np.cumsum((np.arange(len(times)) % merged == 0) | after_gap)[rank] - 1
 
     def total(values: Floats) -> Floats:
-        return np.bincount(point, np.asarray(values)[chosen])
+        return np.bincount(point, np.asarray(values)[chosen]).astype(float)
 
     count = total(np.ones(len(start)))
     collecting = total(observation.area * observation.live_time)

@@ -1,5 +1,7 @@
 """The ``slatscope`` command: argument parsing and printing only."""
 
+import io
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -70,6 +72,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     Bad input ends in one line on the error stream, never in a traceback.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot spell must not stop the report.
+        sys.stdout.reconfigure(errors="backslashreplace")
     command = typer.main.get_command(app)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -124,11 +125,10 @@ def _read(
         raise ValueError("give --instrument once for all files, or once for each of them")
     if len({file.resolve() for file in files}) < len(files):
         raise ValueError("a file is given twice, which would count its photons twice")
-    each = instruments if len(instruments) > 1 else (instruments or [None]) * len(files)
     columns, units = parse_pairs(column, "--column"), parse_pairs(unit, "--unit")
     parts = [
         Observation.read(file, instrument, columns=columns, units=units)
-        for file, instrument in zip(files, each, strict=True)
+        for file, instrument in zip(files, cycle(instruments or [None]), strict=False)
     ]
     return parts[0] if len(parts) == 1 else Observation.join(parts)
 

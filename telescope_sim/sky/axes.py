@@ -59,7 +59,7 @@ def show_map(ax: WCSAxes, image: Floats, *, label: str | None, **style: Any) -> 
         bar = ax.figure.colorbar(shown, cax=place)
         bar.set_label(label)
         if isinstance(shown.norm, AsinhNorm):
-            ticks = _flux_ticks(shown.norm)
+            ticks = _flux_ticks(shown.norm.linear_width, shown.get_clim()[1])
             bar.set_ticks(ticks, labels=[_power_of_ten(tick) for tick in ticks])
             bar.minorticks_off()
     return shown
@@ -76,7 +76,7 @@ def flux_scale(image: Floats) -> Normalize:
     # Point sources light only a few pixels, so the brightest 3% reach down to the clouds.
     peak, cloud = seen.max(), np.quantile(seen, 0.97)
     knee = cloud / 8 if cloud > 2e-5 * peak else peak / 500
-    return AsinhNorm(knee, vmin=0, vmax=peak)
+    return AsinhNorm(float(knee), vmin=0, vmax=peak)
 
 
 def mark(
@@ -87,7 +87,7 @@ def mark(
     style = {"marker": "o", "color": "#7fdbff", "markersize": 11, "markeredgewidth": 0.7} | style
     ax.plot(x, y, linestyle="", fillstyle="none", scalex=False, scaley=False, **style)
     if len(names):
-        _name(ax, np.column_stack([x, y]), names, style["color"])
+        _name(ax, np.column_stack([x, y]), names, str(style["color"]))
 
 
 def _labelled(ax: WCSAxes, grid: Grid) -> WCSAxes:
@@ -133,12 +133,12 @@ def _name(ax: WCSAxes, pixels: Floats, names: Sequence[str], color: str) -> None
                 break
 
 
-def _flux_ticks(norm: AsinhNorm) -> list[float]:
-    low, high = np.log10([norm.linear_width, norm.vmax])
+def _flux_ticks(knee: float, peak: float) -> list[float]:
+    low, high = np.log10([knee, peak])
     decades = 10.0 ** np.arange(np.ceil(low), np.floor(high) + 1)
     if len(decades) > 1:
         return [0, *decades]
-    return [tick for tick in MaxNLocator(3).tick_values(0, norm.vmax) if tick <= norm.vmax]
+    return [tick for tick in MaxNLocator(3).tick_values(0, peak) if tick <= peak]
 
 
 def _power_of_ten(value: float) -> str:

@@ -43,7 +43,8 @@ def test_galactic_center_over_twenty_seeds():
 def test_variable_background_has_the_two_cases_of_the_paper():
     cases = Scenario.load("variable-background").cases()
     doubled, flare = cases["Doubled, fitted in time"], cases["Flare, fitted in time"]
-    schedule = doubled.schedule
+    schedule, steady = doubled.schedule, Scenario.load("galactic-center").settings
+    assert all(doubled.settings[key] == steady[key] for key in ("instrument", "schedule", "sky"))
     there = schedule.pointing.separation(SkyCoord(1, -1, unit="deg", frame="galactic")).deg < 0.01
     middle = schedule.time + schedule.exposure / 2
     np.testing.assert_allclose(doubled.background(middle), np.where(there, 2, 1), rtol=1e-4)
