@@ -15,6 +15,11 @@ def builtin_names() -> tuple[str, ...]:
     return tuple(sorted(path.stem for path in _BUILTIN.glob("*.toml")))
 
 
+def is_builtin(name_or_path: str | Path) -> bool:
+    """Return whether this is the name of a built-in scenario, which a Path never is."""
+    return isinstance(name_or_path, str) and name_or_path.lower() in builtin_names()
+
+
 def describe(name: str) -> tuple[str, str]:
     """Return the command that a built-in scenario is meant for, and its description."""
     settings = read_toml(locate(name))
@@ -29,8 +34,8 @@ def is_experiment(path: Path) -> bool:
 
 def locate(name_or_path: str | Path) -> Path:
     """Return the file of a built-in name, or of a path whose ``.toml`` may be left out."""
-    if isinstance(name_or_path, str) and name_or_path.lower() in builtin_names():
-        return _BUILTIN / f"{name_or_path.lower()}.toml"
+    if is_builtin(name_or_path):
+        return _BUILTIN / f"{str(name_or_path).lower()}.toml"
     path = Path(name_or_path).expanduser()
     if path.is_file():
         return path
@@ -44,7 +49,7 @@ def locate(name_or_path: str | Path) -> Path:
 
 def write_template(path: Path, *, builtin: str | None = None, overwrite: bool = False) -> None:
     """Write a commented scenario to edit: a small survey, or a copy of a built-in one."""
-    if builtin is not None and builtin.lower() not in builtin_names():
+    if builtin is not None and not is_builtin(builtin):
         hint = suggest(builtin, builtin_names())
         raise InputError(f"no built-in scenario is named {builtin!r}; {hint}")
     source = _TEMPLATE if builtin is None else locate(builtin)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from scenarios.building import Builder
-from scenarios.library import locate
+from scenarios.library import is_builtin, locate
 from scenarios.progress import Report
 from scenarios.schema import FORMAT_VERSION, ScenarioFile
 from scenarios.settings import assign, dotted, plain, with_paths
@@ -85,8 +85,10 @@ class Scenario:
         """Load a built-in scenario, such as ``"galactic-center"``, or a scenario file."""
         path = locate(name_or_path)
         settings = read_toml(path)
+        # Built-in scenarios name no files, and any that are added to them are the user's.
+        directory = Path() if is_builtin(name_or_path) else path.parent
         with located(name_or_path):
-            return cls(settings, name=path.stem, directory=path.parent)
+            return cls(settings, name=path.stem, directory=directory)
 
     def with_settings(self, changes: Mapping[str, Any]) -> Self:
         """Return the scenario with some settings changed.

@@ -42,12 +42,19 @@ def plain(value: Any, *, lower: bool = True) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def parse_value(text: str) -> Any:
-    """Read a value typed on the command line: as TOML if it is that, and else as text."""
+def parse_value(key: str, text: str) -> Any:
+    """Read a value typed on the command line: as TOML if it is that, and else as text.
+
+    Its paths start from the working directory, like all others on the command line.
+    """
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
-        return text
+        if text.startswith(("[", "{")):
+            raise InputError(f"{key}: {text} is not valid TOML; put its text in quotes") from None
+        value = text
+    name = key.rpartition(".")[2].lower()
+    return with_paths({name: value}, lambda path: str(Path(path).expanduser().absolute()))[name]
 
 
 def dotted(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,6 +76,7 @@ def assign(node: Any, key: str, value: Any) -> None:
     """Set a dotted `key` in nested tables, or remove it if `value` is None.
 
     An entry of a list is picked by its name, by its place counted from 1, or by ``*`` for all.
+    A list's only entry needs no picking if it has no name.
     """
     if isinstance(node, list):
         places, rest = _pick(node, key)
@@ -125,5 +133,7 @@ def _pick(entries: list[Any], key: str) -> tuple[list[int], str]:
         return list(range(len(entries))), rest
     if first.isdecimal() and 1 <= int(first) <= len(entries):
         return [int(first) - 1], rest
+    if len(entries) == 1 and not names and not first.isdecimal():
+        return [0], key
     hint = suggest(first, [*names, "*"]) if names else f"use 1 to {len(entries)}, or *"
     raise InputError(f"no entry is named {first!r}; {hint}")

@@ -74,7 +74,7 @@ def parse_settings(settings: Sequence[str] | None) -> dict[str, Any]:
     """Turn the values of ``--set`` into changes by dotted key."""
     from scenarios.settings import parse_value
 
-    return {key: parse_value(text) for key, text in parse_pairs(settings, "--set").items()}
+    return {key: parse_value(key, text) for key, text in parse_pairs(settings, "--set").items()}
 
 
 def load_scenario(scenario: str, settings: Sequence[str] | None = None) -> Scenario:

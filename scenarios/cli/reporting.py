@@ -17,14 +17,16 @@ FLUX_FORMATS = {"FLUX": ".3e", "FLUX_ERR": ".1e", "SIGNIFICANCE": ".1f"}
 _KNOWN = {"NAME": "", "TIME": ".0f", **FLUX_FORMATS, "UPPER_LIMIT": ".3e"}
 
 
-def print_sources(result: Result) -> None:
-    """Print the point sources that were detected."""
+def print_sources(
+    result: Result, title: str = "Point sources", rows: list[int] | slice = slice(None)
+) -> None:
+    """Print the point sources that were detected, or some rows of them."""
     if not len(result.sources):
         threshold = result.summary["fit"]["threshold_sigma"]
         typer.echo(f"No point source above {threshold:.1f} sigma\n")
         return
-    typer.echo("Point sources (deg, photons/cm2/s)")
-    print_table(result.sources, {**_place(result), "POS_ERR": ".4f", **FLUX_FORMATS})
+    typer.echo(f"{title} (deg, photons/cm2/s)")
+    print_table(result.sources[rows], {**_place(result), "POS_ERR": ".4f", **FLUX_FORMATS})
     typer.echo()
 
 

@@ -19,7 +19,7 @@ from scenarios.cli.common import (
     print_rows,
     print_table,
 )
-from scenarios.cli.reporting import FLUX_FORMATS, print_destination, print_findings
+from scenarios.cli.reporting import FLUX_FORMATS, print_destination, print_findings, print_sources
 
 if TYPE_CHECKING:
     from scenarios.run import Run
@@ -62,6 +62,9 @@ def _print_run(run: Run) -> None:
             for row in blends:
                 typer.echo(f"{row['NAME']} is not resolved from {row['BLENDED_WITH']}")
         typer.echo()
+    matched = set(run.comparison["MATCH"])
+    if false := [row for row, name in enumerate(run.result.sources["NAME"]) if name not in matched]:
+        print_sources(run.result, "Detections that match no true point source", false)
     if run.cases:
         rows = [_case_row(name, case) for name, case in run.cases.items()]
         print_rows(["Case", "found", "false", "chi2/dof"], rows)

@@ -193,6 +193,11 @@ def test_settings_pick_entries_by_name_place_or_all(small):
     assert small.settings == tomllib.loads(SMALL)
 
 
+def test_the_only_entry_of_a_list_needs_no_picking():
+    stronger = Scenario.load("variable-background").with_settings({"background.factor": 5})
+    assert stronger.background.factor == 5
+
+
 def test_a_case_may_leave_its_dotted_keys_unquoted():
     case = (
         "[[case]]\nname = 'few'\nset = { schedule.rolls = 1, schedule.center = { l = 1, b = 2 } }"

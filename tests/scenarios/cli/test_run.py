@@ -64,3 +64,12 @@ def test_an_experiment_writes_its_figure_and_numbers(slatscope):
     assert set(contents("out")) == {"summary.json", "overview.png"}
     assert summary["numbers"]
     assert all(name in out for name in summary["numbers"])
+
+
+@pytest.mark.parametrize("scenario", ["galactic-center", "elsewhere/mine.toml"])
+def test_a_path_given_with_set_starts_from_the_working_directory(slatscope, scenario):
+    slatscope("new", "elsewhere/mine")
+    Path("here.csv").write_text("TIME,EXPOSURE,RA,DEC,ROLL\n0,100,40,-20,0\n")
+    schedule = 'schedule={ kind = "table", file = "here.csv" }'
+    assert slatscope("simulate", scenario, "--set", schedule, "--out", "out.fits")[::2] == (0, "")
+    assert len(Observation.read("out.fits")) == 2
