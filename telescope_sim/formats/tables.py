@@ -62,24 +62,20 @@ def read_tables(
 ) -> list["InputTable"]:
     """Every table in a file, or the chosen extension, with the file's good-time tables.
 
-    `columns` and `units` apply to the tables that have the columns which they name.
+    `columns` and `units` apply to the first table, and to others that have the columns they name.
     """
     label, (file, extension) = str(path), split_extension(path)
     content, columns, units = read_bytes(file), columns or {}, units or {}
     if not fitsfiles.is_fits(content):
         return [InputTable(_read_text(content, label, columns), label, columns, units)]
     hdus = fitsfiles.open_fits(content, label)
+    named = [*columns.values(), *(name for name in units if name not in columns)]
     tables: list[InputTable] = []
     for name, hdu in fitsfiles.labelled_tables(hdus, extension, label):
         raw = fitsfiles.read_extension(hdus, hdu, name)
-        table = InputTable(raw, name, columns, units)
-        try:
-            table.has("TIME")
-        except InputError:
-            if not tables and "GTI" not in hdu.name:
-                raise
-            table = InputTable(raw, name)
-        tables.append(table)
+        plain = InputTable(raw, name)
+        meant = "GTI" not in hdu.name and (not tables or all(map(plain.has, named)))
+        tables.append(InputTable(raw, name, columns, units) if meant else plain)
     return tables
 
 

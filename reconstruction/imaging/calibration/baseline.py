@@ -14,7 +14,7 @@ from telescope_sim.observation import Observation
 
 _PIECES = 2 ** np.arange(11)
 _LEAST_OF_SOURCE = 0.4  # of its significance, which a spline must leave
-_FEWEST_ROWS_A_PIECE = 8
+_FEWEST_ROWS_A_PIECE = 3
 _CHI_SQUARED_A_COEFFICIENT = 2.0  # Akaike's criterion
 
 

@@ -144,6 +144,17 @@ def test_detectors_are_named_by_the_user_or_by_a_column(write, tmp_path):
     assert_allclose(ra_of(listed), [0.05, 0.075])
 
 
+def test_each_extension_is_a_curve_unless_one_is_chosen(write, tmp_path):
+    attitude, path = write("att.fits", EASTWARD), tmp_path / "boxes.lc"
+    curves = [fits.BinTableHDU(Table({"TIME": [5, 15], "N": [n, n]}), name="AB"[n]) for n in (0, 1)]
+    good_times = fits.BinTableHDU(Table({"START": [0], "STOP": [10]}), name="STDGTI")
+    fits.HDUList([fits.PrimaryHDU(), *curves, good_times]).writeto(path)
+    both = Observation.read_ogip(path, attitude, TWO, columns={"COUNTS": "N"})
+    assert (both.detector_index.tolist(), both.counts.tolist()) == ([0, 1], [0, 1])
+    second = Observation.read_ogip({"A": f"{path}[2]"}, attitude, TWO, columns={"COUNTS": "N"})
+    assert (second.detector_index.tolist(), second.counts.tolist()) == ([0], [1])
+
+
 def test_the_attitude_takes_the_short_way_across_ra_zero_and_the_pole(read):
     curve = {"TIME": [5.0], "COUNTS": [1]}
     wrapped = read(curve, {"TIME": [0, 10], "RA": [359, 1], "DEC": [0, 0], "ROLL": [359, 3]})
