@@ -129,6 +129,7 @@ def _edges(table: InputTable, clock: Clock) -> tuple[Floats, Floats]:
     """The start and width of each bin. TIMEPIXR says where in its bin a time stamp lies."""
     stamps = clock.times(table) if table.has("TIME") or not table.meta.get("TIMEDEL") else None
     position = header_number(table.meta, "TIMEPIXR", table.label)
+    width: Floats
     if stamps is not None and table.has("STOP"):
         width, position = clock.times(table, "STOP") - stamps, 0.0
         table.require(width >= 0, "STOP", "is before the start of its bin")
