@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from numba.core import event
 from rich.console import Console
 from rich.progress import (
     BarColumn,
     Progress,
+    TaskID,
     TaskProgressColumn,
     TextColumn,
     TimeElapsedColumn,
@@ -40,11 +42,25 @@ def progress_bar(description: str = "Working") -> Iterator[Report]:
         BarColumn(),
         TaskProgressColumn(),
         TimeElapsedColumn(),
+        TextColumn("{task.fields[note]}", style="dim"),
         console=console,
         transient=True,
         redirect_stdout=False,
         disable=not (console.is_interactive or console.is_jupyter),
     )
-    with bar:
-        task = bar.add_task(description, total=None)
+    task = bar.add_task(description, total=None, note="")
+    with bar, event.install_listener("numba:compile", _CompileNote(bar, task)):
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+class _CompileNote(event.Listener):
+    """Says why the first run after installing is slow."""
+
+    def __init__(self, bar: Progress, task: TaskID) -> None:
+        self._bar, self._task = bar, task
+
+    def on_start(self, compilation: event.Event) -> None:
+        self._bar.update(self._task, note="compiling; later runs are quicker")
+
+    def on_end(self, compilation: event.Event) -> None:
+        """Leave the note, as more kernels usually follow."""

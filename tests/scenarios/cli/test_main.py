@@ -6,6 +6,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import numba
 import pytest
 
 from scenarios import Scenario, progress_bar
@@ -78,5 +79,7 @@ def test_progress_shows_on_a_terminal_and_stays_out_of_logs(monkeypatch, termina
         monkeypatch.delenv(name, raising=False)
     with progress_bar("Trials of [this]") as progress:
         progress(1, 4)
+        numba.njit(lambda: 1)()
     shown = stream.getvalue()
-    assert ("Trials of [this]" in shown and "25%" in shown) if terminal else shown == ""
+    words = "Trials of [this]", "25%", "compiling"
+    assert all(word in shown for word in words) if terminal else shown == ""
