@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -41,6 +44,16 @@ Scheduler = Annotated[
 ]
 
 
+@contextmanager
+def without_logs() -> Iterator[None]:
+    """Hide the tracebacks that Dask logs on losing its scheduler; that error gets its own line."""
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
 def study(
     scenario: ScenarioArgument,
     trials: Annotated[
@@ -70,7 +83,7 @@ def study(
     loaded = load_scenario(scenario, settings)
     directory = out or Path("results", loaded.name.removesuffix("-study") + "-study")
     run: Any = scenarios.sweep if is_swept(loaded) else scenarios.study
-    with scenarios.progress_bar("Trials") as progress:
+    with scenarios.progress_bar("Trials") as progress, without_logs():
         result = run(
             loaded,
             trials=trials or StudyOptions.of(loaded).trials,

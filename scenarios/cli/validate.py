@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from scenarios.cli.common import Overwrite, output_directory, print_rows, print_warning
-from scenarios.cli.study import Scheduler, Workers
+from scenarios.cli.study import Scheduler, Workers, without_logs
 
 
 def validate(
@@ -37,7 +37,7 @@ def validate(
         number(size, "--size", above=0, at_most=100),
     )
     directory = output_directory(out, "validation", overwrite=overwrite, results="validation.ecsv")
-    with progress_bar("Validating") as progress:
+    with progress_bar("Validating") as progress, without_logs():
         samples = run_experiments(
             names, size=size, seed=seed, workers=workers, scheduler=scheduler, progress=progress
         )

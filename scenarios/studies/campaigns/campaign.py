@@ -41,6 +41,7 @@ def study(
     Parameters
     ----------
     scenario : Scenario
+        Its ``[sweep]`` and its cases are left to `sweep`.
     trials : int, optional
         The default is the scenario's ``study.trials``, or else 100.
     seed : int, optional

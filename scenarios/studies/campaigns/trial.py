@@ -52,7 +52,7 @@ class Trials:
 
         false = np.delete(_values(found, OF_FALSE), match[match >= 0], axis=0)
         sky = self._simulation.sky
-        if len(sky.sources) == len(sky.point_sources) and result.summary["extended"]:
+        if len(sky.sources) == len(sky.point_sources) and len(result.extended):
             false = np.vstack([false, _values(result.extended, OF_FALSE)])
 
         if self._apertures is None or self._apertures.grid.shape != result.grid.shape:
