@@ -37,6 +37,8 @@ def new(
     """Write a commented scenario file to edit."""
     from scenarios.library import write_template
 
+    if not name.strip() or name.endswith(("/", ".")):
+        raise ValueError(f"{name!r} is not a name for a file; try: slatscope new my-survey")
     path = Path(name if name.lower().endswith(".toml") else f"{name}.toml")
     write_template(path, builtin=builtin, overwrite=overwrite)
     typer.echo(f"Wrote {path}. Edit it, then: slatscope run {shlex.quote(str(path))}")

@@ -83,6 +83,7 @@ def _run_experiment(
 ) -> None:
     from scenarios.experiment_run import run_experiment_file
     from scenarios.progress import progress_bar
+    from telescope_sim.display import counted
 
     with progress_bar("Trials") as progress:
         finished = run_experiment_file(scenario, parse_settings(settings), seed, progress)
@@ -92,5 +93,6 @@ def _run_experiment(
         [name, *(f"{values[key]:.4g}" for key in ("median", "low", "high"))]
         for name, values in finished.outcome.numbers.items()
     ]
-    print_rows([f"Over {finished.outcome.experiment.trials} trials", "median", "5%", "95%"], rows)
+    trials = counted(finished.outcome.experiment.trials, "trial")
+    print_rows([f"Over {trials}", "median", "5%", "95%"], rows)
     typer.echo()

@@ -57,6 +57,7 @@ def test_new_writes_a_scenario_and_spares_an_edited_one(slatscope):
         ("simulate galactic-center --out counts.xlsx", "must end in .fits, .ecsv or .csv"),
         ("image missing.csv", "missing.csv: no such file"),
         ("image a.csv a.csv", "given twice"),
+        ("new folder/", "not a name for a file"),
         ("new mine --from galactic", "did you mean 'galactic-center'?"),
     ],
 )
