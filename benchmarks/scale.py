@@ -84,7 +84,7 @@ def _image(changes: dict[str, Any], pixels: int) -> Measured:
 
 
 def _richardson_lucy() -> tuple[float, float]:
-    """Return the time of 100 plain iterations, and the gigabytes of the matrix and its transpose."""
+    """Return the time of 100 plain iterations, and the GB of the matrix and its transpose."""
     observation = Scenario.load("hxmt-scan").simulate()
     matrix = observation.matrix(Grid(CENTER, (200, 200), PIXEL)).to_sparse()
     transpose, background = matrix.T.tocsr(), observation.nominal_background

@@ -16,6 +16,7 @@ Value = TypeVar("Value")
 # Reordering lets sums vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {
     "nogil": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
 }
@@ -31,8 +32,12 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a small `function` into the kernels that call it."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """Compile a small `function` into the kernels that call it. It may not return an array.
+
+    It only borrows its arrays: counting references to them would take longer than its work.
+    """
+    options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
 
 
 def in_threads(task: Callable[[int, int], Value], work: float) -> list[Value]:

@@ -80,7 +80,7 @@ def fit_warnings(
 
 def _likely_cause(fit: Fit, steady: bool) -> str:
     scatter = fit.data.scatter
-    plain = Fit.of(replace(fit.data, scatter=Scatter(np.ones(len(fit.data)))), fit.model)
+    plain = Fit.of(replace(fit.data, scatter=Scatter.none(len(fit.data))), fit.model)
     if steady and propose_variation(plain, 1.0) is not None:
         return "the background varies in time; let it be fitted, with background 'auto'"
     if scatter.excess > 3:

@@ -9,8 +9,9 @@ from astropy import units as u
 from astropy.table import Table
 
 from reconstruction.imaging.field import grid_around, grid_including, well_exposed
-from reconstruction.imaging.likelihood.data import Data, Layout, Scatter
+from reconstruction.imaging.likelihood.data import Data, Scatter
 from reconstruction.imaging.likelihood.fit import Fit
+from reconstruction.imaging.likelihood.layout import Layout
 from reconstruction.imaging.methods import METHODS, Canvas
 from reconstruction.imaging.nuisance.extended import all_gaussians
 from reconstruction.imaging.result import Result
@@ -128,7 +129,7 @@ class Imager:
         self._observation = observation
         if not (observation.response.weight > 0).any():
             raise InputError("no row sees the sky: every detector is blind or has no exposure")
-        self._layout = Layout.of(observation)
+        self._layout = Layout.of(observation, self._settings.interval)
         memory = self._settings.memory
         self._memory = DEFAULT_MEMORY if memory is None else memory
         self._scanner = Scanner(self._layout.response, self._settings.false_alarm, self._memory)
@@ -153,7 +154,7 @@ class Imager:
 
     def _bootstrap(self, fit: Fit, canvas: Canvas, counter: "_Counter") -> Floats:
         """Return the scatter of the image over new counts drawn from the fitted model."""
-        settings, data = self._settings, replace(fit.data, scatter=Scatter(np.ones(len(fit.data))))
+        settings, data = self._settings, replace(fit.data, scatter=Scatter.none(len(fit.data)))
         rng = np.random.default_rng(np.random.SeedSequence(settings.seed))
         total, squares = np.zeros((2, *canvas.grid.shape))
         for _ in range(settings.bootstrap):

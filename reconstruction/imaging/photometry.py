@@ -30,7 +30,7 @@ def measure_known(
     All positions are fitted at once, with the background and the other detections. `match` gives
     the component, or -1, that each position takes the place of.
     """
-    starts, stops, period = _intervals(observation, fit.data.layout.rows, interval)
+    starts, stops, period = _intervals(observation, fit.data.layout.period, interval)
     periods, bands = len(starts), fit.data.groups
     seen = np.flatnonzero(fit.data.response.columns(catalog.directions).sum(axis=0) > 0)
     known = Components.dark(catalog.directions, bands, pinned=True)
@@ -76,13 +76,15 @@ def upper_limit(flux: Floats, error: Floats) -> Floats:
 
 
 def _intervals(
-    observation: Observation, rows: Integers, length: float | None
+    observation: Observation, period: Integers, length: float | None
 ) -> tuple[Floats, Floats, Integers]:
-    """Return the starts and stops of the intervals that hold data, and the interval of each row."""
-    start, exposure = observation.time.value[rows], observation.exposure.value[rows]
-    first, last = start.min(), (start + exposure).max()
+    """Return the starts and stops of the intervals that hold data, and each row's among them."""
+    first, last = (
+        observation.time.value.min(),
+        (observation.time + observation.exposure).value.max(),
+    )
     length = length or last - first
-    used, period = np.unique((start + exposure / 2 - first) // length, return_inverse=True)
+    used, period = np.unique(period, return_inverse=True)
     return first + used * length, np.minimum(first + (used + 1) * length, last), period
 
 

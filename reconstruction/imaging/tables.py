@@ -8,6 +8,7 @@ from astropy.table import QTable
 
 from reconstruction.imaging.catalog import designations
 from reconstruction.imaging.likelihood.fit import Fit
+from reconstruction.imaging.likelihood.kernels import PEDESTAL
 from reconstruction.imaging.likelihood.model import BACKGROUND_PARTS, Components
 from reconstruction.imaging.measurements import Measurements, measure_regions
 from telescope_sim.arrays import Floats, Integers
@@ -83,10 +84,11 @@ def flux_columns(flux: Floats, error: Floats, bands: Sequence[str]) -> dict[str,
 
 def row_table(fit: Fit, observation: Observation) -> QTable:
     """Return the observation's rows, in its order, with the fitted counts and the residuals."""
-    model, background, residual = np.zeros((3, len(observation)))
-    rows = fit.data.layout.rows
-    model[rows], background[rows] = fit.mean, fit.model.counts_of(*BACKGROUND_PARTS)
-    residual[rows] = fit.residuals / np.sqrt(fit.variance)
+    layout, live_time = fit.data.layout, observation.live_time
+    model = layout.share(fit.mean, live_time)
+    background = layout.share(fit.model.counts_of(*BACKGROUND_PARTS), live_time)
+    errors = observation.errors
+    errors = np.sqrt(np.maximum(model, 0) + PEDESTAL) if errors is None else errors
     detectors = np.array([detector.name for detector in observation.instrument.detectors])
     bands = np.array(observation.band_names)
     return QTable(
@@ -98,6 +100,6 @@ def row_table(fit: Fit, observation: Observation) -> QTable:
             "COUNTS": observation.counts,
             "MODEL": model,
             "BACKGROUND": background,
-            "RESIDUAL": residual,
+            "RESIDUAL": (observation.counts - model) / errors,
         }
     )

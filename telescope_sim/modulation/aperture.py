@@ -93,9 +93,10 @@ def _stack(tables: Sequence[Floats]) -> tuple[Integers, Floats]:
 
 def pack(apertures: Sequence[Aperture]) -> Profiles:
     """Return `apertures` in the form that the kernels read."""
-    return Profiles(
-        np.tan(np.array([aperture.fwhm for aperture in apertures], float)),
-        np.array([aperture.relative_reach for aperture in apertures]),
-        *_stack([np.empty((0, 0)) if each.table is None else each.table for each in apertures]),
-        *_stack([aperture.coarse_table for aperture in apertures]),
+    tan_fwhm = np.tan(np.array([aperture.fwhm for aperture in apertures], float))
+    reach = np.array([aperture.relative_reach for aperture in apertures])
+    nodes, tables = _stack(
+        [np.empty((0, 0)) if each.table is None else each.table for each in apertures]
     )
+    coarse = _stack([aperture.coarse_table for aperture in apertures])
+    return Profiles(tan_fwhm, reach, nodes, (nodes - 1) / (2 * reach), tables, *coarse)

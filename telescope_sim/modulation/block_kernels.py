@@ -10,7 +10,7 @@ import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import inline, kernel
-from telescope_sim.modulation.looks import Looks, may_see
+from telescope_sim.modulation.looks import Looks, components, may_see
 from telescope_sim.modulation.point_kernels import rows_in_view
 from telescope_sim.modulation.tiles import TILE, Tiles
 from telescope_sim.modulation.transmission import (
@@ -29,7 +29,7 @@ class Blocks(NamedTuple):
     values: Floats  #: (TILE * entries,)
 
 
-@inline
+@kernel
 def line_of(blocks: Blocks, tile: int, pixel: int) -> Floats:
     """Return the transmissions from one pixel of a tile to the rows that see the tile."""
     count = blocks.starts[tile + 1] - blocks.starts[tile]
@@ -37,7 +37,7 @@ def line_of(blocks: Blocks, tile: int, pixel: int) -> Floats:
     return blocks.values[start : start + count]
 
 
-@inline
+@kernel
 def rows_of(blocks: Blocks, tile: int) -> Integers:
     """Return the rows that see a tile."""
     return blocks.rows[blocks.starts[tile] : blocks.starts[tile + 1]]
@@ -75,16 +75,6 @@ def find_rows(looks: Looks, tiles: Tiles, chosen: Integers) -> tuple[Integers, I
     return starts, rows[:count].copy()
 
 
-@inline
-def _components(axes: Floats, j: int, x: float, y: float, z: float) -> tuple[float, float, float]:
-    """Return the components of a vector along gathered axes, shape (9, looks)."""
-    return (
-        axes[0, j] * x + axes[1, j] * y + axes[2, j] * z,
-        axes[3, j] * x + axes[4, j] * y + axes[5, j] * z,
-        axes[6, j] * x + axes[7, j] * y + axes[8, j] * z,
-    )
-
-
 @kernel
 def fill_ideal(looks: Looks, vectors: Floats, chosen: Integers, blocks: Blocks) -> None:
     """Fill `blocks` for ideal apertures and one look a row. The inner loop is vectorised."""
@@ -98,7 +88,9 @@ def fill_ideal(looks: Looks, vectors: Floats, chosen: Integers, blocks: Blocks) 
             line = line_of(blocks, i, pixel)
             x, y, z = vectors[tile, pixel, 0], vectors[tile, pixel, 1], vectors[tile, pixel, 2]
             for j in range(len(line)):
-                along_u, along_v, cos_theta = _components(axes, j, x, y, z)
+                along_u = axes[0, j] * x + axes[1, j] * y + axes[2, j] * z
+                along_v = axes[3, j] * x + axes[4, j] * y + axes[5, j] * z
+                cos_theta = axes[6, j] * x + axes[7, j] * y + axes[8, j] * z
                 value = ideal_profile(along_u / cos_theta, along_v / cos_theta)[0] * cos_theta
                 line[j] = value if cos_theta > 0 else 0.0
 
@@ -108,20 +100,22 @@ def fill_general(
     looks: Looks, profiles: Profiles, vectors: Floats, chosen: Integers, blocks: Blocks
 ) -> None:
     """Fill `blocks` for any apertures, and any number of looks a row."""
-    axes, first, apertures = looks.axes.T, looks.first, looks.aperture
+    axes, first, totals = looks.axes, looks.first, np.empty(TILE)
     for i, tile in enumerate(chosen):
-        rows = rows_of(blocks, i)
-        for pixel in range(TILE):
-            line = line_of(blocks, i, pixel)
-            x, y, z = vectors[tile, pixel, 0], vectors[tile, pixel, 1], vectors[tile, pixel, 2]
-            for j in range(len(rows)):
-                row, total = np.uint32(rows[j]), 0.0
-                for look in range(first[row], first[row + 1]):
-                    along_u, along_v, cos_theta = _components(axes, look, x, y, z)
+        rows, pixels = rows_of(blocks, i), vectors[tile]
+        block = blocks.values[TILE * blocks.starts[i] :]
+        for j, row in enumerate(rows):
+            aperture, share = np.uint32(looks.aperture[row]), 1 / (first[row + 1] - first[row])
+            for pixel in range(TILE):
+                totals[pixel] = 0.0
+            for look in range(np.uint64(first[row]), np.uint64(first[row + 1])):
+                for pixel in range(TILE):
+                    along_u, along_v, cos_theta = components(axes, look, pixels, pixel)
                     if cos_theta > 0:
-                        s, t = along_u / cos_theta, along_v / cos_theta
-                        total += profile(profiles, apertures[row], s, t)[0] * cos_theta
-                line[j] = total / (first[row + 1] - first[row])
+                        x, y = along_u / cos_theta, along_v / cos_theta
+                        totals[pixel] += profile(profiles, aperture, x, y)[0] * cos_theta
+            for pixel in range(TILE):
+                block[np.uint64(pixel * len(rows) + j)] = share * totals[pixel]
 
 
 @kernel

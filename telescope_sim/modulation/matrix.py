@@ -41,11 +41,6 @@ class ModulationMatrix(LinearOperator):
     memory : float, optional
         Bytes that the matrix may take, 500 MB by default. A larger one is computed anew, piece by
         piece, whenever it is applied; the results are the same.
-
-    Attributes
-    ----------
-    stored : bool
-        Whether the entries are kept.
     """
 
     def __init__(
@@ -69,6 +64,7 @@ class ModulationMatrix(LinearOperator):
 
     @property
     def stored(self) -> bool:
+        """Whether the entries are kept, or computed anew for each product."""
         return bool(self._blocks)
 
     @property

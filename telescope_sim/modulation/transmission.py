@@ -31,6 +31,7 @@ class Profiles(NamedTuple):
     tan_fwhm: Floats  #: (apertures, 2)
     reach: Floats  #: (apertures, 2), the largest x and y that transmit
     nodes: Integers  #: (apertures, 2), size of each table; 0 for an ideal aperture
+    density: Floats  #: (apertures, 2), nodes per unit of x and y
     tables: Floats  #: (apertures, beta, alpha), padded
     coarse_nodes: Integers  #: the same for the coarser tables that are blurred
     coarse_tables: Floats
@@ -51,17 +52,17 @@ def profile(profiles: Profiles, aperture: int, x: float, y: float) -> tuple[floa
     nx, ny = profiles.nodes[aperture, 0], profiles.nodes[aperture, 1]
     if nx == 0:
         return ideal_profile(x, y)
-    reach_x, reach_y = profiles.reach[aperture, 0], profiles.reach[aperture, 1]
-    if not (abs(x) < reach_x and abs(y) < reach_y):
+    per_x, per_y = profiles.density[aperture, 0], profiles.density[aperture, 1]
+    s, t = x * per_x + (nx - 1) / 2, y * per_y + (ny - 1) / 2
+    if not (0 < s < nx - 1 and 0 < t < ny - 1):
         return 0.0, 0.0, 0.0
-    per_x, per_y = (nx - 1) / (2 * reach_x), (ny - 1) / (2 * reach_y)
-    s, t = (x + reach_x) * per_x, (y + reach_y) * per_y
-    i, j = min(int(s), nx - 2), min(int(t), ny - 2)
+    # Unsigned indices spare the test for negative ones.
+    i, j, one = np.uint32(s), np.uint32(t), np.uint32(1)
     s, t = s - i, t - j
     corner = profiles.tables[aperture, j, i]
-    step_x = profiles.tables[aperture, j, i + 1] - corner
-    step_y = profiles.tables[aperture, j + 1, i] - corner
-    twist = profiles.tables[aperture, j + 1, i + 1] - corner - step_x - step_y
+    step_x = profiles.tables[aperture, j, i + one] - corner
+    step_y = profiles.tables[aperture, j + one, i] - corner
+    twist = profiles.tables[aperture, j + one, i + one] - corner - step_x - step_y
     value = corner + s * step_x + t * (step_y + s * twist)
     return value, (step_x + t * twist) * per_x, (step_y + s * twist) * per_y
 
@@ -94,7 +95,7 @@ def _blurred_triangles(x: float, sigma: float, reach: float, nodes: int, out: Fl
         before, here = here, after
 
 
-@inline
+@kernel
 def blur_workspace(profiles: Profiles) -> tuple[Floats, Floats]:
     """Return the scratch arrays of `blurred_profile`."""
     _, ny, nx = profiles.coarse_tables.shape

@@ -5,56 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from reconstruction.imaging.likelihood.layout import Layout
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.response import Response
 from telescope_sim.observation import Observation
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """What stays the same when an observation's counts are drawn again.
-
-    Attributes
-    ----------
-    rows : ndarray of int
-        The observation's rows that have exposure, in order of time. All other arrays follow it.
-    channel : ndarray of int
-        Rows of one detector and band share a channel, and so a background level.
-    slot : ndarray of int
-        Rows with the same mid-time share a slot.
-    clock : ndarray, shape (slots,)
-        Time from 0 to 1, with very long gaps shortened.
-    """
-
-    rows: Integers
-    response: Response
-    channel: Integers
-    slot: Integers
-    clock: Floats
-
-    @classmethod
-    def of(cls, observation: Observation) -> "Layout":
-        middle = observation.time.value + observation.exposure.value / 2
-        rows = np.lexsort((observation.band_index, observation.detector_index, middle))
-        rows = rows[observation.live_time[rows] > 0]
-        times, slot = np.unique(middle[rows], return_inverse=True)
-        bands = observation.band_index.max() + 1
-        code = observation.detector_index[rows] * bands + observation.band_index[rows]
-        channel = np.unique(code, return_inverse=True)[1]
-        return cls(rows, observation.response.select(rows), channel, slot, _clock(times))
-
-    @cached_property
-    def channels(self) -> int:
-        return int(self.channel.max()) + 1
-
-
-def _clock(times: Floats) -> Floats:
-    steps = np.diff(times)
-    if not len(steps):
-        return np.zeros(1)
-    longest = np.median(steps) * max(10, len(steps) / 10)
-    clock = np.concatenate([[0], np.cumsum(np.minimum(steps, longest))])
-    return clock / clock[-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +29,14 @@ class Scatter:
     flicker: float = 0.0
     jitter: float = 0.0
 
+    @classmethod
+    def none(cls, rows: int) -> "Scatter":
+        return cls(np.ones(rows))
+
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Counts and what is known of their errors, in the order of `Layout.rows`.
+    """Counts and what is known of their errors, for the rows of a `Layout`.
 
     Attributes
     ----------
@@ -108,22 +66,22 @@ class Data:
 
     @classmethod
     def of(cls, observation: Observation, layout: Layout) -> "Data":
-        rows, errors, model = layout.rows, observation.errors, observation.background
-        exposure = (observation.area * observation.live_time)[rows]
-        template = exposure
-        if model is not None:
+        exposure = template = layout.sum(observation.area * observation.live_time)
+        if observation.background is not None:
             # A channel that the model leaves at zero is treated as having no model.
-            modelled = np.bincount(layout.channel, model[rows]) > 0
-            template = np.where(modelled[layout.channel], model[rows], exposure)
+            model = layout.sum(observation.background)
+            template = np.where(
+                (np.bincount(layout.channel, model) > 0)[layout.channel], model, exposure
+            )
         return cls(
             layout=layout,
-            weight=observation.response.weight[rows],
-            counts=observation.counts[rows].astype(float),
-            variance=None if errors is None else errors[rows] ** 2,
-            scatter=Scatter(np.ones(len(rows))),
+            weight=layout.sum(observation.response.weight),
+            counts=layout.sum(observation.counts),
+            variance=None if observation.errors is None else layout.sum(observation.errors**2),
+            scatter=Scatter.none(len(exposure)),
             exposure=exposure,
             template=template,
-            group=observation.band_index[rows].astype(np.int64),
+            group=layout.band,
             groups=max(len(observation.band_names), 1),
         )
 

@@ -11,6 +11,8 @@ from reconstruction.imaging.likelihood import kernels
 from reconstruction.imaging.likelihood.data import Data
 from reconstruction.imaging.likelihood.model import Components, Model
 from telescope_sim.arrays import Floats, Integers
+from telescope_sim.modulation.point_kernels import rows_in_view
+from telescope_sim.modulation.transmission import BLUR_REACH
 
 #: The narrowest cloud, in beams. Anything narrower is a point.
 NARROWEST_CLOUD = 0.25
@@ -93,15 +95,11 @@ class Fit:
         """The standard deviation of chi2 for a right model and many counts."""
         return (2 * len(self.data)) ** 0.5
 
-    def deviance_of(self, mean: Floats) -> float:
-        """Return the deviance of any expected counts."""
-        if self.data.variance is not None:
-            return float(self.weights @ (self.data.counts - mean) ** 2)
-        return kernels.poisson_deviance(self.data.counts, mean, self.data.scatter.inflation)
-
     @cached_property
     def deviance(self) -> float:
-        return self.deviance_of(self.mean)
+        if self.data.variance is not None:
+            return self.chi_squared
+        return kernels.poisson_deviance(self.data.counts, self.mean, self.data.scatter.inflation)
 
     @cached_property
     def objective(self) -> float:
@@ -141,7 +139,7 @@ class Fit:
     def unexplained(self) -> Floats:
         """The residuals after one more linear step; a fit on a ridge never quite converges."""
         step = self.covariance @ self.normal_equations[1]
-        return self.residuals - kernels.multiply(self.jacobian, step)
+        return self.residuals - self.jacobian.times(step)
 
     @cached_property
     def freedom(self) -> float:
@@ -160,11 +158,24 @@ class Fit:
     def brightest(self) -> float:
         return float(self.brightness.max(initial=0))
 
-    def counts_of(self, chosen: Integers | slice = slice(None)) -> Floats:
+    @cached_property
+    def sky_counts(self) -> Floats:
+        """The counts of all components."""
+        return self.counts_of(np.arange(len(self.components)))
+
+    def counts_of(self, chosen: Integers) -> Floats:
         """Return the counts that some components contribute."""
         fluxes = np.zeros(self.size)
         fluxes[self.flux_index[chosen]] = self.components.flux[chosen]
-        return kernels.multiply(self.jacobian, fluxes)
+        return self.jacobian.times(fluxes)
+
+    def footprint(self, i: int) -> tuple[Integers, Floats]:
+        """Return the rows that see one component, and its counts in them."""
+        sky, looks = self.components, self.data.layout.response.looks
+        rows, fluxes = np.empty(len(self.data), np.int32), np.zeros(self.size)
+        rows = rows[: rows_in_view(looks, sky.directions, int(i), BLUR_REACH * sky.width[i], rows)]
+        fluxes[self.flux_index[i]] = sky.flux[i]
+        return rows, self.jacobian.times(fluxes, rows)
 
     def sparse_jacobian(self) -> sparse.csr_array:
         starts, columns, values = self.jacobian

@@ -37,6 +37,11 @@ class Rows(NamedTuple):
         starts, columns = (np.asarray(each, np.int32) for each in (matrix.indptr, matrix.indices))
         return cls(starts, columns, matrix.data)
 
+    def times(self, vector: Floats, rows: Integers | None = None) -> Floats:
+        """Return the product with a vector, or some rows of it."""
+        rows = np.arange(len(self.starts) - 1, dtype=np.int32) if rows is None else rows
+        return _multiply(self, vector, rows)
+
 
 @kernel
 def tangents_of(directions: Floats) -> Floats:
@@ -189,11 +194,10 @@ def normal_equations(
 
 
 @kernel
-def multiply(matrix: Rows, vector: Floats) -> Floats:
-    """Return the product of a sparse matrix and a vector."""
+def _multiply(matrix: Rows, vector: Floats, rows: Integers) -> Floats:
     starts, columns, values = matrix
-    product = np.zeros(len(starts) - 1)
-    for row in range(len(product)):
+    product = np.zeros(len(rows))
+    for i, row in enumerate(rows):
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            product[row] += values[entry] * vector[np.uint32(columns[entry])]
+            product[i] += values[entry] * vector[np.uint32(columns[entry])]
     return product

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from reconstruction.imaging.likelihood.kernels import Rows, multiply, tangents_of
+from reconstruction.imaging.likelihood.kernels import Rows, tangents_of
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.geometry import normalized, separation
 
@@ -184,7 +184,7 @@ class Model:
 
     def counts_of(self, *parts: Part) -> Floats:
         """Return the counts that some parts contribute."""
-        return multiply(self.design.rows, self.coefficients * self.in_parts(*parts))
+        return self.design.rows.times(self.coefficients * self.in_parts(*parts))
 
     def in_parts(self, *parts: Part) -> Booleans:
         """Return which coefficients belong to some parts."""

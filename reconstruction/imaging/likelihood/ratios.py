@@ -38,21 +38,33 @@ def linearized_ratio(fit: Fit, covariance: Floats, i: int, limit: float = np.inf
     gaussian = float(removal @ pull)
     if gaussian > limit or fit.data.variance is not None:
         return gaussian
+    # Only the rows that see the component change enough for Poisson statistics to matter.
+    rows, counts = fit.footprint(i)
+    change, weights = fit.jacobian.times(covariance[:, own] @ pull, rows), fit.weights[rows]
+    parabola = weights @ (change * (change - 2 * fit.residuals[rows]))
+    adapted = gaussian + _rise(fit, rows, change) - parabola
     # Each of these is a model without the component, so the better one is the nearer.
-    change = covariance[:, own] @ pull
-    before, precision = fit.model.coefficients, fit.model.design.precision
-    prior = precision @ ((before + change[: len(before)]) ** 2 - before**2)
-    adapted = fit.deviance_of(fit.mean + kernels.multiply(fit.jacobian, change)) + prior
-    return max(min(adapted, fit.deviance_of(_merely_without(fit, i))) - fit.deviance, 0.0)
+    return max(min(adapted, _rise(fit, rows, -_with_corrections(fit, rows, counts))), 0.0)
 
 
-def _merely_without(fit: Fit, i: int) -> Floats:
-    """Return the expected counts less a component's, and less its share of their corrections."""
-    own = fit.counts_of(np.array([i]))
+def _rise(fit: Fit, rows: Integers, change: Floats) -> float:
+    """Return the rise of the deviance when the expected counts of some rows change."""
+    counts, mean, inflation = (
+        fit.data.counts[rows],
+        fit.mean[rows],
+        fit.data.scatter.inflation[rows],
+    )
+    before = kernels.poisson_deviance(counts, mean, inflation)
+    return kernels.poisson_deviance(counts, mean + change, inflation) - before
+
+
+def _with_corrections(fit: Fit, rows: Integers, counts: Floats) -> Floats:
+    """Return a component's counts with its share of the terms that correct those of sources."""
     if not fit.model.design.terms.keys() & {"response", "variability"}:
-        return fit.mean - own
-    share = np.divide(own, fit.counts_of(), out=np.zeros_like(own), where=own > 0).clip(0, 1)
-    return fit.mean - own - share * fit.model.counts_of("response", "variability")
+        return counts
+    share = np.divide(counts, fit.sky_counts[rows], out=np.zeros_like(counts), where=counts > 0)
+    corrections = fit.model.coefficients * fit.model.in_parts("response", "variability")
+    return counts + share.clip(0, 1) * fit.model.design.rows.times(corrections, rows)
 
 
 def _refitted(fit: Fit, i: int) -> float:

@@ -48,12 +48,17 @@ def flare_like(fit: Fit) -> list[int]:
     A source on the axis of one pointing is lit at every roll, just as by a brief flare.
     """
     scale = _level(fit, fit.variance)
-    weights = np.bincount(fit.data.layout.slot, fit.weights * scale**2)
-    alike = []
+    slot, alike = fit.data.layout.slot, []
+    weights = np.bincount(slot, fit.weights * scale**2)
     for i in range(len(fit.components)):
-        counts = fit.counts_of(np.array([i]))
-        sums = np.bincount(fit.data.layout.slot, fit.weights * scale * (counts + fit.residuals))
-        if strongest_box(sums, weights) > _FLARE_LIKENESS * (fit.weights @ counts**2):
+        rows, counts = fit.footprint(i)
+        sums = np.bincount(
+            slot[rows], fit.weights[rows] * scale[rows] * (counts + fit.residuals[rows])
+        )
+        lit = np.flatnonzero(sums)
+        if strongest_box(sums[lit], weights[lit]) > _FLARE_LIKENESS * (
+            fit.weights[rows] @ counts**2
+        ):
             alike.append(i)
     return alike
 

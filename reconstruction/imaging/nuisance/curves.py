@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from reconstruction.imaging.likelihood.fit import solve
-from reconstruction.imaging.likelihood.kernels import Rows, multiply, normal_equations
+from reconstruction.imaging.likelihood.kernels import Rows, normal_equations
 from reconstruction.imaging.nuisance.evidence import ENTRY_COST
 from reconstruction.imaging.nuisance.segments import best_segments
 from reconstruction.imaging.nuisance.splines import spline_basis, spline_evidence
@@ -72,7 +72,7 @@ class Curve:
         rows = Rows.of(self.basis)
         matrix, right = normal_equations(rows, light.weights, light.values, len(self.precision))
         coefficients = solve(matrix + np.diag(self.precision), right)
-        return multiply(rows, coefficients), float(coefficients @ right)
+        return rows.times(coefficients), float(coefficients @ right)
 
     def merit(self, light: LightCurve) -> float:
         return (

@@ -55,7 +55,7 @@ def fitted_error(fit: Fit) -> float:
     """Return the rms of the fitted response errors, relative to the counts of the sources."""
     if "response" not in fit.model.design.terms:
         return 0.0
-    errors, counts = fit.model.counts_of("response"), fit.counts_of()
+    errors, counts = fit.model.counts_of("response"), fit.sky_counts
     return float(np.sqrt(errors @ errors / (counts @ counts))) if counts.any() else 0.0
 
 

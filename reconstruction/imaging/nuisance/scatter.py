@@ -35,7 +35,7 @@ def propose_scatter(fit: Fit, needed: float, *, from_sources: bool) -> Proposal 
         return None
     causes = np.ones((1, len(squares)))
     if from_sources and fit.brightest > 0:
-        causes = np.array([causes[0], fit.counts_of() ** 2, *_slopes_and_bends(fit)])
+        causes = np.array([causes[0], fit.sky_counts**2, *_slopes_and_bends(fit)])
         causes[1:] /= fit.variance
     # The square of a Poisson residual scatters the more, the fewer the counts.
     noise = 2 + (1 / fit.variance if fit.data.variance is None else np.zeros(len(squares)))
@@ -52,8 +52,8 @@ def propose_scatter(fit: Fit, needed: float, *, from_sources: bool) -> Proposal 
 
 
 def _any_excess(fit: Fit, squares: Floats) -> bool:
-    """Say cheaply whether all rows, or those that see sources, scatter too much or hold outliers."""
-    lit = fit.counts_of() ** 2 / fit.variance
+    """Say cheaply whether all rows, or those lit by sources, scatter too much or have outliers."""
+    lit = fit.sky_counts**2 / fit.variance
     weights = np.array([np.ones(len(lit)), lit, lit > 1])
     excess = weights @ (squares * len(squares) / fit.freedom - 1)
     return bool((excess > 2 * np.sqrt(2 * (weights**2).sum(axis=1))).any() or squares.max() > 20)
@@ -61,14 +61,18 @@ def _any_excess(fit: Fit, squares: Floats) -> bool:
 
 def _slopes_and_bends(fit: Fit) -> tuple[Floats, Floats]:
     """Return the squared change of each row's counts per radian, and their second difference."""
-    data, bright = fit.data, fit.components[fit.brightness > 0.01 * fit.brightest]
-    step = _SLOPE_STEP * data.beam
-    offsets = np.concatenate([0 * bright.tangents[:1], bright.tangents, -bright.tangents]) * step
-    columns = data.response.columns(normalized(bright.directions + offsets)).toarray()
-    columns = columns.reshape(len(data), 5, -1) * bright.flux.T[data.group, None]
-    changes = columns[:, 1:] - columns[:, :1]
-    bends = changes[:, :2] + changes[:, 2:]
-    return (changes**2).sum(axis=(1, 2)) / (2 * step**2), (bends**2).sum(axis=(1, 2))
+    data, step = fit.data, _SLOPE_STEP * fit.data.beam
+    slopes, bends = np.zeros((2, len(data)))
+    for i in np.flatnonzero(fit.brightness > 0.01 * fit.brightest):
+        tangents = fit.components.tangents[:, i]
+        offsets = step * np.concatenate([np.zeros((1, 3)), tangents, -tangents])
+        columns = data.response.columns(normalized(fit.components.directions[i] + offsets))
+        rows = np.unique(columns.indices)
+        counts = columns[rows].toarray() * fit.components.flux[i, data.group[rows], None]
+        changes = counts[:, 1:] - counts[:, :1]
+        slopes[rows] += (changes**2).sum(axis=1) / (2 * step**2)
+        bends[rows] += ((changes[:, :2] + changes[:, 2:]) ** 2).sum(axis=1)
+    return slopes, bends
 
 
 def _believable_sizes(causes: Floats, squares: Floats, noise: Floats) -> Floats:
