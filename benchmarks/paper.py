@@ -85,7 +85,8 @@ class Field:
             "width of GX 3+1, deg": PIXEL * width_at_half(image, int(np.argmax(image))),
             "five strong sources stand": all(standing[name] for name in STRONG_SOURCES),
             "sources that stand": sum(standing.values()),
-            "weakest above every false peak": weakest_peak > false_peak,
+            "weakest above every false peak": weakest_peak
+            > max(false_peak, self.flux[weakest] / 3),
             "false peak over weakest source": false_peak / self.flux[weakest],
         }
 

@@ -8,7 +8,7 @@ import numpy as np
 from .compiled import Floats
 from .matrices import Matrix
 
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _SIZE_STEP = 1.6
 # Of the smallest size there are at most this many, and their counts take at most 200 MB.
 _USUAL_BLOBS, _MOST_BLOBS, _MOST_ELEMENTS = 900, 2500, 25_000_000
@@ -31,12 +31,10 @@ class Blobs:
         self, matrix: Matrix, shape: tuple[int, ...], size: float, *, insist: bool
     ) -> None:
         most = min(_MOST_BLOBS if insist else _USUAL_BLOBS, _MOST_ELEMENTS // matrix.shape[0])
-        sigma = size / _FWHM_PER_SIGMA
-        while math.prod(math.ceil((side - 1) / sigma) + 1 for side in shape) > max(
-            most, 2 ** len(shape)
-        ):
+        sigma = size / FWHM_PER_SIGMA
+        while sigma < max(shape) and math.prod(len(_centers(side, sigma)) for side in shape) > most:
             sigma *= 1.05
-        self.size = sigma * _FWHM_PER_SIGMA
+        self.size = sigma * FWHM_PER_SIGMA
         # A family is one table of profiles for each axis, and holds all their products.
         self._families = [[_ramps(side) for side in shape]]
         while sigma < max(shape) / 2:
@@ -74,8 +72,11 @@ def _ramps(side: int) -> Floats:
     return np.column_stack([np.ones(side), rising, 1 - rising])
 
 
+def _centers(side: int, sigma: float) -> Floats:
+    return np.linspace(0, side - 1, math.ceil((side - 1) / sigma) + 1)
+
+
 def _gaussians(side: int, sigma: float) -> Floats:
-    centers = np.linspace(0, side - 1, math.ceil((side - 1) / sigma) + 1)
-    distance = np.abs(np.arange(side)[:, None] - centers) / sigma
+    distance = np.abs(np.arange(side)[:, None] - _centers(side, sigma)) / sigma
     # Exact zeros let an operator that is computed on demand skip most of the image.
     return np.where(distance < 5, np.exp(-0.5 * distance**2), 0)

@@ -20,7 +20,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfu
 
 
 def subroutine(function: Function) -> Function:
-    """Compile `function` for kernels in the same file to call, which is quicker than for Python."""
+    """Compile `function` for kernels of its own file only, which shortens compilation."""
     return cast(Function, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
 
 

@@ -16,7 +16,7 @@ from .equations import Equations, correlate_repeatedly
 from .final_stage import solve_above
 from .layout import guess_shape
 from .normalization import normalize_flux
-from .problem import Estimate, Problem, Trial
+from .problem import Problem, Trial
 from .separation import Parts, Separator
 from .solution import Solution
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import ndimage
 
+from .blobs import FWHM_PER_SIGMA
 from .compiled import Floats
 from .equations import Equations
 
@@ -37,7 +38,7 @@ def solve_diffuse(equations: Equations, start: Floats, rule: Callable[[Floats], 
 
 def smooth(image: Floats, size: float) -> Floats:
     """Return `image` convolved with a Gaussian whose full width at half maximum is `size`."""
-    return ndimage.gaussian_filter(image, size / math.sqrt(8 * math.log(2)))
+    return ndimage.gaussian_filter(image, size / FWHM_PER_SIGMA)
 
 
 def make_continuous(image: Floats, step: float) -> Floats:
