@@ -75,7 +75,7 @@ def reconstruct(
     seed : int
         Seeds the bootstrap; nothing else is random.
     memory : Quantity or bytes, optional
-        What stored matrices may take, 500 MB by default. Larger ones are recomputed when needed.
+        What stored matrices may take, 1 GB by default. Larger ones are recomputed when needed.
     progress : callable, optional
         Called with (done, total) as the work proceeds.
 

@@ -3,7 +3,6 @@
 A look is one instant of a row. A still row has one; a moving row is the mean of several.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -91,7 +90,7 @@ def cone_may_see(cones: Floats, cone: int, vectors: Floats, i: int, radius: floa
     """Say whether any row of a cone can see something within `radius` of ``vectors[i]``."""
     x, y = cones[cone, 0] - vectors[i, 0], cones[cone, 1] - vectors[i, 1]
     z = cones[cone, 2] - vectors[i, 2]
-    return math.sqrt(x * x + y * y + z * z) <= cones[cone, 3] + radius
+    return x * x + y * y + z * z <= (cones[cone, 3] + radius) ** 2
 
 
 @inline

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 Value = TypeVar("Value")
 
 #: Bytes that a matrix may store unless told otherwise.
-DEFAULT_MEMORY = 500_000_000
+DEFAULT_MEMORY = 1_000_000_000
 _ENTRY_BYTES = 4 * TILE + 4
 # A slab is built and used in one go, so it should fit in the processor's cache.
 _SLAB_BYTES = 3_000_000
@@ -39,7 +39,7 @@ class ModulationMatrix(LinearOperator):
     response : Response
     grid : Grid
     memory : float, optional
-        Bytes that the matrix may take, 500 MB by default. A larger one is computed anew, piece by
+        Bytes that the matrix may take, 1 GB by default. A larger one is computed anew, piece by
         piece, whenever it is applied; the results are the same.
     """
 

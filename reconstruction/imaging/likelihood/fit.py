@@ -17,7 +17,7 @@ from telescope_sim.modulation.transmission import BLUR_REACH
 #: The narrowest cloud, in beams. Anything narrower is a point.
 NARROWEST_CLOUD = 0.25
 _MOST_STEPS = 40
-_ROUGH_EXCESS = 10.0
+_ROUGH_SHARE = 0.005
 _STEP_FRACTIONS = (1.0, 0.4, 0.1, 0.02)
 # Keeps a matrix with exactly dependent columns positive definite.
 _RIDGE = 1e-11
@@ -213,15 +213,18 @@ def solve(matrix: Floats, right: Floats) -> Floats:
 
 
 def refine(data: Data, model: Model, tolerance: float = 0.05) -> Fit:
-    """Return the fit of all free parameters, to within about `tolerance` in the deviance."""
-    fit = Fit.of(data, model)
+    """Return the fit of all free parameters, to within about `tolerance` in the deviance.
+
+    With many components, that is the tolerance for each eight of them.
+    """
+    fit, tolerance = Fit.of(data, model), tolerance * max(1.0, len(model.components) / 8)
     for _ in range(_MOST_STEPS):
         # The response is straight over only a fraction of a beam, so steps stay within one.
         stride = data.beam / 2 + fit.components.width
         gradient = fit.normal_equations[1]
         step = solve(fit.information(stride), gradient)
         # A model that lacks much is soon changed, and not worth polishing.
-        enough = tolerance * max(1.0, (fit.excess - 4 * fit.chi_squared_noise) / _ROUGH_EXCESS)
+        enough = max(tolerance, _ROUGH_SHARE * (fit.excess - 4 * fit.chi_squared_noise))
         if step @ gradient < enough:
             break
         trials = (_stepped(fit, step * part, stride) for part in _STEP_FRACTIONS)

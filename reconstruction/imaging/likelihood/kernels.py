@@ -7,9 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.compiled import kernel
-from telescope_sim.modulation.looks import Looks, components, slope_along
-from telescope_sim.modulation.point_kernels import rows_in_view
+from telescope_sim.compiled import inline, kernel
+from telescope_sim.modulation.looks import (
+    ROWS_PER_CONE,
+    Looks,
+    components,
+    cone_may_see,
+    may_see,
+    slope_along,
+)
 from telescope_sim.modulation.transmission import (
     BLUR_REACH,
     Profiles,
@@ -22,6 +28,8 @@ from telescope_sim.modulation.transmission import (
 PEDESTAL = 1e-5
 #: Expected counts below this share of the observed ones are as good as impossible.
 LEAST_MEAN = 1e-6
+# Unsigned indices spare the test for negative ones.
+_ONE = np.uint64(1)
 
 
 class Rows(NamedTuple):
@@ -102,60 +110,85 @@ def expect(
     index: Integers,
 ) -> tuple[Floats, Rows]:
     """Return the expected counts, and their derivatives by the parameters that `index` places."""
-    axes, first, aperture = looks.axes, looks.first, looks.aperture
-    rows, groups = len(weight), flux.shape[1]
-    seen, starts = np.empty(rows, np.int32), np.zeros(rows + 1, np.int32)
-    for i in range(len(width)):
-        entries = 1 + 2 * (index[i, groups] >= 0) + (index[i, groups + 2] >= 0)
-        for j in range(rows_in_view(looks, directions, i, BLUR_REACH * width[i], seen)):
-            starts[seen[j] + 1] += entries * (weight[seen[j]] != 0)
-    for row in range(rows):
-        starts[row + 1] += starts[row] + terms.starts[row + 1] - terms.starts[row]
+    rows, groups, near = len(weight), flux.shape[1], np.empty(len(width), np.uint32)
+    # Room for every component near a row; the pages that stay unused cost nothing.
+    room = len(terms.values)
+    for cone in range(len(looks.cones)):
+        room += 4 * ROWS_PER_CONE * _near_cone(looks.cones, cone, directions, width, near)
+    starts, columns, values = np.zeros(rows + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+    mean, workspace, tangents = np.empty(rows), blur_workspace(profiles), tangents_of(directions)
+    across = tangents[0], tangents[1]
 
-    columns, values = np.empty(starts[rows], np.int32), np.empty(starts[rows])
-    mean, ends = np.zeros(rows), np.empty(rows, np.int32)
+    end, count = np.uint64(0), 0
     for row in range(rows):
-        end = starts[row]
-        for entry in range(terms.starts[row], terms.starts[row + 1]):
+        total = 0.0
+        for entry in range(np.uint64(terms.starts[row]), np.uint64(terms.starts[row + 1])):
             columns[end], values[end] = terms.columns[entry], terms.values[entry]
-            mean[row] += values[end] * coefficients[columns[end]]
-            end += 1
-        ends[row] = end
-
-    workspace, tangents = blur_workspace(profiles), tangents_of(directions)
-    first_tangent, second_tangent = tangents[0], tangents[1]
-    for i in range(len(width)):
-        for j in range(rows_in_view(looks, directions, i, BLUR_REACH * width[i], seen)):
-            row = seen[j]
-            if weight[row] == 0:
+            total += terms.values[entry] * coefficients[np.uint32(terms.columns[entry])]
+            end += _ONE
+        if row % ROWS_PER_CONE == 0:
+            count = _near_cone(looks.cones, row // ROWS_PER_CONE, directions, width, near)
+        for j in range(count if weight[row] != 0 else 0):
+            i = near[j]
+            if not may_see(looks.middle, looks.bounds, row, directions, i, BLUR_REACH * width[i]):
                 continue
-            value = by_first = by_second = by_width = 0.0
-            for look in range(first[row], first[row + 1]):
-                along_u, along_v, cos_theta = components(axes, look, directions, i)
-                if cos_theta <= 0:
-                    continue
-                x, y = along_u / cos_theta, along_v / cos_theta
-                if width[i] > 0:
-                    blur = width[i] / cos_theta
-                    blurred = blurred_profile(profiles, aperture[row], x, y, blur, workspace)
-                    here = blurred[0], blurred[1], blurred[2]
-                    by_width += blurred[3]
-                else:
-                    here = profile(profiles, aperture[row], x, y)
-                value += here[0] * cos_theta
-                by_first += slope_along(axes, look, first_tangent, i, x, y, here)
-                by_second += slope_along(axes, look, second_tangent, i, x, y, here)
-            exposure, end = weight[row] / (first[row + 1] - first[row]), ends[row]
-            fluence = exposure * flux[i, group[row]]
-            mean[row] += fluence * value
-            columns[end], values[end] = index[i, group[row]], exposure * value
-            end += 1
-            for parameter, slope in enumerate((by_first, by_second, by_width)):
+            seen = _transmitted(looks, profiles, row, directions, across, i, width[i], workspace)
+            fluence = weight[row] * flux[i, group[row]]
+            total += fluence * seen[0]
+            columns[end], values[end] = index[i, group[row]], weight[row] * seen[0]
+            end += _ONE
+            for parameter, slope in enumerate(seen[1:]):
                 if index[i, groups + parameter] >= 0:
                     columns[end], values[end] = index[i, groups + parameter], fluence * slope
-                    end += 1
-            ends[row] = end
-    return mean, Rows(starts, columns, values)
+                    end += _ONE
+        mean[row], starts[row + 1] = total, end
+    return mean, Rows(starts, columns[:end], values[:end])
+
+
+@inline
+def _near_cone(cones: Floats, cone: int, directions: Floats, width: Floats, out: Integers) -> int:
+    """Write to `out` the components that the rows of a cone may see; return how many."""
+    count = 0
+    for i in range(len(width)):
+        out[count] = i
+        count += cone_may_see(cones, cone, directions, i, BLUR_REACH * width[i])
+    return count
+
+
+@inline
+def _transmitted(
+    looks: Looks,
+    profiles: Profiles,
+    row: int,
+    directions: Floats,
+    tangents: tuple[Floats, Floats],
+    i: int,
+    width: float,
+    workspace: tuple[Floats, Floats],
+) -> tuple[float, float, float, float]:
+    """Return a row's transmission of one component, and its slopes by two offsets and width."""
+    aperture, value, by_first, by_second, by_width = (
+        np.uint32(looks.aperture[row]),
+        0.0,
+        0.0,
+        0.0,
+        0.0,
+    )
+    for look in range(np.uint64(looks.first[row]), np.uint64(looks.first[row + 1])):
+        along_u, along_v, cos_theta = components(looks.axes, look, directions, i)
+        if cos_theta <= 0:
+            continue
+        x, y = along_u / cos_theta, along_v / cos_theta
+        if width > 0:
+            blurred = blurred_profile(profiles, aperture, x, y, width / cos_theta, workspace)
+            here, by_width = blurred[:3], by_width + blurred[3]
+        else:
+            here = profile(profiles, aperture, x, y)
+        value += here[0] * cos_theta
+        by_first += slope_along(looks.axes, look, tangents[0], i, x, y, here)
+        by_second += slope_along(looks.axes, look, tangents[1], i, x, y, here)
+    share = 1 / (looks.first[row + 1] - looks.first[row])
+    return share * value, share * by_first, share * by_second, share * by_width
 
 
 @kernel

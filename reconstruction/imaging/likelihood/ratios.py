@@ -4,6 +4,7 @@ import numpy as np
 
 from reconstruction.imaging.likelihood import kernels
 from reconstruction.imaging.likelihood.fit import Fit, refine, solve
+from reconstruction.imaging.likelihood.neighborhood import neighborhood
 from telescope_sim.arrays import Floats, Integers
 
 # For two equal sources the linearised ratio is four times too large; never more than this.
@@ -25,7 +26,7 @@ def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf, refits: in
     has_stronger_neighbor = ((sky.separations < reach) & (ratios > ratios[:, None])).any(axis=1)
     doubtful = np.flatnonzero(has_stronger_neighbor & (ratios > 0) & (ratios < limit))
     for i in doubtful[np.argsort(ratios[doubtful])][:refits]:
-        ratios[i] = min(ratios[i], max(_refitted(fit, i) - fit.objective, 0.0))
+        ratios[i] = min(ratios[i], _refitted_ratio(fit, i))
     return ratios
 
 
@@ -67,6 +68,8 @@ def _with_corrections(fit: Fit, rows: Integers, counts: Floats) -> Floats:
     return counts + share.clip(0, 1) * fit.model.design.rows.times(corrections, rows)
 
 
-def _refitted(fit: Fit, i: int) -> float:
-    """Return the objective of the best fit without component `i`."""
-    return refine(fit.data, fit.model.with_components(fit.components.without(i)), 0.2).objective
+def _refitted_ratio(fit: Fit, i: int) -> float:
+    """Return the ratio of component `i` from a new fit without it."""
+    local, own = neighborhood(fit, np.array([i]))
+    without = refine(local.data, local.model.with_components(local.components.without(own)), 0.2)
+    return max(without.objective - local.objective, 0.0)

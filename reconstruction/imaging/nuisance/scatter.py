@@ -22,6 +22,7 @@ from telescope_sim.modulation.geometry import normalized
 _SIGNIFICANCES, _COSTS = np.array([2.5, 4.0, 4.0, 4.0]), np.array([2.0, 10.0, 10.0, 10.0])
 # Slopes are taken over this many beams, so that rows just beyond an edge have one too.
 _SLOPE_STEP = 0.08
+_MOST_SOURCES = 30
 
 
 def propose_scatter(fit: Fit, needed: float, *, from_sources: bool) -> Proposal | None:
@@ -55,15 +56,19 @@ def _any_excess(fit: Fit, squares: Floats) -> bool:
     """Say cheaply whether all rows, or those lit by sources, scatter too much or have outliers."""
     lit = fit.sky_counts**2 / fit.variance
     weights = np.array([np.ones(len(lit)), lit, lit > 1])
+    outlier = 2 * np.log(len(squares)) + 7
     excess = weights @ (squares * len(squares) / fit.freedom - 1)
-    return bool((excess > 2 * np.sqrt(2 * (weights**2).sum(axis=1))).any() or squares.max() > 20)
+    return bool(
+        (excess > 2 * np.sqrt(2 * (weights**2).sum(axis=1))).any() or squares.max() > outlier
+    )
 
 
 def _slopes_and_bends(fit: Fit) -> tuple[Floats, Floats]:
     """Return the squared change of each row's counts per radian, and their second difference."""
     data, step = fit.data, _SLOPE_STEP * fit.data.beam
     slopes, bends = np.zeros((2, len(data)))
-    for i in np.flatnonzero(fit.brightness > 0.01 * fit.brightest):
+    brightest = np.argsort(-fit.brightness)[:_MOST_SOURCES]
+    for i in brightest[fit.brightness[brightest] > 0.01 * fit.brightest]:
         tangents = fit.components.tangents[:, i]
         offsets = step * np.concatenate([np.zeros((1, 3)), tangents, -tangents])
         columns = data.response.columns(normalized(fit.components.directions[i] + offsets))

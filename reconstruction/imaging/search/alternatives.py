@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from reconstruction.imaging.likelihood.fit import NARROWEST_CLOUD, Fit
+from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import Components
-from reconstruction.imaging.search.selection import Prices, probe
+from reconstruction.imaging.likelihood.neighborhood import neighborhood
+from reconstruction.imaging.search.selection import Prices, probe, prune, refit
 from reconstruction.solvers.gauss_seidel import gauss_seidel
 from telescope_sim.arrays import Booleans, Integers
 from telescope_sim.modulation.geometry import separation
@@ -23,34 +25,57 @@ _OUTSHINING = 3.0
 _THRONG = 10
 
 
+class Swap(NamedTuple):
+    """Some components of a fit, and what might take their place."""
+
+    members: Integers
+    others: Components
+
+
 def alternatives(fit: Fit, prices: Prices) -> Iterator[Components]:
-    """Yield sets of components that might explain the counts at a lower total cost."""
-    sky, simple = fit.components, np.ones(len(fit.components), bool)
+    """Yield sets of components that might explain the counts at a lower total cost.
+
+    In a large fit each swap is first tried in its neighbourhood, and all that gain are joined.
+    """
+    sky, gaining = fit.components, Swap(np.empty(0, int), fit.components[[]])
+    for members, others in _swaps(fit, prices):
+        local, places = neighborhood(fit, members)
+        if local is fit:
+            yield sky.without(members) + others
+        elif not np.isin(members, gaining.members).any():
+            trial = prune(refit(local, local.components.without(places) + others), prices)
+            if prices.total(trial) < prices.total(local) - 1:
+                gaining = Swap(np.append(gaining.members, members), gaining.others + others)
+    if len(gaining.members):
+        yield sky.without(gaining.members) + gaining.others
+
+
+def _swaps(fit: Fit, prices: Prices) -> Iterator[Swap]:
+    """Yield points made clouds, clouds made points, and blends replaced by demodulated peaks."""
+    sky, beam, simple = fit.components, fit.data.beam, np.ones(len(fit.components), bool)
     # A large crowd has countless readings, and is more likely to be extended emission.
-    for members in crowds(sky, fit.data.beam) if len(sky) > _THRONG else []:
+    for members in crowds(sky, beam) if len(sky) > _THRONG else []:
         simple[members] = len(members) <= _THRONG
-    yield from _widened(fit, np.flatnonzero(simple & sky.is_point), prices)
-    compact = simple & (sky.width < fit.data.beam)
-    for i in np.flatnonzero(compact & ~sky.is_point):
-        yield replace(sky, width=np.where(np.arange(len(sky)) == i, 0.0, sky.width))
-    for members in _groups(sky, compact, fit.data.beam):
+    for one in _with_halos(fit, np.flatnonzero(simple & sky.is_point), prices)[:, None]:
+        yield Swap(one, replace(sky[one], width=np.array([_HALO / 2 * beam])))
+    compact = simple & (sky.width < beam)
+    for one in np.flatnonzero(compact & ~sky.is_point)[:, None]:
+        yield Swap(one, replace(sky[one], width=np.zeros(1)))
+    for members in _groups(sky, compact, beam):
         if len(members) > 1 or not sky.is_point[members[0]]:
-            peaks = _demodulated_peaks(fit, members, prices)
-            if not _same_places(peaks, sky[members], _PIXEL * fit.data.beam):
-                yield sky.without(members) + peaks
+            peaks = _demodulated_peaks(*neighborhood(fit, members), prices)
+            if not _same_places(peaks, sky[members], _PIXEL * beam):
+                yield Swap(members, peaks)
 
 
-def _widened(fit: Fit, points: Integers, prices: Prices) -> Iterator[Components]:
-    """Yield the components with a point made a cloud, for each point that has a halo."""
-    sky = fit.components
+def _with_halos(fit: Fit, points: Integers, prices: Prices) -> Integers:
+    """Return those of `points` whose residuals suggest that they are extended."""
     if not len(points):
-        return
-    halos = replace(sky[points], width=np.full(len(points), _HALO * fit.data.beam))
+        return points
+    halos = replace(fit.components[points], width=np.full(len(points), _HALO * fit.data.beam))
     matrix, vector = probe(fit, halos)
     needed = 0.6 * (prices.of(halos) - prices.threshold)
-    for i in points[(vector > 0) & (vector**2 > needed * matrix.diagonal())]:
-        width = max(_HALO / 2, NARROWEST_CLOUD) * fit.data.beam
-        yield replace(sky, width=np.where(np.arange(len(sky)) == i, width, sky.width))
+    return points[(vector > 0) & (vector**2 > needed * matrix.diagonal())]
 
 
 def _groups(sky: Components, eligible: Booleans, link: float) -> list[Integers]:

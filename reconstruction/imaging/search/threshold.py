@@ -14,7 +14,7 @@ from telescope_sim.arrays import Floats
 from telescope_sim.modulation.response import Response
 
 _PROBES = 800
-_PROBE_ENTRIES = 4_000_000
+_PROBE_WORK = 8_000_000  # rows times probes
 
 
 def correlation_areas(response: Response, directions: Floats, step: float) -> float:
@@ -22,7 +22,7 @@ def correlation_areas(response: Response, directions: Floats, step: float) -> fl
 
     G is the metric of the normalised columns: how fast one turns as its source moves.
     """
-    probes = max(min(_PROBES, _PROBE_ENTRIES * 10 // len(response)), 100)
+    probes = max(min(_PROBES, _PROBE_WORK // len(response)), 150)
     golden = np.arange(probes) * (np.sqrt(5) - 1) / 2 % 1
     columns = response.derivatives(directions[(golden * len(directions)).astype(int)])
     rows, starts = columns[0].indices, columns[0].indptr
