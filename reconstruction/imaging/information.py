@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from reconstruction.imaging.likelihood.kernels import Rows
-from reconstruction.imaging.likelihood.lanes import add_scaled, load, multiply, store, zeros
+from reconstruction.solvers.lanes import gather, load, store, widen, zeros
 from telescope_sim.arrays import Floats
 from telescope_sim.compiled import kernel
 from telescope_sim.modulation.block_kernels import Blocks
@@ -91,37 +91,34 @@ def _project(
     overlaps, sums = np.empty(len(covariance) * TILE), np.empty(3 * TILE)
     for tile in range(len(blocks.pixels)):
         first, count, used = blocks.starts[tile], blocks.starts[tile + 1] - blocks.starts[tile], 0
-        score, plain = zeros(), zeros()
+        score = plain = nothing = widen(zeros(TILE))
         for j in range(count):
             row = np.uint32(blocks.rows[first + j])
             weight = weights[row] * exposure[row]
             if weight == 0:
                 continue
-            column = load(blocks.values, TILE * first + j, count)
-            score = add_scaled(score, weight * residuals[row], column)
-            plain = add_scaled(plain, weight * exposure[row], multiply(column, column))
+            column = widen(gather(blocks.values, TILE * first + j, count, TILE))
+            score += column * (weight * residuals[row])
+            plain += column * column * (weight * exposure[row])
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 parameter = np.uint32(columns[entry])
                 if place[parameter] < 0:
-                    place[parameter], touched[used] = TILE * used, parameter
-                    store(overlaps, TILE * used, zeros())
+                    place[parameter], touched[used] = used, parameter
+                    store(overlaps, used, nothing)
                     used += 1
-                overlap = load(overlaps, place[parameter], 1)
-                store(
-                    overlaps, place[parameter], add_scaled(overlap, weight * values[entry], column)
-                )
+                overlap = load(overlaps, place[parameter], TILE)
+                store(overlaps, place[parameter], overlap + column * (weight * values[entry]))
         marginal = plain
         for a in range(used):
             place[touched[a]] = -1
-            own = load(overlaps, TILE * a, 1)
-            inner = add_scaled(zeros(), covariance[touched[a], touched[a]] / 2, own)
+            own = load(overlaps, a, TILE)
+            inner = own * (covariance[touched[a], touched[a]] / 2)
             for b in range(a):
-                other = load(overlaps, TILE * b, 1)
-                inner = add_scaled(inner, covariance[touched[a], touched[b]], other)
-            marginal = add_scaled(marginal, -2.0, multiply(inner, own))
+                inner += load(overlaps, b, TILE) * covariance[touched[a], touched[b]]
+            marginal += inner * own * -2.0
         store(sums, 0, score)
-        store(sums, TILE, plain)
-        store(sums, 2 * TILE, marginal)
+        store(sums, 1, plain)
+        store(sums, 2, marginal)
         for lane in range(TILE):
             pixel = blocks.pixels[tile, lane]
             if pixel >= 0:

@@ -1,9 +1,9 @@
-"""Short vectors of single-precision numbers for compiled kernels.
+"""Short vectors of floating-point numbers for compiled kernels.
 
 The compiler vectorises a loop, but will not keep several vectors in registers across one. These
 few operations spell that out. They become plain LLVM vector code, so any processor runs them.
-Vectors add and multiply with each other and with ``float32`` scalars. Arrays must be contiguous,
-are indexed as if flat, and are not bounds-checked.
+Vectors add and multiply with each other and with scalars of their own precision. Arrays must be
+contiguous, are indexed as if flat, and are not bounds-checked.
 """
 
 import operator
@@ -14,11 +14,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+_ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
+_PLACE = ir.IntType(32)
+
 
 class _Lanes(types.Type):
-    def __init__(self, width: int) -> None:
-        self.vector = ir.VectorType(ir.FloatType(), width)
-        super().__init__(name=f"Lanes({width})")
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        self.vector = ir.VectorType(_ELEMENTS[dtype], width)
+        super().__init__(name=f"Lanes({dtype}, {width})")
 
 
 @register_model(_Lanes)
@@ -40,21 +44,44 @@ def at(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def zeros(typing: Any, width: Any) -> Any:
-    """Return a vector of `width` zeros; `width` is a constant."""
-    lanes = _Lanes(width.literal_value)
+    """Return a vector of `width` single-precision zeros; `width` is a constant."""
+    lanes = _Lanes(types.float32, width.literal_value)
     return lanes(width), lambda *_: lanes.vector(None)
 
 
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
     """Return vector number `index` of an array that is a series of vectors of `width`."""
-    lanes = _Lanes(width.literal_value)
+    lanes = _Lanes(array.dtype, width.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
         return builder.load(_address(builder, data, values[1], lanes), align=4)
 
     return lanes(array, types.intp, width), generate
+
+
+@intrinsic(prefer_literal=True)
+def gather(typing: Any, array: Any, start: Any, step: Any, width: Any) -> Any:
+    """Return the first `width` of ``array.flat[start::step]`` as a vector."""
+    lanes = _Lanes(array.dtype, width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        vector, address = lanes.vector(None), builder.gep(data, [values[1]], inbounds=True)
+        for lane in range(lanes.width):
+            vector = builder.insert_element(vector, builder.load(address), _PLACE(lane))
+            address = builder.gep(address, [values[2]])
+        return vector
+
+    return lanes(array, types.intp, types.intp, width), generate
+
+
+@intrinsic
+def widen(typing: Any, lanes: Any) -> Any:
+    """Return a single-precision vector in double precision."""
+    wide = _Lanes(types.float64, lanes.width)
+    return wide(lanes), lambda _, builder, __, values: builder.fpext(values[0], wide.vector)
 
 
 @intrinsic
@@ -83,7 +110,7 @@ def clip(typing: Any, lanes: Any, lower: Any, upper: Any) -> Any:
 @intrinsic
 def fold(typing: Any, lanes: Any) -> Any:
     """Return the sum of a vector's two halves."""
-    half = _Lanes(lanes.vector.count // 2)
+    half = _Lanes(lanes.dtype, lanes.width // 2)
     return half(lanes), lambda _, builder, __, values: _fold(builder, values[0])
 
 
@@ -95,14 +122,14 @@ def total(typing: Any, lanes: Any) -> Any:
         vector = values[0]
         while vector.type.count > 1:
             vector = _fold(builder, vector)
-        return builder.extract_element(vector, ir.IntType(32)(0))
+        return builder.extract_element(vector, _PLACE(0))
 
-    return types.float32(lanes), generate
+    return lanes.dtype(lanes), generate
 
 
 def _fold(builder: Any, vector: Any) -> Any:
     half = vector.type.count // 2
-    places = (ir.VectorType(ir.IntType(32), half)(list(range(n, n + half))) for n in (0, half))
+    places = (ir.VectorType(_PLACE, half)(list(range(n, n + half))) for n in (0, half))
     return builder.fadd(*(builder.shuffle_vector(vector, vector, part) for part in places))
 
 
@@ -112,8 +139,8 @@ def _address(builder: Any, data: Any, index: Any, lanes: _Lanes) -> Any:
 
 
 def _repeat(builder: Any, scalar: Any, lanes: _Lanes) -> Any:
-    first = builder.insert_element(lanes.vector(ir.Undefined), scalar, ir.IntType(32)(0))
-    places = ir.VectorType(ir.IntType(32), lanes.vector.count)(None)
+    first = builder.insert_element(lanes.vector(ir.Undefined), scalar, _PLACE(0))
+    places = ir.VectorType(_PLACE, lanes.width)(None)
     return builder.shuffle_vector(first, first, places)
 
 
@@ -127,7 +154,7 @@ def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
         return lanes(lanes, other), generate
 
     def choose(lanes, other):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        if isinstance(lanes, _Lanes) and other in (lanes, types.float32):
+        if isinstance(lanes, _Lanes) and other in (lanes, lanes.dtype):
             return lambda lanes, other: apply(lanes, other)
         return None
 
