@@ -10,7 +10,14 @@ import astropy.units as u
 
 from telescope_sim.errors import InputError
 
-CRAB = u.def_unit("Crab")
+
+class _Crab(u.IrreducibleUnit):
+    def __reduce__(self) -> str:
+        # Pickled by name: a copy would be another unit, which does not convert to this one.
+        return "CRAB"
+
+
+CRAB = _Crab(["Crab"])
 """The flux of the Crab nebula. It takes a band to turn it into photons."""
 
 _SPELLINGS = {
