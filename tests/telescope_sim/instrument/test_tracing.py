@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import astropy.units as u
+import numba
 import numpy as np
 import pytest
 from scipy import stats
@@ -50,11 +51,13 @@ def test_thick_opaque_slats_give_the_closed_form():
 
 
 def test_paths_in_slats_match_small_steps_along_the_ray():
+    # An inlined function has no entry point for Python.
+    path_in_slats = numba.njit(lambda *arguments: _path_in_slats(*arguments))
     rng, depth = np.random.default_rng(0), (np.arange(100_000) + 0.5) / 10_000
     for x, y, slope_x, slope_y in rng.random((30, 4)) * [3, 1, 1.5, 0.4]:
         inside = ((x + slope_x * depth) % 3 < 0.3) | ((y + slope_y * depth) % 1 < 0.3)
         expected = 10 * inside.mean() * np.sqrt(1 + slope_x**2 + slope_y**2)
-        path = _path_in_slats((10.0, 3.0, 1.0, 0.3), x, y, slope_x, slope_y)
+        path = path_in_slats((10.0, 3.0, 1.0, 0.3), x, y, slope_x, slope_y)
         assert path == pytest.approx(expected, abs=2e-3)
 
 
