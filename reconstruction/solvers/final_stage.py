@@ -16,6 +16,8 @@ from .richardson_lucy import richardson_lucy
 _SEED_LEVEL = 0.05
 # Counts whose chi-squared is below this per row are too quiet to have noise.
 _NOISELESS = 0.1
+# Images that differ by less than this part of the peak are the same.
+_PRECISION = 1e-6
 
 
 def solve_above(
@@ -39,17 +41,25 @@ def solve_above(
         return estimate, equations.chi_squared(estimate.image)
 
     above, misfit = solve(diffuse, diffuse + sources)
-    if _NOISELESS * rows < misfit < _most_by_chance(rows) or np.array_equal(diffuse, trial.lower):
+    refuted = misfit > _most_by_chance(rows)
+    like_noise = not refuted and misfit > _NOISELESS * rows
+    if np.array_equal(diffuse, trial.lower) or (like_noise and _counted(trial.counts)):
         return above
     plain, least = solve(trial.lower, np.clip(0, trial.lower, trial.upper) + sources)
-    if misfit > rows:
-        freedom = min(rows, int(np.sum(plain.image > trial.lower)))
+    precision = _PRECISION * np.abs(plain.image).max()
+    freedom = min(rows, int(np.sum(plain.image > trial.lower + precision)))
+    if refuted:
         return plain if misfit - least > _most_by_chance(freedom) else above
-    if least >= 1e-12 * misfit:
+    # Noise too is fitted exactly, but only by as many free pixels as there are rows.
+    if least >= _PRECISION**2 * misfit or (like_noise and freedom == rows):
         return above
     other, _ = solve(trial.lower, above.image)
-    unique = np.abs(other.image - plain.image).max() <= 1e-6 * np.abs(plain.image).max()
-    return plain if unique else above
+    return plain if np.abs(other.image - plain.image).max() <= precision else above
+
+
+def _counted(counts: Floats) -> bool:
+    """Return whether `counts` are whole numbers, as expected counts without noise are not."""
+    return np.array_equal(counts, np.rint(counts))
 
 
 def _most_by_chance(freedom: int) -> float:

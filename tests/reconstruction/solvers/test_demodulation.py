@@ -44,6 +44,23 @@ def test_noiseless_spectrum_is_recovered(triangle, continuum):
     np.testing.assert_allclose(image, continuum + LINE, rtol=1e-6)
 
 
+@pytest.mark.parametrize("sigma", [5, 8, 12])
+def test_noiseless_lines_are_recovered_even_if_a_smooth_hump_would_fit(random, sigma):
+    matrix = 50 * np.exp(-0.5 * (np.subtract.outer(np.arange(100), np.arange(100)) / sigma) ** 2)
+    for _ in range(5):
+        lines = np.zeros(100)
+        lines[random.choice(100, 4, replace=False)] = random.uniform(1, 100, 4)
+        image = direct_demodulation(matrix, matrix @ lines).image
+        np.testing.assert_allclose(image, lines, atol=1e-6 * lines.max())
+
+
+def test_noise_in_fractional_counts_is_not_taken_for_the_object(triangle, random):
+    matrix = triangle(fwhm=1.5)
+    counts = random.poisson(matrix @ (SLOPE + LINE))
+    whole, fractional = (direct_demodulation(matrix, counts + part).image for part in (0, 1e-6))
+    np.testing.assert_allclose(fractional, whole, rtol=1e-6)
+
+
 def test_absorption_line_overrules_the_lower_bound(triangle, random):
     spectrum = np.where(np.arange(48) == 20, 0, 1e6)
     image = direct_demodulation(triangle(fwhm=2), random.poisson(triangle(fwhm=2) @ spectrum)).image
