@@ -32,6 +32,7 @@ _OTHER_FORMATS = {
     b"PAR1": "a Parquet file; save the table as FITS or CSV",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gb18030", "big5", "cp932", "cp949"]
+_LAST_HANGUL, _LAST_COMMON_HANZI = 0xC8, 0xD7  # first bytes, in cp949 and in GB 2312
 _WESTERN = re.compile(
     r"(?:[À-ÿŒœŠšŽž]{1,2}|[°±µ²³·«»©\xa0\u2013\u2014\u2018\u2019\u201c\u201d\u2026]{1,3})"
 )
@@ -125,9 +126,25 @@ def _mend(text: str) -> str:
 
 
 def _guess_code_page(content: bytes) -> str:
-    from charset_normalizer import from_bytes
-
     # Numbers say nothing about the code page, and would drown the few words that do.
     words = [word for word in re.split(rb"[\n,;\t]", content[: 2**20]) if not word.isascii()]
-    best = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
+    sample = b" ".join(words)
+    if _is_common_chinese(sample):
+        return "gb18030"
+
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "cp1252"
+
+
+def _is_common_chinese(sample: bytes) -> bool:
+    """Whether text is in the usual characters of GB 2312; a few names defeat a statistical test."""
+    try:
+        sample.decode("gb2312")
+    except UnicodeDecodeError:
+        return False
+    leads = [byte for byte in sample if byte > 0x7F][::2]
+    common = sum(lead <= _LAST_COMMON_HANZI for lead in leads)
+    # Korean syllables have the same form, but fill only the first rows.
+    return common >= 0.75 * len(leads) and max(leads) > _LAST_HANGUL

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -24,6 +25,9 @@ from telescope_sim.formats.described import read_described
 from telescope_sim.formats.headings import parse_heading
 from telescope_sim.formats.raw import RawTable, check_length
 from telescope_sim.formats.units import parse_unit
+
+# As an MJD this is in 1995; in a spreadsheet's count of days it is in 2036.
+_LAST_SPREADSHEET_DAY = 50_000
 
 
 def read_table(
@@ -183,6 +187,12 @@ class InputTable:
             return self._from_dates(name, values)
         if self.holds_dates(name):
             days = self.numbers(name)
+            if not self._columns.notation(name) and days.min() < _LAST_SPREADSHEET_DAY:
+                warnings.warn(
+                    f"{self.label}: {name} was read as MJD, but may hold a spreadsheet's day "
+                    "numbers; if so, write it as ISO dates, or else give it the unit 'mjd'",
+                    stacklevel=2,
+                )
             days = np.where(days > clocks.JD_MINUS_MJD, days - clocks.JD_MINUS_MJD, days)
             return self._epoch.from_mjd(days, self._time_system(name))
         if self.unit(name) is None and (unit := self.meta.get("TIMEUNIT")):

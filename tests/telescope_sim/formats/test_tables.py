@@ -116,10 +116,19 @@ def test_astropy_coordinates_and_times_are_understood(tmp_path, suffix):
     assert_allclose(table.times(), [60, 86400], atol=1e-6)
 
 
-def test_a_guessed_code_page_is_reported(table_of):
-    with pytest.warns(UserWarning, match="read as cp1251"):
-        table = table_of(CLEAN.replace("Crab é", "Крабовидная туманность").encode("cp1251"))
-    assert_is_clean(table, ["Крабовидная туманность", "007"])
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Крабовидная туманность", "cp1251"),
+        ("蟹状星云", "gb18030"),
+        ("天鹅座X-1", "gb18030"),
+        ("백조자리 X-1", "cp949"),
+    ],
+)
+def test_a_guessed_code_page_is_reported(table_of, name, encoding):
+    with pytest.warns(UserWarning, match=f"read as {encoding}"):
+        table = table_of(CLEAN.replace("Crab é", name).encode(encoding))
+    assert_is_clean(table, [name, "007"])
 
 
 @pytest.mark.parametrize("separator", ["\t", ", ", "   "])
@@ -181,6 +190,14 @@ def test_dates_become_seconds_of_terrestrial_time(table_of, heading, first, seco
     times = table_of(f"{heading},EXPOSURE\n{first},120\n{second},120\n").times()
     start = (57754 - 51544) * 86400 - 60 + 36 + 32.184
     assert_allclose(times, [start, start + 121], rtol=0, atol=1e-4)
+
+
+def test_days_that_may_be_a_spreadsheets_keep_their_intervals_and_warn(table_of):
+    content = "TIME,EXPOSURE\n45322.5,900\n45322.75,900\n"
+    with pytest.warns(UserWarning, match="spreadsheet's day numbers"):
+        times = table_of(content).times()
+    assert_allclose(np.diff(times), 6 * 3600)
+    assert_allclose(table_of(content.replace("TIME", "MJD")).times(), times)
 
 
 def test_seconds_that_resemble_dates_stay_seconds(table_of):
