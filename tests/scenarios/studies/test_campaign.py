@@ -111,3 +111,9 @@ def test_the_command_keeps_what_it_has(slatscope, small, tmp_path):
     small.schedule.dither(0.01 * u.deg).write(tmp_path / "pointings.csv", overwrite=True)
     assert "schedule.file has changed" in slatscope(*command, "--resume").err
     assert saved == {path: path.read_bytes() for path in (tmp_path / "results/own-study").iterdir()}
+
+
+def test_fluxes_in_crab_units_reach_the_workers(small):
+    band = [{"name": "all", "energy": ["20 keV", "100 keV"]}]
+    scenario = small.with_settings({"instrument.band": band, "sky.source.bright.flux": "100 mCrab"})
+    assert study(scenario, trials=1, workers=1).trials["DETECTED"][0]
