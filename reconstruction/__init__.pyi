@@ -1,3 +1,4 @@
+from .imaging.calibration import Calibration as Calibration
 from .imaging.calibration import calibrate as calibrate
 from .imaging.imager import Imager as Imager
 from .imaging.imager import reconstruct as reconstruct

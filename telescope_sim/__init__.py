@@ -5,7 +5,7 @@ from telescope_sim.instrument.channel import Band
 from telescope_sim.instrument.collimator import ResponseTable, Slats
 from telescope_sim.instrument.detector import Detector
 from telescope_sim.instrument.instrument import Instrument
-from telescope_sim.instrument.materials import EfficiencyCurve, Layer, Resolution
+from telescope_sim.instrument.materials import EfficiencyCurve, EnergyResolution, Layer
 from telescope_sim.instrument.tracing import trace_photons
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.observation import Observation
@@ -27,6 +27,7 @@ __all__ = [
     "Detector",
     "DiskSource",
     "EfficiencyCurve",
+    "EnergyResolution",
     "Flare",
     "GaussianSource",
     "Grid",
@@ -40,7 +41,6 @@ __all__ = [
     "Orbit",
     "PointSource",
     "PowerLaw",
-    "Resolution",
     "ResponseTable",
     "RingSource",
     "Schedule",

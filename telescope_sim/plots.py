@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from telescope_sim.arrays import Floats
+from telescope_sim.instrument.instrument import channel_name
 from telescope_sim.modulation.geometry import normalized, sky_coordinates
 from telescope_sim.observation import Observation
 from telescope_sim.schedule.schedule import Schedule
@@ -83,7 +84,7 @@ def plot_observation(observation: Observation, ax: Axes | None = None) -> Axes:
         rows = observation.channel_index == place
         (dots,) = ax.plot(hours[rows], rate[rows], ".", markersize=size)
         handles.append(plt.Line2D([], [], color=dots.get_color(), marker="o", linestyle=""))
-        labels.append(observation.instrument.channel_name(place))
+        labels.append(channel_name(observation.instrument, place))
     plain_legend(ax, handles, labels)
     ax.set(xlabel="Time since the start (h)", ylabel="Rate (counts/s)")
     return ax

@@ -54,6 +54,14 @@ def number(value: Any, name: str, **bounds: float) -> float:
     return float(quantity(value, name, u.one, shape=(), **bounds))
 
 
+def increasing(value: Any, name: str, unit: Any, **bounds: float) -> u.Quantity:
+    """Return `value` as the points of a table, checked as by `quantity`."""
+    points = quantity(value, name, unit, shape=(-1,), **bounds)
+    if len(points) < 2 or np.any(np.diff(points) <= 0):
+        raise InputError(f"{name} must have two values or more, in increasing order")
+    return points
+
+
 def whole_number(value: Any, name: str, *, at_least: int) -> int:
     """Return `value` as an int, or say what is wrong with it."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < at_least:

@@ -16,7 +16,7 @@ import numpy as np
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.formats.tables import read_table
-from telescope_sim.values import located, number, quantity, store
+from telescope_sim.values import increasing, located, number, quantity, store
 
 TimeFunction = Callable[[Any], Any]
 
@@ -145,10 +145,8 @@ class LightCurve(_Integrable):
     period: u.Quantity | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        time = quantity(self.time, "time", u.s, shape=(-1,))
+        time = increasing(self.time, "time", u.s)
         factor = quantity(self.factor, "factor", u.one, shape=time.shape, at_least=0).value
-        if len(time) < 2 or np.any(np.diff(time) <= 0):
-            raise InputError("time must have two values or more, in increasing order")
         store(self, time=time, factor=factor)
         if self.period is not None:
             span = np.ptp(time.value)

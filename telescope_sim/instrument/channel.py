@@ -8,8 +8,9 @@ import astropy.units as u
 import numpy as np
 
 from telescope_sim.arrays import Floats
-from telescope_sim.instrument.collimator import ResponseTable
+from telescope_sim.instrument.collimator import ResponseTable, resampled
 from telescope_sim.instrument.detector import Detector
+from telescope_sim.instrument.materials import energies_reaching, recorded_in
 from telescope_sim.instrument.tracing import traced_response
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.sky.spectra import (
@@ -28,7 +29,14 @@ _SOLID_ANGLE_NODES = 512
 
 @dataclass(frozen=True, eq=False)
 class Band(Described):
-    """A named range of recorded energy; `energy` holds its lower and upper edge."""
+    """A named range of recorded energy.
+
+    Parameters
+    ----------
+    name : str
+    energy : Quantity, shape (2,)
+        The lower and the upper edge.
+    """
 
     name: str
     energy: u.Quantity
@@ -67,11 +75,11 @@ class Channel:
         """Edges of bins of true energy (keV), and the on-axis area (cm2) recorded in the band."""
         assert self.band is not None
         band, resolution = self.band.edges, self.detector.resolution
-        edges = energy_edges(resolution.reaching(band) if resolution else band)
+        edges = energy_edges(energies_reaching(resolution, band) if resolution else band)
         with located(f"detector {self.detector.name!r}"):
             share = self.detector.efficiency_at(centers(edges) * u.keV)
         if resolution:
-            share = share * resolution.recorded_in(band, centers(edges))
+            share = share * recorded_in(resolution, band, centers(edges))
         return edges, self.detector.open_area.value * share
 
     @cached_property
@@ -92,7 +100,7 @@ class Channel:
             return None
         a, b = detector.fwhm.to_value(u.rad).tolist()
         if self.response:
-            x, y, table = self.response.resampled()
+            x, y, table = resampled(self.response)
         elif detector.correction:
             ramp = np.linspace(-1, 1, _CORRECTION_NODES)
             x, y, table = np.tan(a) * ramp, np.tan(b) * ramp, np.outer(*[1 - np.abs(ramp)] * 2)

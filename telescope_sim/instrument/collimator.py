@@ -113,14 +113,15 @@ class ResponseTable(Described):
             _half_maximum_width(self.beta.value, self.transmission[:, column]),
         ] * u.deg
 
-    def resampled(self) -> tuple[Floats, Floats, Floats]:
-        """Even, symmetric nodes in tan(alpha) and tan(beta), and the table without cos(theta)."""
-        x, y = np.tan(self.alpha).value, np.tan(self.beta).value
-        values = self.transmission * np.sqrt(1 + x**2 + y[:, np.newaxis] ** 2)
-        even_x, even_y = _even_nodes(x), _even_nodes(y)
-        values = np.array([np.interp(even_x, x, row, left=0, right=0) for row in values])
-        values = np.array([np.interp(even_y, y, column, left=0, right=0) for column in values.T])
-        return even_x, even_y, values.T
+
+def resampled(table: ResponseTable) -> tuple[Floats, Floats, Floats]:
+    """Even, symmetric nodes in tan(alpha) and tan(beta), and the table without cos(theta)."""
+    x, y = np.tan(table.alpha).value, np.tan(table.beta).value
+    values = table.transmission * np.sqrt(1 + x**2 + y[:, np.newaxis] ** 2)
+    even_x, even_y = _even_nodes(x), _even_nodes(y)
+    values = np.array([np.interp(even_x, x, row, left=0, right=0) for row in values])
+    values = np.array([np.interp(even_y, y, column, left=0, right=0) for column in values.T])
+    return even_x, even_y, values.T
 
 
 def _even_nodes(nodes: Floats) -> Floats:

@@ -10,7 +10,12 @@ import numpy as np
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.collimator import ResponseTable, Slats
-from telescope_sim.instrument.materials import EfficiencyCurve, Layer, Resolution
+from telescope_sim.instrument.materials import (
+    EfficiencyCurve,
+    EnergyResolution,
+    Layer,
+    optical_depth,
+)
 from telescope_sim.values import PHOTON_FLUX, Described, label, number, part, quantity, store
 
 
@@ -49,7 +54,7 @@ class Detector(Described):
         Share of photons that are recorded, apart from the effect of `crystal` and `window`.
     crystal, window : Layer
         The layer that absorbs and records photons, and a layer in front of it.
-    resolution : Resolution
+    resolution : EnergyResolution
         Error of the recorded energy.
     dead_time : Quantity
         Time after each recorded event in which others are lost, without extending it.
@@ -72,7 +77,7 @@ class Detector(Described):
     efficiency: float | EfficiencyCurve = 1.0
     crystal: Layer | None = None
     window: Layer | None = None
-    resolution: Resolution | None = None
+    resolution: EnergyResolution | None = None
     dead_time: u.Quantity = field(default_factory=lambda: 0 * u.us)
     bands: Sequence[str] = ()
 
@@ -93,7 +98,7 @@ class Detector(Described):
             efficiency=_checked_efficiency(self.efficiency),
             crystal=part(Layer, self.crystal, "crystal"),
             window=part(Layer, self.window, "window"),
-            resolution=part(Resolution, self.resolution, "resolution"),
+            resolution=part(EnergyResolution, self.resolution, "resolution"),
             dead_time=quantity(self.dead_time, "dead_time", u.us, at_least=0),
             bands=tuple(label(band, "bands") for band in bands),
         )
@@ -108,28 +113,16 @@ class Detector(Described):
         slats = self.slats.open_fraction if self.slats else 1
         return self.area * (0 if self.blind else self.open_fraction * slats)
 
-    @property
-    def depends_on_energy(self) -> bool:
-        """Whether any part treats photons of different energy differently."""
-        parts = self.crystal, self.window, self.resolution, self.slats and self.slats.material
-        return any(parts) or isinstance(self.efficiency, EfficiencyCurve)
-
     def efficiency_at(self, energy: u.Quantity) -> Floats:
         """The share of photons of each `energy` that are recorded, once through the collimator."""
         kev = quantity(energy, "energy", u.keV, shape=None, above=0).value
         flat = np.ravel(kev)
-        share = self.stated_efficiency(flat)
+        share = stated_efficiency(self, flat)
         if self.window:
-            share *= np.exp(-self.window.optical_depth(flat))
+            share *= np.exp(-optical_depth(self.window, flat))
         if self.crystal:
-            share *= -np.expm1(-self.crystal.optical_depth(flat))
+            share *= -np.expm1(-optical_depth(self.crystal, flat))
         return share.reshape(np.shape(kev))
-
-    def stated_efficiency(self, energy: Floats) -> Floats:
-        """The `efficiency` alone, without crystal and window, at each `energy` (keV)."""
-        if isinstance(self.efficiency, EfficiencyCurve):
-            return np.interp(energy, self.efficiency.energy.value, self.efficiency.value)
-        return np.full(len(energy), self.efficiency)
 
     def to_dict(self) -> dict[str, Any]:
         """The detector's table in an instrument file."""
@@ -154,6 +147,20 @@ class Detector(Described):
                 f"the slats give a fwhm of {self.slats.fwhm.round(4)}; leave 'fwhm' out"
             )
         return fwhm
+
+
+def depends_on_energy(detector: Detector) -> bool:
+    """Whether any part treats photons of different energy differently."""
+    transparent = detector.slats and detector.slats.material
+    parts = detector.crystal, detector.window, detector.resolution, transparent
+    return any(parts) or isinstance(detector.efficiency, EfficiencyCurve)
+
+
+def stated_efficiency(detector: Detector, energy: Floats) -> Floats:
+    """The `efficiency` alone, without crystal and window, at each `energy` (keV)."""
+    if isinstance(detector.efficiency, EfficiencyCurve):
+        return np.interp(energy, detector.efficiency.energy.value, detector.efficiency.value)
+    return np.full(len(energy), detector.efficiency)
 
 
 def _checked_efficiency(value: Any) -> float | EfficiencyCurve:

@@ -17,7 +17,7 @@ from telescope_sim.errors import InputError
 from telescope_sim.formats.toml import read_toml, suggest, write_toml
 from telescope_sim.instrument.channel import Band, Channel
 from telescope_sim.instrument.collimator import ResponseTable
-from telescope_sim.instrument.detector import Detector
+from telescope_sim.instrument.detector import Detector, depends_on_energy
 from telescope_sim.instrument.figures import channel_table
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.schedule.turns import turn
@@ -131,12 +131,6 @@ class Instrument(Described):
     def _repr_html_(self) -> str:
         return html(self, self.to_table())
 
-    def channel_name(self, place: int) -> str:
-        """The detector's name of ``channels[place]``, with the band's if there are several."""
-        channel = self.channels[place]
-        band = f" {channel.band.name}" if channel.band and len(self.bands) > 1 else ""
-        return channel.detector.name + band
-
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
         """Each detector in each band that it records."""
@@ -180,6 +174,13 @@ class Instrument(Described):
         return turn(np.array(tilts)) @ turn(np.array(twists))
 
 
+def channel_name(instrument: Instrument, place: int) -> str:
+    """The detector's name of ``instrument.channels[place]``, and the band's among several."""
+    channel = instrument.channels[place]
+    band = f" {channel.band.name}" if channel.band and len(instrument.bands) > 1 else ""
+    return channel.detector.name + band
+
+
 def _named(items: Any, kind: type) -> tuple[Any, ...]:
     items = (items,) if isinstance(items, kind) else tuple(items)
     word = kind.__name__.lower()
@@ -216,7 +217,7 @@ def _channels(detector: Detector, all_bands: Sequence[Band]) -> list[Channel]:
     if np.shape(rates) not in ((), (len(bands) or 1,)):
         raise InputError("background must be one value, or one for each band that it records")
     if not bands:
-        if detector.depends_on_energy:
+        if depends_on_energy(detector):
             raise InputError("its response depends on energy, so the instrument needs a [[band]]")
         return [Channel(detector, None, float(np.sum(rates)))]
     if np.ndim(rates) == 0:

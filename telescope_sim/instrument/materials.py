@@ -10,7 +10,7 @@ import numpy as np
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.sky.spectra import EnergyRange
-from telescope_sim.values import Described, label, quantity, store
+from telescope_sim.values import Described, increasing, label, quantity, store
 
 DENSITY = u.g / u.cm**3
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
@@ -64,29 +64,44 @@ class Layer(Described):
         if self.density is not None:
             store(self, density=quantity(self.density, "density", DENSITY, above=0))
 
-    def optical_depth(self, energy: Floats) -> Floats:
-        """Mean free paths through the layer, face on, at each `energy` (keV)."""
-        return attenuation(self.material, self.density, energy) * self.thickness.to_value(u.cm)
+
+def optical_depth(layer: Layer, energy: Floats) -> Floats:
+    """Mean free paths through the layer, face on, at each `energy` (keV)."""
+    return attenuation(layer.material, layer.density, energy) * layer.thickness.to_value(u.cm)
 
 
 @dataclass(frozen=True, eq=False)
 class EfficiencyCurve(Described):
-    """The fraction `value` of photons recorded at each `energy`: linear between, level beyond."""
+    """A detector's efficiency from a table: linear between its points, and level beyond them.
+
+    Parameters
+    ----------
+    energy : Quantity, shape (n,)
+        Increasing energies.
+    value : array, shape (n,)
+        The share of photons that are recorded, from 0 to 1.
+    """
 
     energy: u.Quantity
     value: Floats
 
     def __post_init__(self) -> None:
-        energy = quantity(self.energy, "energy", u.keV, shape=(-1,), above=0)
-        if len(energy) < 2 or np.any(np.diff(energy) <= 0):
-            raise InputError("energy must have two values or more, in increasing order")
+        energy = increasing(self.energy, "energy", u.keV, above=0)
         value = quantity(self.value, "value", u.one, shape=energy.shape, at_least=0, at_most=1)
         store(self, energy=energy, value=value.value)
 
 
 @dataclass(frozen=True, eq=False)
-class Resolution(Described):
-    """A Gaussian error in energy, `fwhm` wide at `energy` and growing as its square root."""
+class EnergyResolution(Described):
+    """A Gaussian error in the recorded energy, which grows as the square root of the energy.
+
+    Parameters
+    ----------
+    fwhm : Quantity
+        The width of a line, as an energy.
+    energy : Quantity
+        The energy of that line.
+    """
 
     fwhm: u.Quantity
     energy: u.Quantity
@@ -96,21 +111,24 @@ class Resolution(Described):
         store(self, energy=energy)
         store(self, fwhm=quantity(self.fwhm, "fwhm", u.keV, above=0, below=energy.value))
 
-    def recorded_in(self, band: EnergyRange, energy: Floats) -> Floats:
-        """The chance that a photon of each true `energy` (keV) is recorded in `band`."""
-        from scipy.special import ndtr
 
-        sigma = self._sigma(energy)
-        return ndtr((band[1] - energy) / sigma) - ndtr((band[0] - energy) / sigma)
+def recorded_in(resolution: EnergyResolution, band: EnergyRange, energy: Floats) -> Floats:
+    """The chance that a photon of each true `energy` (keV) is recorded in `band`."""
+    from scipy.special import ndtr
 
-    def reaching(self, band: EnergyRange) -> EnergyRange:
-        """The true energies, in keV, that can be recorded in `band`."""
-        # Five sigma from each edge. Sigma is that of the true energy, hence the quadratic.
-        half = 2.5 * float(self._sigma(np.ones(1))[0])
-        return (np.sqrt(band[0] + half**2) - half) ** 2, (np.sqrt(band[1] + half**2) + half) ** 2
+    sigma = _sigma(resolution, energy)
+    return ndtr((band[1] - energy) / sigma) - ndtr((band[0] - energy) / sigma)
 
-    def _sigma(self, energy: Floats) -> Floats:
-        return self.fwhm.value / FWHM_PER_SIGMA * np.sqrt(energy / self.energy.value)
+
+def energies_reaching(resolution: EnergyResolution, band: EnergyRange) -> EnergyRange:
+    """The true energies, in keV, that can be recorded in `band`."""
+    # Five sigma from each edge. Sigma is that of the true energy, hence the quadratic.
+    half = 2.5 * float(_sigma(resolution, np.ones(1))[0])
+    return (np.sqrt(band[0] + half**2) - half) ** 2, (np.sqrt(band[1] + half**2) + half) ** 2
+
+
+def _sigma(resolution: EnergyResolution, energy: Floats) -> Floats:
+    return resolution.fwhm.value / FWHM_PER_SIGMA * np.sqrt(energy / resolution.energy.value)
 
 
 def _composition(material: str) -> tuple[dict[str, float], float | None]:

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from telescope_sim.arrays import Floats
-from telescope_sim.instrument.instrument import Instrument
+from telescope_sim.instrument.instrument import Instrument, channel_name
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.plots import axes_or_new, plain_legend
 from telescope_sim.sky.spectra import centers
@@ -53,7 +53,7 @@ def plot_cuts(instrument: Instrument, ax: Axes) -> Axes:
     for place, channel in enumerate(instrument.channels):
         if aperture := channel.aperture:
             cuts = np.array([aperture.transmission(angles, 0), aperture.transmission(0, angles)])
-            kinds.setdefault(cuts.tobytes(), (cuts, []))[1].append(instrument.channel_name(place))
+            kinds.setdefault(cuts.tobytes(), (cuts, []))[1].append(channel_name(instrument, place))
     handles, labels = [], []
     for (along_u, along_v), names in kinds.values():
         handles += ax.plot(np.degrees(angles), along_u, linewidth=1.2)

@@ -11,8 +11,8 @@ from telescope_sim.arrays import Floats
 from telescope_sim.compiled import in_threads
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.collimator import ResponseTable, Slats
-from telescope_sim.instrument.detector import Detector
-from telescope_sim.instrument.materials import attenuation
+from telescope_sim.instrument.detector import Detector, depends_on_energy, stated_efficiency
+from telescope_sim.instrument.materials import attenuation, optical_depth
 from telescope_sim.instrument.tracing_kernels import Dimensions, count_recorded, leakage
 from telescope_sim.values import quantity, whole_number
 
@@ -54,7 +54,7 @@ def trace_photons(
     """
     if detector.slats is None:
         raise InputError(f"detector {detector.name!r} has no slats to trace photons through")
-    if energy is None and detector.depends_on_energy:
+    if energy is None and depends_on_energy(detector):
         raise InputError(f"detector {detector.name!r} depends on energy; give that of the photons")
     photons = whole_number(photons, "photons", at_least=1)
     kev = np.array([1.0 if energy is None else quantity(energy, "energy", u.keV, above=0).value])
@@ -62,8 +62,8 @@ def trace_photons(
     dimensions = _dimensions(detector.slats)
     matter = (
         float(_slat_attenuation(detector.slats, kev)[0]),
-        float(detector.window.optical_depth(kev)[0]) if detector.window else 0.0,
-        float(detector.crystal.optical_depth(kev)[0]) if detector.crystal else np.inf,
+        float(optical_depth(detector.window, kev)[0]) if detector.window else 0.0,
+        float(optical_depth(detector.crystal, kev)[0]) if detector.crystal else np.inf,
     )
     generators = np.random.default_rng(whole_number(seed, "seed", at_least=0)).spawn(x.size)
     recorded = np.zeros(x.shape)
@@ -77,7 +77,7 @@ def trace_photons(
 
     in_threads(trace, x.size * photons * _NANOSECONDS_PER_PHOTON)
     lit = detector.open_area / detector.slats.open_fraction / np.sqrt(1 + x**2 + y**2)
-    return lit * recorded / photons * detector.stated_efficiency(kev)[0]
+    return lit * recorded / photons * stated_efficiency(detector, kev)[0]
 
 
 def traced_response(slats: Slats, energy: Floats, weights: Floats) -> ResponseTable:

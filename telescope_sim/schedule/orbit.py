@@ -71,40 +71,44 @@ class Orbit:
         """The time of one revolution."""
         return 2 * np.pi * np.sqrt((_EARTH_RADIUS + self.altitude.value) ** 3 / _EARTH_GM) * u.s
 
-    def conditions(self, start: Floats, stop: Floats, boresight: Floats) -> tuple[Booleans, Floats]:
-        """Whether each exposure is usable throughout, and its mean factor on the background.
 
-        `start` and `stop` are in seconds, and `boresight` (n, 3) holds ICRS vectors.
-        """
-        steps = int(np.clip(np.ceil(np.max(stop - start) / _SAMPLING), 1, _MOST_CHECKS))
-        usable, factor = np.ones(len(start), dtype=bool), np.zeros(len(start))
-        for step in range(steps + 1):
-            time = start + (stop - start) * step / steps
-            zenith = self._zenith(time)
-            lon, lat = self._ground_track(zenith, time)
-            usable &= ~self._occulted(zenith, boresight) & ~(self.anomaly & _in_anomaly(lon, lat))
-            weight = (0.5 if step in (0, steps) else 1) / steps
-            factor += weight * (1 + self.latitude_effect * _magnetic_sine(lon, lat) ** 2)
-        return usable, factor
+def conditions(
+    orbit: Orbit, start: Floats, stop: Floats, boresight: Floats
+) -> tuple[Booleans, Floats]:
+    """Whether each exposure is usable throughout, and its mean factor on the background.
 
-    def _zenith(self, time: Floats) -> Floats:
-        node, tilt = self.node.to_value(u.rad), self.inclination.to_value(u.rad)
-        angle = self.phase.to_value(u.rad) + 2 * np.pi * time / self.period.value
-        ascending, highest = to_vectors(
-            node + np.array([0, np.pi / 2]), np.array([0, tilt]), "icrs"
-        )
-        return np.outer(np.cos(angle), ascending) + np.outer(np.sin(angle), highest)
+    `start` and `stop` are in seconds, and `boresight` (n, 3) holds ICRS vectors.
+    """
+    steps = int(np.clip(np.ceil(np.max(stop - start) / _SAMPLING), 1, _MOST_CHECKS))
+    usable, factor = np.ones(len(start), dtype=bool), np.zeros(len(start))
+    for step in range(steps + 1):
+        time = start + (stop - start) * step / steps
+        zenith = _zenith(orbit, time)
+        lon, lat = _ground_track(orbit, zenith, time)
+        usable &= ~_occulted(orbit, zenith, boresight) & ~(orbit.anomaly & _in_anomaly(lon, lat))
+        weight = (0.5 if step in (0, steps) else 1) / steps
+        factor += weight * (1 + orbit.latitude_effect * _magnetic_sine(lon, lat) ** 2)
+    return usable, factor
 
-    def _ground_track(self, zenith: Floats, time: Floats) -> tuple[Floats, Floats]:
-        x, y, z = zenith.T
-        greenwich = self.sidereal_time.to_value(u.rad) + 2 * np.pi * time / _SIDEREAL_DAY
-        lon = (np.arctan2(y, x) - greenwich + np.pi) % (2 * np.pi) - np.pi
-        return lon, np.arctan2(z, np.hypot(x, y))
 
-    def _occulted(self, zenith: Floats, boresight: Floats) -> Booleans:
-        earth = np.arcsin(_EARTH_RADIUS / (_EARTH_RADIUS + self.altitude.value))
-        nadir_cosine = -np.einsum("ni,ni->n", zenith, boresight)
-        return nadir_cosine > np.cos(earth + self.limb_angle.to_value(u.rad))
+def _zenith(orbit: Orbit, time: Floats) -> Floats:
+    node, tilt = orbit.node.to_value(u.rad), orbit.inclination.to_value(u.rad)
+    angle = orbit.phase.to_value(u.rad) + 2 * np.pi * time / orbit.period.value
+    ascending, highest = to_vectors(node + np.array([0, np.pi / 2]), np.array([0, tilt]), "icrs")
+    return np.outer(np.cos(angle), ascending) + np.outer(np.sin(angle), highest)
+
+
+def _ground_track(orbit: Orbit, zenith: Floats, time: Floats) -> tuple[Floats, Floats]:
+    x, y, z = zenith.T
+    greenwich = orbit.sidereal_time.to_value(u.rad) + 2 * np.pi * time / _SIDEREAL_DAY
+    lon = (np.arctan2(y, x) - greenwich + np.pi) % (2 * np.pi) - np.pi
+    return lon, np.arctan2(z, np.hypot(x, y))
+
+
+def _occulted(orbit: Orbit, zenith: Floats, boresight: Floats) -> Booleans:
+    earth = np.arcsin(_EARTH_RADIUS / (_EARTH_RADIUS + orbit.altitude.value))
+    nadir_cosine = -np.einsum("ni,ni->n", zenith, boresight)
+    return nadir_cosine > np.cos(earth + orbit.limb_angle.to_value(u.rad))
 
 
 def _in_anomaly(lon: Floats, lat: Floats) -> Booleans:

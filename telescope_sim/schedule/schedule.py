@@ -27,7 +27,7 @@ from telescope_sim.schedule.arguments import (
     radians,
 )
 from telescope_sim.schedule.limits import check_rows
-from telescope_sim.schedule.orbit import Orbit
+from telescope_sim.schedule.orbit import Orbit, conditions
 from telescope_sim.schedule.turns import turn
 from telescope_sim.values import quantity, store, whole_number
 
@@ -290,7 +290,7 @@ class Schedule:
         Their background follows the geomagnetic latitude.
         """
         start, stop = self.time.value, (self.time + self.exposure).value
-        usable, factor = orbit.conditions(start, stop, self.axes[:, 2])
+        usable, factor = conditions(orbit, start, stop, self.axes[:, 2])
         if not usable.any():
             raise InputError(
                 "the Earth or the South Atlantic Anomaly interrupts every exposure; "

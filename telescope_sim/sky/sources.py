@@ -20,6 +20,7 @@ from telescope_sim.sky.spectra import (
     EnergyRange,
     Spectrum,
     energy_range,
+    flux_scale,
 )
 from telescope_sim.values import PHOTON_FLUX, label, located, one_position, quantity, store
 from telescope_sim.variation import TimeFunction
@@ -75,7 +76,7 @@ class Source(ABC):
                     f"a flux in {self.flux.unit} needs a band (E_MIN and E_MAX in a catalogue), "
                     "or an instrument with energy bands"
                 )
-            scale = self.spectrum.scale(self.flux, own or bands)
+            scale = flux_scale(self.spectrum, self.flux, own or bands)
         return scale * sum(map(self.spectrum.photon_integral, bands or own))
 
 

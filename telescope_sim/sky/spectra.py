@@ -12,7 +12,7 @@ from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.formats.tables import read_table
 from telescope_sim.formats.units import CRAB
-from telescope_sim.values import PHOTON_FLUX, located, number, quantity, store
+from telescope_sim.values import PHOTON_FLUX, increasing, located, number, quantity, store
 
 ENERGY_FLUX = u.erg * PHOTON_FLUX
 FLUX_UNITS = (PHOTON_FLUX, ENERGY_FLUX, CRAB)
@@ -47,27 +47,13 @@ class Spectrum(ABC):
         """Relative number of photons in each of the narrow bins between `edges` (keV)."""
 
     def photon_integral(self, band: EnergyRange) -> float:
-        """Relative number of photons in a band."""
+        """Relative number of photons in `band`, whose edges are in keV."""
         return float(self.photons(energy_edges(band)).sum())
 
     def energy_integral(self, band: EnergyRange) -> float:
-        """The energy of those photons, in keV."""
+        """The energy of the photons of `photon_integral`, in keV."""
         edges = energy_edges(band)
         return float(self.photons(edges) @ centers(edges))
-
-    def scale(self, flux: u.Quantity, bands: tuple[EnergyRange, ...]) -> float:
-        """The factor that turns `photons` into photons/cm2/s, given the flux over `bands`."""
-        if flux.unit.is_equivalent(PHOTON_FLUX):
-            wanted, integral = flux.to_value(PHOTON_FLUX), self.photon_integral
-        elif flux.unit.is_equivalent(CRAB):
-            crab = _CRAB_SCALE * sum(map(CRAB_SPECTRUM.energy_integral, bands))
-            wanted, integral = flux.to_value(CRAB) * crab, self.energy_integral
-        else:
-            wanted, integral = flux.to_value(u.keV * PHOTON_FLUX), self.energy_integral
-        total = sum(map(integral, bands))
-        if not 0 < total < np.inf:
-            raise InputError("the spectrum has no photons in the band of the flux")
-        return float(wanted / total)
 
 
 @dataclass(frozen=True)
@@ -133,9 +119,7 @@ class TabulatedSpectrum(Spectrum):
     density: Floats
 
     def __post_init__(self) -> None:
-        energy = quantity(self.energy, "energy", u.keV, shape=(-1,), above=0)
-        if len(energy) < 2 or np.any(np.diff(energy) <= 0):
-            raise InputError("energy must have two values or more, in increasing order")
+        energy = increasing(self.energy, "energy", u.keV, above=0)
         density = getattr(self.density, "value", self.density)
         density = quantity(density, "density", u.one, shape=energy.shape, at_least=0).value
         store(self, energy=energy, density=density)
@@ -173,3 +157,18 @@ _CRAB_SCALE = 9.7
 def crab_photon_flux(band: EnergyRange) -> float:
     """The Crab's flux in a band, in photons/cm2/s."""
     return _CRAB_SCALE * CRAB_SPECTRUM.photon_integral(band)
+
+
+def flux_scale(spectrum: Spectrum, flux: u.Quantity, bands: tuple[EnergyRange, ...]) -> float:
+    """The factor that turns ``spectrum.photons`` into photons/cm2/s, given `flux` in `bands`."""
+    if flux.unit.is_equivalent(PHOTON_FLUX):
+        wanted, integral = flux.to_value(PHOTON_FLUX), spectrum.photon_integral
+    elif flux.unit.is_equivalent(CRAB):
+        crab = _CRAB_SCALE * sum(map(CRAB_SPECTRUM.energy_integral, bands))
+        wanted, integral = flux.to_value(CRAB) * crab, spectrum.energy_integral
+    else:
+        wanted, integral = flux.to_value(u.keV * PHOTON_FLUX), spectrum.energy_integral
+    total = sum(map(integral, bands))
+    if not 0 < total < np.inf:
+        raise InputError("the spectrum has no photons in the band of the flux")
+    return float(wanted / total)

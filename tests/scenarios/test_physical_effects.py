@@ -12,11 +12,11 @@ from reconstruction import Imager, reconstruct
 from telescope_sim import (
     Band,
     Detector,
+    EnergyResolution,
     Instrument,
     Layer,
     Orbit,
     PointSource,
-    Resolution,
     Schedule,
     Simulation,
     Sky,
@@ -37,7 +37,7 @@ def physical_simulation():
         misalignment=[0.1, -0.1, 0.3] * u.deg,
         crystal=Layer("NaI", "3.5 mm"),
         window=Layer("Be", "1.5 mm"),
-        resolution=Resolution("13 keV", "60 keV"),
+        resolution=EnergyResolution("13 keV", "60 keV"),
         dead_time="1 ms",
     )
     turned = [replace(unit, name=str(angle), orientation=angle * u.deg) for angle in (0, 60, -60)]

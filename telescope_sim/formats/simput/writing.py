@@ -19,7 +19,14 @@ from telescope_sim.modulation.geometry import separation
 from telescope_sim.sky.grid import Grid
 from telescope_sim.sky.image import ImageSource
 from telescope_sim.sky.sources import PointSource, Source
-from telescope_sim.sky.spectra import ENERGY_FLUX, EnergyRange, Spectrum, centers, energy_range
+from telescope_sim.sky.spectra import (
+    ENERGY_FLUX,
+    EnergyRange,
+    Spectrum,
+    centers,
+    energy_range,
+    flux_scale,
+)
 from telescope_sim.values import PHOTON_FLUX, located, number, quantity
 from telescope_sim.variation import LightCurve, TimeFunction, Wave, mean_factor
 
@@ -67,7 +74,7 @@ def _row(
 ) -> dict[str, Any]:
     bands = bands if source.band is None else (tuple(source.band.value),)
     edges = float(np.min(bands)), float(np.max(bands))
-    kev = source.spectrum.scale(source.flux, bands) * source.spectrum.energy_integral(edges)
+    kev = flux_scale(source.spectrum, source.flux, bands) * source.spectrum.energy_integral(edges)
     position, image = source.position.icrs, "NULL"
     if not isinstance(source, PointSource):
         position, image = extensions.image(source)

@@ -13,11 +13,11 @@ from scipy.special import ndtr
 from telescope_sim import (
     Band,
     Detector,
+    EnergyResolution,
     InputError,
     Instrument,
     Layer,
     PowerLaw,
-    Resolution,
     ResponseTable,
     Slats,
 )
@@ -68,7 +68,7 @@ def test_every_key_survives_a_file(tmp_path):
         efficiency={"energy": [1, 9] * u.keV, "value": [0.2, 0.8]},
         crystal=Layer("NaI", "3.5 mm"),
         window=Layer("Be", "1 mm"),
-        resolution=Resolution("9 keV", "60 keV"),
+        resolution=EnergyResolution("9 keV", "60 keV"),
         dead_time="4 us",
     )
     others = Detector("t", "1 cm2", response=table, bands=["b"]), Detector("d", "1 cm2", blind=True)
@@ -180,11 +180,11 @@ def test_sodium_iodide_follows_the_attenuation_law_across_the_k_edge():
 )
 def test_unknown_materials_are_refused(material, message):
     with pytest.raises(InputError, match=message):
-        Layer(material, "1 mm").optical_depth(np.array([30.0]))
+        replace(PLAIN, crystal=Layer(material, "1 mm")).efficiency_at(30 * u.keV)
 
 
 def test_resolution_moves_photons_across_the_edges_of_a_band():
-    detector = replace(PLAIN, resolution=Resolution("12 keV", "60 keV"))
+    detector = replace(PLAIN, resolution=EnergyResolution("12 keV", "60 keV"))
     (channel,) = Instrument(detector, bands=Band("a", [25, 40] * u.keV)).channels
 
     def recorded(energy):

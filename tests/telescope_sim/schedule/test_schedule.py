@@ -7,6 +7,7 @@ from astropy.coordinates import SkyCoord
 
 from telescope_sim import InputError, Orbit, Schedule
 from telescope_sim.modulation.geometry import rotate
+from telescope_sim.schedule.orbit import conditions
 from telescope_sim.schedule.turns import rotation_vectors, turn, turn_angles
 
 CENTER = SkyCoord(0, 0, unit="deg", frame="galactic")
@@ -177,7 +178,7 @@ def test_an_exposure_that_is_interrupted_in_the_middle_is_dropped():
 )
 def test_the_anomaly_lies_over_the_south_atlantic(lon, lat, off):
     orbit = Orbit(inclination=90 * u.deg, phase=lat * u.deg, sidereal_time=-lon * u.deg)
-    usable, _ = orbit.conditions(np.zeros(1), np.ones(1), np.array([[1.0, 0, 0]]))
+    usable, _ = conditions(orbit, np.zeros(1), np.ones(1), np.array([[1.0, 0, 0]]))
     assert usable[0] != off
 
 
