@@ -60,10 +60,13 @@ def bootstrap(
     seed : int or SeedSequence
     progress : callable, optional
         Called with the samples done and their total.
+    **options
+        For the method.
 
     Returns
     -------
     Bootstrap
+        With the `images` of all samples, each pixel's `error`, and whether all `converged`.
     """
     require_whole(samples, "samples", 2)
     random, images, converged = np.random.default_rng(seed), [], True

@@ -148,6 +148,10 @@ def resolution_function(matrix: Any, pixel: Pixel, *, shape: Shape = None) -> Fl
         A column of the matrix, or an index into `shape`.
     shape : tuple of int, optional
         Shape of the image. Flat by default.
+
+    Returns
+    -------
+    ndarray, shape (N,) or `shape`
     """
     matrix = as_matrix(matrix)
     shape = image_shape(shape, matrix.shape[1])
@@ -158,9 +162,17 @@ def resolution_function(matrix: Any, pixel: Pixel, *, shape: Shape = None) -> Fl
 def intrinsic_resolution(matrix: Any, pixel: Pixel | None = None, *, shape: Shape = None) -> float:
     """Return the full width at half maximum of the resolution function, in pixels.
 
-    In two dimensions this is the diameter of the circle with the same area. It is NaN for a pixel
-    that the data say nothing about. `pixel` is by default the middle one, and `shape` is by
-    default guessed from the matrix; otherwise the arguments are those of `resolution_function`.
+    Parameters
+    ----------
+    matrix, pixel, shape
+        As for `resolution_function`. By default `pixel` is a well-exposed one near the middle,
+        and `shape` is guessed from the matrix.
+
+    Returns
+    -------
+    float
+        In two dimensions, the diameter of the circle with the same area. NaN for a pixel that
+        the data say nothing about.
     """
     matrix = as_matrix(matrix)
     shape = guess_shape(matrix) if shape is None else image_shape(shape, matrix.shape[1])

@@ -37,7 +37,14 @@ def maximum_entropy(
     the bounds gets down to M, `converged` is false and the image is the one of greatest entropy
     at ``sqrt(2 M)`` above the least chi-squared.
 
-    The arguments are those of `gauss_seidel`, but `lower` must be finite.
+    Parameters
+    ----------
+    matrix, counts, background, lower, upper, variance, shape, iterations
+        As for `gauss_seidel`, but `lower` must be finite.
+
+    Returns
+    -------
+    Solution
     """
     problem = Problem.checked(
         matrix,

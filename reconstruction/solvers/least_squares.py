@@ -38,8 +38,16 @@ def least_squares(
 ) -> Solution:
     """Solve the normal equations 11 without bounds.
 
-    Where many images fit equally well, the one nearest zero is returned. The arguments are those
-    of `gauss_seidel`; ``variance=1`` gives the unweighted equations of the paper.
+    Where many images fit equally well, the one nearest zero is returned.
+
+    Parameters
+    ----------
+    matrix, counts, background, variance, shape
+        As for `gauss_seidel`. ``variance=1`` gives the unweighted equations of the paper.
+
+    Returns
+    -------
+    Solution
     """
     problem = Problem.checked(
         matrix, counts, background=background, variance=variance, lower=-np.inf, shape=shape
@@ -72,7 +80,8 @@ def parametric_least_squares(
 
     Returns
     -------
-    ParametricSolution
+    Solution
+        With the fitted `parameters` and their `covariance` as further attributes.
     """
     from scipy import optimize
 

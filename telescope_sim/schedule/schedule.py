@@ -177,7 +177,16 @@ class Schedule:
     ) -> Self:
         """A continuous spin about `center`, once in each `period`, from north through east.
 
-        The boresight leans `offset` away from the spin axis. Each exposure lasts `bin_time`.
+        Parameters
+        ----------
+        center : SkyCoord
+            The spin axis.
+        period, duration : Quantity
+            Of one turn, and of the whole schedule.
+        bin_time : Quantity
+            Length of each exposure. The motion within it is integrated.
+        offset : Quantity
+            Angle of the boresight from the spin axis.
         """
         bin_time = quantity(bin_time, "bin_time", u.s, above=0)
         duration = quantity(duration, "duration", u.s, at_least=bin_time.value)

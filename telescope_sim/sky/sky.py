@@ -93,6 +93,7 @@ class Sky:
 
         Parameters
         ----------
+        path : path
         band : Quantity, shape (2,) or (n, 2), optional
             The energies of the fluxes of sources that name no band; by default 2 to 10 keV.
         span : Quantity, shape (2,), optional
