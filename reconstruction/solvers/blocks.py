@@ -5,6 +5,7 @@ neighbouring pixels look alike. Its limit is the least chi-squared within the bo
 iteration solves exactly for a block: the pixels off their bounds, and those pulled hardest away.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from .active_set import solve_block
 from .compiled import Floats, Indices, Mask
 from .equations import Equations
 from .least_squares import solve_unbounded
+from .matrices import to_dense
 from .problem import Estimate
 
 _NEWCOMERS = 64
@@ -20,6 +22,10 @@ _NEWCOMERS = 64
 _MOST_FREE_PIXELS = 1500
 # Rounding leaves a misfit of about this fraction of the data.
 _ROUNDING = 1e-15
+# In ill-conditioned correlated equations it can leave this much.
+_SQUARED_ROUNDING = 1e-6
+# NNLS does M N min(M, N) operations; this many take a fraction of a second.
+_MOST_NNLS_WORK = 2e8
 
 
 def minimize_chi_squared(
@@ -37,6 +43,8 @@ def minimize_chi_squared(
     estimate = Estimate(start, False, 0)
     if equations.matrix.has_columns:
         estimate = _solve_by_blocks(equations, start, bounds, iterations, tolerance)
+    if estimate.converged and np.array_equal(start, bounds[0]):
+        return estimate._replace(image=_sharpen(equations, estimate.image, bounds))
     if estimate.converged or estimate.iterations == iterations:
         return estimate
     rest = _descend(equations, estimate.image, bounds, iterations - estimate.iterations, tolerance)
@@ -76,6 +84,31 @@ def _solve_by_blocks(
             image[block] = before
             return Estimate(image, True, done + 1)
     return Estimate(image, False, iterations)
+
+
+def _sharpen(equations: Equations, image: Floats, bounds: tuple[Floats, Floats]) -> Floats:
+    """Return `image`, or a better one if only rounding kept it from fitting exactly.
+
+    The correlated equations square the condition number, which limits what they recover from
+    data without noise. SciPy's NNLS, which also searches from the lower bound, is slower but
+    works on the matrix itself.
+    """
+    matrix, (lower, upper) = equations.matrix, bounds
+    if not matrix.stored or math.prod(matrix.shape) * min(matrix.shape) > _MOST_NNLS_WORK:
+        return image
+    misfit, size = equations.length(equations.residual(image)), equations.length(equations.data)
+    if not 100 * _ROUNDING * size < misfit < _SQUARED_ROUNDING * size:
+        return image
+
+    from scipy.optimize import nnls
+
+    roots, scale = np.sqrt(equations.weights), _reciprocal(equations.norms)
+    design = to_dense(matrix) * roots[:, None] * scale
+    try:
+        excess, _ = nnls(design, equations.residual(lower) * roots, maxiter=100 * len(image))
+    except RuntimeError:  # It ran out of iterations.
+        return image
+    return min(image, np.minimum(lower + excess * scale, upper), key=equations.chi_squared)
 
 
 def _choose_block(pull: Floats, free: Mask, threshold: float) -> Indices:

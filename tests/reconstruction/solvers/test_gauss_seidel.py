@@ -72,6 +72,15 @@ def test_noiseless_spectrum_is_recovered_however_wide_the_response(triangle, ran
     np.testing.assert_allclose(image, spectrum, rtol=1e-6)
 
 
+@pytest.mark.parametrize("sigma", [2.1, 2.3, 2.5])
+def test_noiseless_error_goes_as_the_condition_number_and_not_its_square(sigma):
+    matrix = 30 * np.exp(-0.5 * (np.subtract.outer(np.arange(64), np.arange(64)) / sigma) ** 2)
+    spectrum = np.linspace(20, 40, 64) + 200 * (np.arange(64) == 30)
+    error = gauss_seidel(matrix, matrix @ spectrum).image - spectrum
+    bound = np.finfo(float).eps * np.linalg.cond(matrix)
+    assert np.linalg.norm(error) < 10 * bound * np.linalg.norm(spectrum)
+
+
 @pytest.mark.parametrize("divide", [True, False], ids=["equation 10", "equation 9"])
 @pytest.mark.parametrize("bounds", [{"lower": -np.inf}, {"lower": -5, "upper": 70}])
 def test_sweeps_follow_the_equations_of_the_paper(triangle, random, divide, bounds):
