@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reconstruction.imaging.likelihood.fit import Fit, solve
+from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import Components
-from reconstruction.imaging.likelihood.ratios import likelihood_ratios, linearized_ratio
+from reconstruction.imaging.likelihood.ratios import likelihood_ratios
 from reconstruction.imaging.nuisance.extended import fitted_regions
 from reconstruction.imaging.search.threshold import significance_of
 from telescope_sim.arrays import Floats, Integers
@@ -30,18 +30,21 @@ class Measurements:
         Gaussian sigma.
     """
 
+    components: Components
     flux: Floats
     flux_error: Floats
     position_error: Floats
     significance: Floats
 
     @classmethod
-    def of(cls, fit: Fit) -> "Measurements":
-        offsets = fit.index[:, -3:-1]
-        position_error = error_radius(fit.covariance[offsets[:, :, None], offsets[:, None, :]])
-        significance = significance_of(_ratios(fit), fit.data.groups)
-        flux, error = fluxes(fit, np.ones((1, fit.data.groups)), np.arange(len(fit.components)))
-        return cls(flux, error, position_error, significance)
+    def of(cls, fit: Fit, fuller: Fit) -> "Measurements":
+        """Measure the components of `fit` in `fuller`, which has them first and may have more."""
+        own = np.arange(len(fit.components))
+        averaged, offsets = _over_the_error_region(fuller), fuller.index[own, -3:-1]
+        radius = error_radius(averaged.covariance[offsets[:, :, None], offsets[:, None]])
+        flux, error = fluxes(averaged, np.ones((1, fit.data.groups)), own)
+        significance = significance_of(likelihood_ratios(fit), fit.data.groups)
+        return cls(fuller.components[own], flux, error, radius, significance)
 
 
 def fluxes(fit: Fit, sums: Floats, chosen: Integers) -> tuple[Floats, Floats]:
@@ -81,18 +84,16 @@ def error_radius(covariance: Floats) -> Floats:
     return np.sqrt(squared * large)[:, 0]
 
 
-def _ratios(fit: Fit) -> Floats:
-    """Return likelihood ratios that a source's own response errors do not cap.
+def _over_the_error_region(fit: Fit) -> Fit:
+    """Return the fit with the slopes of each point's response averaged over its error region.
 
-    An uncertain gain cannot make a bright source go away: without the source it has no effect.
+    Slopes at one place promise too much: within the errors, some rows cross a ridge or an edge
+    and change theirs. For a triangular response, a blur of 1.5 sigma undoes that to first order.
     """
-    ratios = likelihood_ratios(fit)
-    uncertain = np.flatnonzero(fit.model.in_parts("response"))
-    if not len(uncertain):
-        return ratios
-    cross = fit.covariance[uncertain]
-    held = fit.covariance - cross.T @ solve(cross[:, uncertain], cross)
-    variance = 1 / fit.model.design.precision[uncertain[0]]
-    for i in np.flatnonzero(ratios * variance > 0.25):
-        ratios[i] = max(ratios[i], linearized_ratio(fit, held, i))
-    return ratios
+    sky, offsets = fit.components, fit.index[:, -3:-1]
+    variances = np.linalg.eigvalsh(fit.covariance[offsets[:, :, None], offsets[:, None]])[:, 0]
+    blur = np.minimum(1.5 * np.sqrt(variances.clip(0)), fit.data.beam / 4)
+    model = fit.model.with_components(
+        replace(sky, width=np.where(sky.is_point & ~sky.pinned, blur, sky.width))
+    )
+    return Fit.of(fit.data, model, fit.index)

@@ -8,12 +8,14 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import BACKGROUND_PARTS
 from reconstruction.imaging.nuisance.extended import all_gaussians, profiles_at
 from reconstruction.solvers.gauss_seidel import gauss_seidel
-from telescope_sim.arrays import Booleans, Floats
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
 from telescope_sim.modulation.transmission import BLUR_REACH
@@ -46,25 +48,37 @@ def demodulate_around_sources(fit: Fit, canvas: Canvas) -> Picture:
     """Solve the modulation equations above the diffuse emission (Li & Wu, equations 13 and 15).
 
     The fitted diffuse emission is the lower bound. It is also the upper bound, except on the four
-    pixels around each detection: elsewhere any excess would be noise.
+    pixels around each detection: elsewhere any excess would be noise. The solution is then
+    normalised to the fluxes of the source list.
     """
     data, sky, grid = fit.data, fit.components, canvas.grid
     diffuse = diffuse_image(fit, grid)
     points = np.flatnonzero(sky.is_point & on_grid(grid, sky.directions))
-    pixels = np.unique(grid.surrounding_pixels(sky.directions[points])[0])
-    pixels = pixels[pixels >= 0]
+    around, shares = grid.surrounding_pixels(sky.directions[points])
+    pixels, place = np.unique(around[around >= 0], return_inverse=True)
+    owner = np.nonzero(around >= 0)[0]
+    shares = (shares + 1e-9) * (around >= 0)
+    shares = (shares / shares.sum(axis=1, keepdims=True))[around >= 0]
+    deposit = sparse.csr_array((shares, (place, owner)), (len(pixels), len(points)))
+    patch = connected_components(deposit @ deposit.T, directed=False)[1]
+
     flux, solutions = diffuse.reshape(data.groups, -1).copy(), []
     directions = grid.to_directions(*np.divmod(pixels, grid.shape[1])[::-1])
-    excess = fit.residuals + fit.counts_of(points)
+    excess, variance = fit.residuals + fit.counts_of(points), 1 / fit.weights
     for band in range(data.groups if len(pixels) else 0):
         response = data.response.with_weight(data.weight * (data.group == band))
-        solutions.append(
-            gauss_seidel(response.columns(directions), excess, variance=1 / fit.weights)
-        )
-        flux[band, pixels] += solutions[-1].image
+        solutions.append(gauss_seidel(response.columns(directions), excess, variance=variance))
+        fitted = deposit @ sky.flux[points, band]
+        flux[band, pixels] += _normalized(solutions[-1].image, fitted, patch)
     converged = all(each.converged for each in solutions)
     iterations = max((each.iterations for each in solutions), default=0)
     return Picture(flux.reshape(diffuse.shape), diffuse, converged, iterations)
+
+
+def _normalized(solved: Floats, fitted: Floats, patch: Integers) -> Floats:
+    """Scale each patch of pixels to its fitted flux, which no pixel size can bias."""
+    total, wanted = np.bincount(patch, solved)[patch], np.bincount(patch, fitted)[patch]
+    return np.divide(solved * wanted, total, out=fitted, where=total > 0)
 
 
 def solve_whole_grid(solver: str, fit: Fit, canvas: Canvas) -> Picture:

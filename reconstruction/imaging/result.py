@@ -66,8 +66,7 @@ class Result:
         NAME, RA, DEC, GLON, GLAT, POS_ERR (68% radius), FLUX, FLUX_ERR and SIGNIFICANCE (sigma, at
         one place); with bands also FLUX_<band> and FLUX_ERR_<band>.
         """
-        sky, bands = self._outcome.fit.components, self.observation.band_names
-        return tables.source_table(sky, self._measured, self._names, bands)
+        return tables.source_table(self._measured, self._names, self.observation.band_names)
 
     @cached_property
     def extended(self) -> QTable:
@@ -116,7 +115,6 @@ class Result:
             self._outcome,
             self._quality,
             self._names,
-            steady=settings.background == "steady",
             estimated=settings.systematic is None,
         )
         if not self._picture.converged:
@@ -181,11 +179,11 @@ class Result:
 
     @cached_property
     def _measured(self) -> Measurements:
-        return Measurements.of(self._outcome.fit)
+        return Measurements.of(self._outcome.fit, self._outcome.fuller)
 
     @cached_property
     def _quality(self) -> dict[str, Any]:
-        return diagnosis.fit_quality(self._outcome)
+        return diagnosis.fit_quality(self._outcome, steady=self._settings.background == "steady")
 
     @cached_property
     def _match(self) -> Integers:
@@ -202,7 +200,7 @@ class Result:
         """The name of each component: that of its match, or else one from its position."""
         catalog, names = (
             self._settings.catalog,
-            designations(self._outcome.fit.components.directions),
+            designations(self._measured.components.directions),
         )
         for name, component in zip(catalog.names if catalog else [], self._match, strict=True):
             if component >= 0:

@@ -9,7 +9,7 @@ from astropy.table import QTable
 from reconstruction.imaging.catalog import designations
 from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.kernels import PEDESTAL
-from reconstruction.imaging.likelihood.model import BACKGROUND_PARTS, Components
+from reconstruction.imaging.likelihood.model import BACKGROUND_PARTS
 from reconstruction.imaging.measurements import Measurements, measure_regions
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.geometry import to_angles
@@ -17,11 +17,9 @@ from telescope_sim.observation import Observation
 from telescope_sim.values import PHOTON_FLUX
 
 
-def source_table(
-    sky: Components, measured: Measurements, names: Sequence[str], bands: Sequence[str]
-) -> QTable:
+def source_table(measured: Measurements, names: Sequence[str], bands: Sequence[str]) -> QTable:
     """Return the point sources."""
-    size = {"POS_ERR": measured.position_error}
+    sky, size = measured.components, {"POS_ERR": measured.position_error}
     values = sky.directions, measured.flux, measured.flux_error, measured.significance
     return _listing(np.flatnonzero(sky.is_point), names, size, *values, bands)
 
@@ -29,7 +27,7 @@ def source_table(
 def extended_table(fit: Fit, measured: Measurements, bands: Sequence[str]) -> QTable:
     """Return the clouds and the regions."""
     regions, flux, error = measure_regions(fit)
-    sky = fit.components + regions
+    sky = measured.components + regions
     return _listing(
         np.flatnonzero(~sky.is_point),
         designations(sky.directions),

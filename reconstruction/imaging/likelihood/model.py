@@ -126,6 +126,11 @@ class Terms:
     cost: float = 0.0
     details: Mapping[str, Any] = field(default_factory=dict)
 
+    @cached_property
+    def prior_variance(self) -> Floats:
+        """The variance of each row's counts under the priors."""
+        return self.columns.power(2) @ (1 / self.precision)
+
     @classmethod
     def joined(cls, parts: list["Terms"], **details: Any) -> "Terms | None":
         """Return several terms as one, or None if there are none."""

@@ -5,10 +5,11 @@ import numpy as np
 from reconstruction.imaging.likelihood import kernels
 from reconstruction.imaging.likelihood.fit import Fit, refine, solve
 from reconstruction.imaging.likelihood.neighborhood import neighborhood
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 
 # For two equal sources the linearised ratio is four times too large; never more than this.
 _LARGEST_OVERESTIMATE = 5.0
+_LEADING = 0.1
 
 
 def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf, refits: int = 12) -> Floats:
@@ -20,17 +21,38 @@ def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf, refits: in
     sky = fit.components
     limit = _LARGEST_OVERESTIMATE * (np.zeros(len(sky)) + exact_below)
     ratios = np.zeros(len(sky))
+    exempt = leading(fit) & ("response" in fit.model.design.terms)
+    held = _with_response_held(fit) if exempt.any() else fit.covariance
     for i in np.flatnonzero(sky.total_flux > 0):
-        ratios[i] = linearized_ratio(fit, fit.covariance, i, limit[i])
+        ratios[i] = _linearized_ratio(fit, held if exempt[i] else fit.covariance, i, limit[i])
     reach = fit.data.beam + sky.width + sky.width[:, None]
     has_stronger_neighbor = ((sky.separations < reach) & (ratios > ratios[:, None])).any(axis=1)
-    doubtful = np.flatnonzero(has_stronger_neighbor & (ratios > 0) & (ratios < limit))
+    doubtful = np.flatnonzero(has_stronger_neighbor & ~exempt & (ratios > 0) & (ratios < limit))
     for i in doubtful[np.argsort(ratios[doubtful])][:refits]:
         ratios[i] = min(ratios[i], _refitted_ratio(fit, i))
     return ratios
 
 
-def linearized_ratio(fit: Fit, covariance: Floats, i: int, limit: float = np.inf) -> float:
+def leading(fit: Fit) -> Booleans:
+    """Return the brightest points. Response errors scale with them, so cannot make them appear."""
+    return (fit.brightness > _LEADING * fit.brightest) & ~companions(fit).any(axis=1)
+
+
+def companions(fit: Fit) -> Booleans:
+    """Return whether component i lies within a beam of a brighter point j, shape (n, n)."""
+    sky = fit.components
+    brighter = sky.is_point & (sky.total_flux > sky.total_flux[:, None])
+    return brighter & (sky.separations < fit.data.beam)
+
+
+def _with_response_held(fit: Fit) -> Floats:
+    """Return the covariance when the response errors are known."""
+    uncertain = np.flatnonzero(fit.model.in_parts("response"))
+    cross = fit.covariance[uncertain]
+    return fit.covariance - cross.T @ solve(cross[:, uncertain], cross)
+
+
+def _linearized_ratio(fit: Fit, covariance: Floats, i: int, limit: float) -> float:
     """Return the ratio of component `i` if the others respond linearly to its removal."""
     own: Integers = fit.index[i][fit.index[i] >= 0]
     removal = np.zeros(len(own))

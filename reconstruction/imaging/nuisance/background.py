@@ -18,13 +18,11 @@ from reconstruction.imaging.likelihood.model import (
     Terms,
 )
 from reconstruction.imaging.nuisance.evidence import Proposal
-from reconstruction.imaging.nuisance.segments import strongest_box
 from reconstruction.imaging.nuisance.trends import find_trend
 from telescope_sim.arrays import Floats
 
 # How far a channel's share of a common variation may differ from its share of the steady level.
 _SHARE_SIZE = 0.5
-_FLARE_LIKENESS = 0.8
 
 
 def steady_model(data: Data) -> Model:
@@ -42,44 +40,13 @@ def steady_model(data: Data) -> Model:
     return Model(Components.dark(np.empty((0, 3)), data.groups), design, start)
 
 
-def flare_like(fit: Fit) -> list[int]:
-    """Return the components whose counts a rise of the background would explain nearly as well.
-
-    A source on the axis of one pointing is lit at every roll, just as by a brief flare.
-    """
-    scale = _level(fit, fit.variance)
-    slot, alike = fit.data.layout.slot, []
-    weights = np.bincount(slot, fit.weights * scale**2)
-    for i in range(len(fit.components)):
-        rows, counts = fit.footprint(i)
-        sums = np.bincount(
-            slot[rows], fit.weights[rows] * scale[rows] * (counts + fit.residuals[rows])
-        )
-        lit = np.flatnonzero(sums)
-        if strongest_box(sums[lit], weights[lit]) > _FLARE_LIKENESS * (
-            fit.weights[rows] @ counts**2
-        ):
-            alike.append(i)
-    return alike
-
-
-def propose_variation(
-    fit: Fit, temperature: float, instead_of: int | None = None
-) -> Proposal | None:
-    """Propose the variation that the counts show once the model's sky is taken out of them.
-
-    The component `instead_of` is left in the counts, and dropped from the proposed model.
-    """
-    data, model, dropped = (
-        fit.data,
-        fit.model,
-        np.array([] if instead_of is None else [instead_of], int),
-    )
+def propose_variation(fit: Fit, temperature: float) -> Proposal | None:
+    """Propose the variation that the counts show once the model's sky is taken out of them."""
+    data, model = fit.data, fit.model
     background = model.counts_of(*BACKGROUND_PARTS)
-    departure = background + fit.residuals + fit.counts_of(dropped)
-    departure -= _level(fit, departure)
+    departure = background + fit.residuals - steady_level(fit, background + fit.residuals)
     # Net counts have no level left, but their errors still tell what it was.
-    scale = _level(fit, background if data.variance is None else data.variance)
+    scale = steady_level(fit, background if data.variance is None else data.variance)
 
     channels = data.layout.channels
     scales = [scale] + [
@@ -100,10 +67,9 @@ def propose_variation(
     if not parts and "variation" not in model.design.terms:
         return None
 
-    misfit = fit.weights @ (departure - _level(fit, departure)) ** 2 - fit.chi_squared
+    misfit = fit.weights @ (departure - steady_level(fit, departure)) ** 2 - fit.chi_squared
     expected = fit.objective + misfit + penalty - model.penalty_of("variation")
-    proposed = _restarted(fit, parts, background).with_components(fit.components.without(dropped))
-    return Proposal(proposed, float(expected))
+    return Proposal(_restarted(fit, parts, background), float(expected))
 
 
 def _by_channel(data: Data, values: Floats) -> sparse.csr_array:
@@ -112,7 +78,7 @@ def _by_channel(data: Data, values: Floats) -> sparse.csr_array:
     return sparse.csr_array((values, data.layout.channel, starts), shape)
 
 
-def _level(fit: Fit, counts: Floats) -> Floats:
+def steady_level(fit: Fit, counts: Floats) -> Floats:
     """Return the steady background that has the same total as `counts` in each channel."""
     data = fit.data
     ratio = data.channel_sums(counts) / data.channel_sums(data.template)

@@ -25,7 +25,7 @@ _SLOPE_COST = 6.0
 # For the many sizes and kinds of curve that are tried.
 _SURCHARGE = 4.0
 # Segments are as good as free, but a weak prior separates them from the steady level.
-_SEGMENT_SIZE = 10.0
+SEGMENT_SIZE = 10.0
 # While sources are missing they look like noise, which no spline should follow.
 _CAUTION = 2.5
 
@@ -92,11 +92,16 @@ def choose_curve(light: LightCurve, *, common: bool) -> Curve | None:
     weights, caution = light.weights / light.temperature, _caution(light, 1)
     if _structure(light.values, weights, caution) < (ENTRY_COST + surcharge) * 0.6:
         return None
-    curves = [*_curves(light), _free_levels(light) if common else None]
+    curves = _curves(light, common)
     priced = (replace(each, cost=each.cost + surcharge) for each in curves if each is not None)
     merits = {curve: curve.merit(light) for curve in priced}
     best = max(merits, key=merits.__getitem__, default=None)
     return best if best is not None and merits[best] > 0 else None
+
+
+def segment_cost(times: int) -> float:
+    """Return the price of one more segment, which may begin at any of so many times."""
+    return 2 * float(np.log(times)) + ENTRY_COST
 
 
 def _caution(light: LightCurve, parameters: int) -> float:
@@ -119,19 +124,24 @@ def _structure(values: Floats, weights: Floats, caution: float) -> float:
     return best
 
 
-def _curves(light: LightCurve) -> Iterator[Curve | None]:
-    """Yield the best segments, the best spline, and sums of the two."""
+def _curves(light: LightCurve, common: bool) -> Iterator[Curve | None]:
+    """Yield the best curve of each kind, and sums of two kinds if those need many terms."""
     segments, spline = _segments(light), _spline(light)
-    yield from (segments, spline)
-    if segments is None or spline is None or segments.basis.shape[1] < 12 or light.temperature > 2:
+    yield from (segments, spline, _free_levels(light) if common else None)
+    if spline is None or len(spline.precision) < 12 or light.temperature > 2:
         return
-    # A flare on a wave: follow the wave with a stiffer spline that ignores outliers.
     for stiffness in (1, 2, 4, 8):
-        basis = spline_basis(light.clock, max((spline.basis.shape[1] - 3) // stiffness, 1))
-        wave = _robust_fit(Curve(basis, np.ones(basis.shape[1]), 0, ""), light)
-        if (events := _segments(light.minus(wave))) is not None:
-            rest = _spline(light.minus(events.fit(light.minus(wave))[0]))
-            yield None if rest is None else rest + events
+        if (stiff := _spline(light, len(spline.precision) // stiffness)) is None:
+            break
+        # A random walk: smaller and quicker changes on top of the slow ones.
+        rest = light.minus(stiff.fit(light)[0])
+        for ripples in (_spline(rest), _free_levels(rest) if common else None):
+            yield ripples and stiff + ripples
+        # A flare on a wave: the wave is first followed in a way that ignores outliers.
+        rest = light.minus(_robust_fit(stiff, light))
+        if segments and (events := _segments(rest)):
+            wave = _spline(light.minus(events.fit(rest)[0]))
+            yield wave and wave + events
 
 
 def _robust_fit(curve: Curve, light: LightCurve) -> Floats:
@@ -145,9 +155,9 @@ def _robust_fit(curve: Curve, light: LightCurve) -> Floats:
 
 def _segments(light: LightCurve) -> Curve | None:
     count = len(light.clock)
-    segment_cost = 2 * np.log(count) + ENTRY_COST
+    price = segment_cost(count)
     weights = light.weights / light.temperature
-    edges, sloping = best_segments(light.clock, light.values, weights, segment_cost, _SLOPE_COST)
+    edges, sloping = best_segments(light.clock, light.values, weights, price, _SLOPE_COST)
     if len(sloping) == 1:
         return None
     # A sloping segment may also bend: too stiff a curve would leave false sources.
@@ -159,14 +169,14 @@ def _segments(light: LightCurve) -> Curve | None:
     row, degree = np.nonzero(np.arange(3) < terms[segment, None])
     column = (np.cumsum(terms) - terms)[segment[row]] + degree
     basis = sparse.csr_array((t[row] ** degree, (row, column)), (count, terms.sum()))
-    cost = segment_cost * (len(terms) - 1) + (_SLOPE_COST + 1) * sloping.sum()
-    return Curve(basis, np.full(terms.sum(), _SEGMENT_SIZE**-2), cost, f"{len(terms)} segments")
+    cost = price * (len(terms) - 1) + (_SLOPE_COST + 1) * sloping.sum()
+    return Curve(basis, np.full(terms.sum(), SEGMENT_SIZE**-2), cost, f"{len(terms)} segments")
 
 
-def _spline(light: LightCurve) -> Curve | None:
+def _spline(light: LightCurve, most_intervals: float = np.inf) -> Curve | None:
     weights = light.weights / light.temperature
     best, intervals, size = ENTRY_COST, 0, 0.0
-    for trial in _INTERVALS[: np.searchsorted(_INTERVALS, len(light.clock) / 1.5)]:
+    for trial in _INTERVALS[_INTERVALS < min(len(light.clock) / 1.5, most_intervals)]:
         fall, occam = spline_evidence(light.clock, light.values, weights, trial, _SIZES)
         gain = fall - occam - _caution(light, trial + 3)
         if gain.max() > best:

@@ -7,7 +7,7 @@ import numpy as np
 
 from reconstruction.imaging.likelihood.data import Scatter
 from reconstruction.imaging.likelihood.fit import Fit
-from reconstruction.imaging.likelihood.model import Model, Part, Terms
+from reconstruction.imaging.likelihood.model import Design, Model, Part, Terms
 from telescope_sim.arrays import Floats
 
 #: The gain in twice the log evidence that an optional set of terms must bring. Noise alone
@@ -46,10 +46,6 @@ def propose_terms(fit: Fit, part: Part, shape: Terms, sizes: Floats) -> Proposal
     if gain[best] <= 0:
         present = part in fit.model.design.terms
         return Proposal(fit.model.with_terms(part, None), without) if present else None
-    if part in fit.model.design.terms:
-        # The old terms were priced under older weights; only the change of price is news.
-        drift = fit.model.design.terms[part].cost - _price(fit, part)
-        occam, gain = occam + drift, gain - drift
     size = float(sizes[best])
     terms = Terms(
         shape.columns, np.full(count, size**-2), occam[best], {**shape.details, "size": size}
@@ -58,8 +54,19 @@ def propose_terms(fit: Fit, part: Part, shape: Terms, sizes: Floats) -> Proposal
     return Proposal(fit.model.with_terms(part, terms, start), without - gain[best])
 
 
-def _price(fit: Fit, part: Part) -> float:
-    """Return the cost that a part would have if it were proposed now."""
+def repriced(fit: Fit, before: Fit) -> Fit:
+    """Return `fit`, whose errors differ from those `before`, with its terms' costs updated."""
+    terms = {
+        part: replace(each, cost=each.cost + _occam(fit, part) - _occam(before, part))
+        for part, each in fit.model.design.terms.items()
+        if each.precision.all()
+    }
+    design = Design({**fit.model.design.terms, **terms})
+    return replace(fit, model=replace(fit.model, design=design))
+
+
+def _occam(fit: Fit, part: Part) -> float:
+    """Return twice the log of the factor by which the data narrow the prior of a part."""
     place = fit.model.design.places[part]
     scale = np.sqrt(fit.model.design.precision[place])
-    return ENTRY_COST - np.linalg.slogdet(fit.covariance[place, place] * scale * scale[:, None])[1]
+    return -np.linalg.slogdet(fit.covariance[place, place] * scale * scale[:, None])[1]

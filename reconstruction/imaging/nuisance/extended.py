@@ -1,8 +1,9 @@
 """Extended emission of any shape: a smooth envelope, with a random texture on top.
 
 Where Gaussian clouds alone do not fit, the search first covers the emission with a crowd of clouds
-and points. The crowd, blurred, becomes the envelope of a region. The texture is a lattice of small
-Gaussians, whose prior standard deviation is one factor, the contrast, times the envelope.
+and points. The crowd, blurred or made an oval, becomes the envelope of a region. The texture is a
+lattice of small Gaussians, whose prior standard deviation is one factor, the contrast, times the
+envelope.
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import Components, Model, Terms
 from reconstruction.imaging.nuisance.evidence import Proposal, propose_terms
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.modulation.geometry import separation
+from telescope_sim.modulation.geometry import normalized, separation
 
 _CONTRASTS = np.geomspace(0.03, 5, 16)
 _MOST_KNOTS = 300
@@ -33,25 +34,46 @@ class Region:
     knots: Components
 
     @classmethod
-    def covering(cls, crowd: Components, beam: float) -> "Region":
-        width = np.where(crowd.width < beam, np.hypot(crowd.width, _BLUR * beam), crowd.width)
-        envelope = replace(crowd, width=width, flux=crowd.flux.clip(0))
-        # A wider skirt lets the texture reach a little beyond the crowd.
-        skirt = replace(envelope, width=np.hypot(width, beam), flux=envelope.flux / 5)
+    def under(cls, envelope: Components, beam: float) -> "Region":
+        # A wider skirt lets the texture reach a little beyond the envelope.
+        skirt = replace(envelope, width=np.hypot(envelope.width, beam), flux=envelope.flux / 5)
         spacing = _SPACING * beam
         while len(places := skirt.lattice(_REACH * skirt.width, spacing)) > _MOST_KNOTS:
             spacing *= 1.1
         both = envelope + skirt
-        knots = Components.dark(places, crowd.flux.shape[1], _KNOT_WIDTH * spacing)
+        knots = Components.dark(places, envelope.flux.shape[1], _KNOT_WIDTH * spacing)
         return cls(
             envelope, replace(knots, flux=profiles_at(both, places) @ both.flux * spacing**2)
         )
 
 
-def with_region(fit: Fit, crowd: Integers, cost: float) -> Model:
-    """Return the model with a crowd of components turned into the envelope of a new region."""
+def blurred(crowd: Components, beam: float) -> Components:
+    """Return the envelope that follows a crowd closely."""
+    width = np.where(crowd.width < beam, np.hypot(crowd.width, _BLUR * beam), crowd.width)
+    return replace(crowd, width=width, flux=crowd.flux.clip(0))
+
+
+def oval_of(crowd: Components, beam: float) -> Components:
+    """Return the elliptical Gaussian that has a crowd's moments, as a row of round ones."""
+    whole, shares = crowd.merged(), crowd.total_flux / crowd.total_flux.sum()
+    tangents = whole.tangents[:, 0]
+    offsets = crowd.directions @ tangents.T
+    moments, axes = np.linalg.eigh(
+        offsets.T * shares @ offsets + shares @ crowd.width**2 * np.eye(2)
+    )
+    width = max(np.sqrt(moments[0]), _BLUR * beam)
+    length = np.sqrt(max(moments[1] - width**2, 0))
+    steps = np.linspace(-3.5, 3.5, 2 * int(3.5 * length / width) + 7)
+    places = normalized(whole.directions + np.outer(steps * length, axes[:, 1] @ tangents))
+    weights = np.exp(-(steps**2) / 2) / np.exp(-(steps**2) / 2).sum()
+    row = Components.dark(places, crowd.flux.shape[1], width)
+    return replace(row, flux=np.outer(weights, whole.flux[0].clip(0)))
+
+
+def with_region(fit: Fit, crowd: Integers, envelope: Components, cost: float) -> Model:
+    """Return the model with a new region in place of a crowd of its components."""
     sky, model = fit.components, fit.model
-    regions = [*_regions(model), Region.covering(sky[crowd], fit.data.beam)]
+    regions = [*_regions(model), Region.under(envelope, fit.data.beam)]
     columns = np.column_stack([_columns(fit, region.envelope).sum(axis=1) for region in regions])
     cost += model.penalty_of("envelope")
     terms = Terms(sparse.csr_array(columns), np.zeros(len(regions)), cost, {"regions": regions})

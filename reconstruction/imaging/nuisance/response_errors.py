@@ -27,8 +27,10 @@ _LEAST_RATIO = 20.0**2
 _AFFINE, _SMOOTH = 6, 10
 # The shape along each axis may change by triangular bumps, reaching beyond the nominal edge.
 _BUMPS, _BUMP_STEP, _BUMP_SIZE = 11, 0.25, 0.25
+# Ridges and edges may be rounded over these fractions of a FWHM.
+_ROUNDINGS, _ROUNDING_SIZE = (0.03, 0.07, 0.15), 3.0
 # A shift moves the ridges and edges, which is not linear: the last pattern holds the remainder.
-_PATTERNS = _SMOOTH + 2 * _BUMPS + 1
+_PATTERNS = _SMOOTH + 2 * _BUMPS + 2 * len(_ROUNDINGS) + 1
 
 
 def propose_response_errors(fit: Fit) -> Proposal | None:
@@ -133,6 +135,16 @@ def _pattern_counts(
             across_y = profile(profiles, aperture, x + dx, 0.0)[0]
             _add_bumps(out, row, _SMOOTH, x, counts * across_x)
             _add_bumps(out, row, _SMOOTH + _BUMPS, y, counts * across_y)
+            for k, step in enumerate(_ROUNDINGS):
+                bend_x = bend_y = -2 * value
+                for offset in (-step, step):
+                    bend_x += profile(profiles, aperture, x + dx + offset, y + dy)[0]
+                    bend_y += profile(profiles, aperture, x + dx, y + dy + offset)[0]
+                for axis, bend in enumerate((bend_x, bend_y)):
+                    if abs(bend) > 1e-9:
+                        out[row, _SMOOTH + 2 * (_BUMPS + k) + axis] += (
+                            _ROUNDING_SIZE * counts * bend
+                        )
             nominal = profile(profiles, aperture, x, y)[0]
             out[row, _PATTERNS - 1] += counts * (value - nominal - dx * by_x - dy * by_y)
     return out

@@ -14,7 +14,7 @@ import numpy as np
 
 from reconstruction.imaging.likelihood.data import Scatter
 from reconstruction.imaging.likelihood.fit import Fit
-from reconstruction.imaging.nuisance.evidence import Proposal
+from reconstruction.imaging.nuisance.evidence import Proposal, repriced
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.geometry import normalized
 
@@ -29,8 +29,8 @@ def propose_scatter(fit: Fit, needed: float, *, from_sources: bool) -> Proposal 
     """Propose the scatter that the residuals show, if it lowers the objective by `needed`."""
     squares = fit.residuals**2 / fit.variance
     # No widening can gain more than one that suits each row by itself.
-    most = fit.chi_squared + fit.data.scatter.cost - squares.clip(max=1).sum()
-    if most - np.log(squares.clip(1)).sum() < needed:
+    most = fit.chi_squared - squares.clip(max=1).sum()
+    if not fit.data.scatter.cost and most - np.log(squares.clip(1)).sum() < needed:
         return None
     if not fit.data.scatter.cost and not _any_excess(fit, squares):
         return None
@@ -48,8 +48,9 @@ def propose_scatter(fit: Fit, needed: float, *, from_sources: bool) -> Proposal 
     inflation = 1 + sizes[: len(causes)] @ causes
     cost = float(np.log(inflation).sum() + _COSTS @ (sizes > 0))
     scatter = Scatter(inflation, cost, float(1 + sizes[0]), *np.sqrt(sizes[1:3]).tolist())
-    expected = replace(fit, data=replace(fit.data, scatter=scatter)).objective
-    return Proposal(fit.model, expected, scatter) if expected < fit.objective - needed else None
+    widened = repriced(replace(fit, data=replace(fit.data, scatter=scatter)), fit)
+    gains = widened.objective < fit.objective - needed
+    return Proposal(widened.model, widened.objective, scatter) if gains else None
 
 
 def _any_excess(fit: Fit, squares: Floats) -> bool:

@@ -69,15 +69,18 @@ def _partition(
 
 
 @kernel
-def strongest_box(sums: Floats, weights: Floats) -> float:
-    """Return nearly the largest chi2 of any one stretch, from weights and weighted values."""
-    sums, weights, best, length = np.cumsum(sums), np.cumsum(weights), 0.0, 1
-    while length < len(sums):
-        for end in range(length - 1, len(sums)):
-            total, weight = sums[end], weights[end]
-            if end >= length:
-                total, weight = total - sums[end - length], weight - weights[end - length]
-            if weight > 0:
-                best = max(best, total * total / weight)
-        length += length // 8 + 1
+def strongest_box(sums: Floats, weights: Floats) -> tuple[float, int, int]:
+    """Return chi2, first and last index of nearly the strongest stretch of a light curve.
+
+    `sums` are its values times their weights.
+    """
+    sums, weights, best, length = np.cumsum(sums), np.cumsum(weights), (0.0, 0, 0), 1
+    while length <= len(sums):
+        for last in range(length - 1, len(sums)):
+            total, weight = sums[last], weights[last]
+            if last >= length:
+                total, weight = total - sums[last - length], weight - weights[last - length]
+            if weight > 0 and total * total / weight > best[0]:
+                best = total * total / weight, last - length + 1, last
+        length += length // 16 + 1
     return best

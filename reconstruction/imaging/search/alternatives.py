@@ -10,10 +10,11 @@ from scipy.sparse.csgraph import connected_components
 from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import Components
 from reconstruction.imaging.likelihood.neighborhood import neighborhood
-from reconstruction.imaging.search.selection import Prices, probe, prune, refit
+from reconstruction.imaging.search.prices import Prices
+from reconstruction.imaging.search.selection import probe, prune, refit
 from reconstruction.solvers.gauss_seidel import gauss_seidel
 from telescope_sim.arrays import Booleans, Integers
-from telescope_sim.modulation.geometry import separation
+from telescope_sim.modulation.geometry import normalized, separation
 
 # The width, in beams, of the halo that tests a point for extent.
 _HALO = 0.8
@@ -23,6 +24,10 @@ _PIXEL, _REACH = 0.2, 0.8
 _CROWD, _CHAIN = 7, 1.6
 _OUTSHINING = 3.0
 _THRONG = 10
+# A point with fewer effective rows than this is also tried so many beams along its valley.
+_FEW_ROWS, _VALLEY_STEPS = 12, (0.5, -0.5, 1, -1, 2, -2, 4, -4)
+# Squared signal-to-noise ratios.
+_BRIGHT, _DAZZLING = 15.0**2, 200.0**2
 
 
 class Swap(NamedTuple):
@@ -58,6 +63,7 @@ def _swaps(fit: Fit, prices: Prices) -> Iterator[Swap]:
         simple[members] = len(members) <= _THRONG
     for one in _with_halos(fit, np.flatnonzero(simple & sky.is_point), prices)[:, None]:
         yield Swap(one, replace(sky[one], width=np.array([_HALO / 2 * beam])))
+    yield from _along_valleys(fit, np.flatnonzero(simple & sky.is_point))
     compact = simple & (sky.width < beam)
     for one in np.flatnonzero(compact & ~sky.is_point)[:, None]:
         yield Swap(one, replace(sky[one], width=np.zeros(1)))
@@ -66,6 +72,45 @@ def _swaps(fit: Fit, prices: Prices) -> Iterator[Swap]:
             peaks = _demodulated_peaks(*neighborhood(fit, members), prices)
             if not _same_places(peaks, sky[members], _PIXEL * beam):
                 yield Swap(members, peaks)
+
+
+def _along_valleys(fit: Fit, points: Integers) -> Iterator[Swap]:
+    """Yield other places for each bright point that few rows see, without those that share them.
+
+    Far outside the scanned field the likelihood is a long narrow valley with several hollows.
+    """
+    sky, information = fit.components, fit.normal_equations[0]
+    overlap = information[fit.flux_index[points, 0]][:, fit.flux_index[points, 0]]
+    shared = overlap**2 > 0.3**2 * np.outer(overlap.diagonal(), overlap.diagonal())
+    for i, members in zip(points, (points[each] for each in shared), strict=True):
+        rows, counts = fit.footprint(i)
+        signal = fit.weights[rows] * counts**2
+        few = signal.sum() ** 2 < _FEW_ROWS * (signal @ signal)
+        if not few or fit.brightness[i] < max(fit.brightness[members].max(initial=0), _BRIGHT):
+            continue
+        offsets = fit.index[i, -3:-1]
+        along = np.linalg.eigh(fit.covariance[offsets][:, offsets])[1][:, -1] @ sky.tangents[:, i]
+        for step in _VALLEY_STEPS:
+            place = normalized(sky.directions[[i]] + step * fit.data.beam * along)
+            yield Swap(members, Components.dark(place, fit.data.groups))
+
+
+def collapsed(fit: Fit) -> Components | None:
+    """Return the components with each tight, very bright knot made one point, if there is any.
+
+    A response whose ridges are rounded makes a single source look like such a knot.
+    """
+    sky, beam = fit.components, fit.data.beam
+    strength = (sky.flux**2 * fit.normal_equations[0].diagonal()[fit.flux_index]).sum(axis=1)
+    knots = [
+        members
+        for members in _groups(sky, sky.width < beam / 2, beam / 2)
+        if strength[members].max() > _DAZZLING and (len(members) > 1 or sky.width[members[0]] > 0)
+    ]
+    if not knots:
+        return None
+    points = (replace(sky[each].merged(), width=np.zeros(1)) for each in knots)
+    return sum(points, sky.without(np.concatenate(knots)))
 
 
 def _with_halos(fit: Fit, points: Integers, prices: Prices) -> Integers:
@@ -118,14 +163,21 @@ def _same_places(first: Components, second: Components, tolerance: float) -> boo
 def crowds(sky: Components, beam: float) -> list[Integers]:
     """Return the groups of components that may each be one extended source.
 
-    Such a group holds a cloud, or many points in a chain. Points that outshine the rest stay out.
+    Such a group holds a cloud, or many points in a chain. A point stays out if it is alone, at the
+    end of a chain, or outshines the rest.
     """
+    reach = _CHAIN * beam + 2 * sky.width
+    near = (sky.separations < reach) & (sky.width < 1.5 * beam)
+    # A faint point beside a compact cloud is likely its tip.
+    tip = (near & ~sky.is_point & (sky.total_flux[:, None] < sky.total_flux / 3)).any(axis=1)
+    chained = tip | (near.sum(axis=1) >= 2)
     wide, found = replace(sky, width=2 * sky.width), []
-    for members in _groups(wide, np.ones(len(sky), bool), _CHAIN * beam):
+    for members in _groups(wide, chained | ~sky.is_point, _CHAIN * beam):
         points = sky.is_point[members]
         if points.any():
             usual = np.median(sky.total_flux[members[points]]) if points.sum() > 2 else 0
-            members = members[~points | (sky.total_flux[members] < _OUTSHINING * usual)]
+            modest = tip[members] | (sky.total_flux[members] < _OUTSHINING * usual)
+            members = members[~points | modest]
         if len(members) >= _CROWD or not sky.is_point[members].all():
             found.append(members)
     return found

@@ -1,6 +1,6 @@
-"""What a component costs, which candidates are worth fitting, and which components to drop."""
+"""Which candidates are worth fitting, and which components to drop."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from reconstruction.imaging.likelihood.fit import Fit, refine
 from reconstruction.imaging.likelihood.model import Components
 from reconstruction.imaging.likelihood.ratios import likelihood_ratios
+from reconstruction.imaging.search.prices import Prices
 from reconstruction.imaging.search.scanner import Scan
 from telescope_sim.arrays import Floats, Integers
 
@@ -21,45 +22,21 @@ _LARGEST_CORRELATION = 0.35
 _MOST_PROBED = 400
 
 
-@dataclass(frozen=True)
-class Prices:
-    """The fall in deviance that a component must bring. A point must bring the `threshold`."""
-
-    threshold: float
-    beam: float
-
-    def of(self, sky: Components) -> Floats:
-        """Return the cost of each component. A cloud that might be two points costs as much."""
-        compact = np.exp(-((sky.width / (0.7 * self.beam)) ** 2))
-        return self.threshold * np.where(sky.is_point, 1.0, 1.2 + 0.8 * compact)
-
-    def total(self, fit: Fit) -> float:
-        """Return the quantity that the search makes least."""
-        return fit.objective + float(self.of(fit.components).sum())
-
-    def evidence(self, fit: Fit) -> float:
-        """Return `total` with the full Occam factors, to compare points with a texture.
-
-        The brighter a point, the more finely its three parameters are tuned to the data.
-        """
-        return self.total(fit) + 3 * float(
-            np.log(np.maximum(fit.brightness / self.threshold, 1)).sum()
-        )
-
-
 class Candidates(NamedTuple):
     components: Components
     ratios: Floats
 
 
-def choose_candidates(fit: Fit, scan: Scan, prices: Prices) -> Candidates:
+def choose_candidates(
+    fit: Fit, scan: Scan, prices: Prices, share: float = TRIAL_SHARE
+) -> Candidates:
     """Return the peaks that can be added at once, each needed even when the others are there."""
-    peaks = scan.peaks[_distinct_peaks(scan, prices)]
+    peaks = scan.peaks[_distinct_peaks(scan, prices, share)]
     if not len(peaks):
         return Candidates(peaks, np.empty(0))
     matrix, vector = probe(fit, peaks)
     first = matrix.diagonal().copy()
-    handicap, least = np.where(peaks.is_point, 1, _CLOUD_HANDICAP), TRIAL_SHARE * prices.of(peaks)
+    handicap, least = np.where(peaks.is_point, 1, _CLOUD_HANDICAP), share * prices.of(peaks)
     chosen, gains = [], []
     while True:
         information = matrix.diagonal()
@@ -71,8 +48,8 @@ def choose_candidates(fit: Fit, scan: Scan, prices: Prices) -> Candidates:
             break
         chosen.append(best)
         gains.append(ratios[best])
-        share = matrix[best] / matrix[best, best]
-        matrix, vector = matrix - np.outer(share, matrix[best]), vector - share * vector[best]
+        slope = matrix[best] / matrix[best, best]
+        matrix, vector = matrix - np.outer(slope, matrix[best]), vector - slope * vector[best]
     dark = replace(peaks, flux=np.zeros_like(peaks.flux))
     return Candidates(dark[chosen], np.array(gains))
 
@@ -93,11 +70,11 @@ def probe(fit: Fit, trials: Components) -> tuple[Floats, Floats]:
     )
 
 
-def _distinct_peaks(scan: Scan, prices: Prices) -> Integers:
+def _distinct_peaks(scan: Scan, prices: Prices, share: float) -> Integers:
     """Return the strong peaks that have no better one close by."""
     peaks = scan.peaks
     merits = scan.ratios * np.where(peaks.is_point, 1, _CLOUD_HANDICAP)
-    merits[scan.ratios < TRIAL_SHARE * prices.of(peaks)] = 0
+    merits[scan.ratios < share * prices.of(peaks)] = 0
     order = np.argsort(-merits)[: 4 * _MOST_PROBED]
     order = order[merits[order] > merits.max(initial=0) / _RANGE]
     directions, width = peaks.directions[order], peaks.width[order]
@@ -109,7 +86,7 @@ def _distinct_peaks(scan: Scan, prices: Prices) -> Integers:
 def prune(fit: Fit, prices: Prices) -> Fit:
     """Drop the components that do not earn their cost, the weakest of each tangle first."""
     while len(sky := fit.components):
-        costs = prices.of(sky)
+        costs = prices.within(fit)
         margins = likelihood_ratios(fit, exact_below=costs, refits=3) - costs
         if margins.min() >= 0:
             break

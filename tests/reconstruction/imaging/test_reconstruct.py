@@ -1,0 +1,178 @@
+"""What `reconstruct` returns for ordinary skies, and how it meets odd input."""
+
+import json
+from dataclasses import replace
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+
+from reconstruction import Imager, reconstruct
+from reconstruction.imaging.methods import METHODS
+from telescope_sim import Grid, InputError, Instrument, PointSource
+from telescope_sim.values import PHOTON_FLUX
+
+# Unequal, and in an L, so that swapped or mirrored axes show.
+SOURCES = [(1.23, 0.44, 0.05), (-0.92, 0.44, 0.02), (1.23, -0.67, 0.01)]
+COLUMNS = ["NAME", "RA", "DEC", "GLON", "GLAT", "POS_ERR", "FLUX", "FLUX_ERR", "SIGNIFICANCE"]
+
+
+@pytest.fixture(scope="module")
+def observation(field):
+    return field.simulation(*SOURCES).draw(1)
+
+
+@pytest.fixture(scope="module")
+def result(observation):
+    return reconstruct(observation)
+
+
+def pixel_coordinates(result):
+    return result.grid.wcs.pixel_to_world(*np.indices(result.grid.shape)[::-1])
+
+
+def test_sources_are_listed_with_no_warning(field, result):
+    field.assert_lists(result, *SOURCES)
+    assert result.sources.colnames == COLUMNS
+    assert not result.warnings
+    assert json.loads(json.dumps(result.summary, allow_nan=False))["fit"]["background"] == "steady"
+
+
+@pytest.mark.parametrize("shape", [(21, 31), (20, 30)])
+def test_the_image_holds_each_flux_at_its_place(field, observation, shape):
+    result = reconstruct(observation, grid=Grid(field.at(0, 0), shape, 0.1 * u.deg))
+    pixels = pixel_coordinates(result)
+    for row, (lon, lat, flux) in zip(result.sources, SOURCES, strict=True):
+        near = pixels.separation(field.at(lon, lat)) < 0.2 * u.deg
+        # Pixels a fifth of a beam apart blunt the ridge of the response by up to 2%.
+        allowed = 4.5 * row["FLUX_ERR"].value + 0.02 * flux
+        assert result.image.value[near].sum() == pytest.approx(flux, abs=allowed)
+
+
+def test_maps_agree_with_the_list_and_the_forward_model(result, observation):
+    maps, weakest = result.maps, result.sources[-1]
+    place = result.grid.wcs.world_to_array_index(SkyCoord(weakest["RA"], weakest["DEC"]))
+    assert maps["SIGNIFICANCE"][place].value == pytest.approx(weakest["SIGNIFICANCE"])
+    # Fitting the position and the neighbours can only raise the error, and does so a little.
+    assert 1 < 5 * weakest["FLUX_ERR"] / maps["SENSITIVITY"][place] < 1.2
+    exposure = observation.response.columns(result.grid.directions[place]).sum()
+    assert maps["EXPOSURE"][place].value == pytest.approx(exposure, rel=1e-6)
+    assert maps["CORRELATION"].max().value == pytest.approx(SOURCES[0][2], rel=0.2)
+
+
+def test_the_background_is_fitted_and_not_taken_on_trust(field, observation):
+    told = field.detectors(background=0.01 * PHOTON_FLUX)
+    rows = reconstruct(replace(observation, instrument=told)).rows
+    # Five million counts in each detector fix its level to 0.05%.
+    np.testing.assert_allclose(rows["BACKGROUND"], observation.nominal_background, rtol=0.003)
+    assert rows["MODEL"].sum() == pytest.approx(rows["COUNTS"].sum(), rel=1e-5)
+
+
+def test_row_order_and_memory_budget_change_nothing(observation, result):
+    shuffled = observation.select(np.random.default_rng(0).permutation(len(observation)))
+    other = reconstruct(shuffled, memory=0)
+    np.testing.assert_allclose(other.image, result.image, atol=1e-9 * PHOTON_FLUX)
+    np.testing.assert_array_equal(other.rows["COUNTS"], shuffled.counts)
+
+
+@pytest.mark.parametrize("latitude", [90, -89.999])
+def test_a_pole_is_as_good_as_anywhere(field, latitude):
+    center = SkyCoord(10, latitude, unit="deg")
+    place = center.directional_offset_by(40 * u.deg, 0.3 * u.deg).galactic
+    source = (place.l.deg, place.b.deg, 0.02)
+    result = reconstruct(field.simulation(source, schedule=field.raster(center)).draw(2))
+    field.assert_lists(result, source)
+    assert pixel_coordinates(result).ravel()[result.image.argmax()].separation(place) < 0.1 * u.deg
+
+
+def test_a_blank_field_gives_an_empty_table_with_its_columns(field):
+    simulation = field.simulation()
+    result = reconstruct(simulation.draw(0).with_counts(simulation.expected))
+    assert (len(result.sources), result.sources.colnames) == (0, COLUMNS)
+    assert not result.image.value.any()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_counts_at_all_give_finite_results(field, method):
+    observation = field.simulation(instrument=field.detectors(background=0 * PHOTON_FLUX)).draw(0)
+    result = reconstruct(observation, method=method, pixel=1 * u.deg)
+    assert np.isfinite(result.image).all()
+    assert "the observation holds no counts" in result.warnings
+    json.dumps(result.summary, allow_nan=False)
+
+
+def test_unseen_pixels_are_flagged(field, observation):
+    result = reconstruct(observation, grid=Grid(field.at(0, 0), (5, 41), 1 * u.deg))
+    unseen = result.maps["EXPOSURE"] == 0
+    assert unseen.any()
+    np.testing.assert_array_equal(np.isnan(result.maps["SENSITIVITY"]), unseen)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_peaks_at_the_brightest_source(field, observation, method):
+    result = reconstruct(
+        observation, method=method, grid=Grid(field.at(0, 0), (25, 25), 0.15 * u.deg)
+    )
+    peak = pixel_coordinates(result).ravel()[result.image.argmax()]
+    assert peak.separation(field.at(*SOURCES[0][:2])) < 0.15 * u.deg
+
+
+def test_net_counts_with_errors_give_the_same_sources(field, observation, result):
+    net = observation.counts - observation.nominal_background
+    other = reconstruct(replace(observation, counts=net, errors=np.sqrt(observation.counts)))
+    field.assert_lists(other, *SOURCES)
+    differences = (other.sources["FLUX"] - result.sources["FLUX"]) / result.sources["FLUX_ERR"]
+    assert np.abs(differences).max() < 0.2
+
+
+def test_two_observations_together_halve_the_variance(field, observation, result):
+    both = reconstruct([observation, field.simulation(*SOURCES).draw(2)])
+    ratio = both.sources["FLUX_ERR"] / result.sources["FLUX_ERR"]
+    np.testing.assert_allclose(ratio, 0.5**0.5, rtol=0.03)
+
+
+def test_the_bootstrap_error_is_that_of_the_fit(field):
+    source = PointSource("on a pixel", field.at(0.4, 0.2), 0.02 * PHOTON_FLUX)
+    grid, samples = Grid(source.position, (1, 1), 0.1 * u.deg), 60
+    result = reconstruct(field.simulation(source).draw(3), grid=grid, bootstrap=samples)
+    ratio = result.maps["ERROR"][0, 0] / result.sources["FLUX_ERR"][0]
+    assert ratio.value == pytest.approx(1, abs=3.5 / np.sqrt(2 * samples))
+
+
+def test_progress_rises_to_its_total(observation):
+    calls = []
+    reconstruct(observation, progress=lambda done, total: calls.append(done / total))
+    assert calls == sorted(calls)
+    assert calls[-1] == 1
+
+
+def test_an_imager_refuses_another_schedule(field, observation):
+    other = field.simulation(schedule=field.raster(field.at(5, 5))).draw(0)
+    with pytest.raises(InputError, match="another instrument or schedule"):
+        Imager(observation).reconstruct(other)
+
+
+def test_blind_detectors_alone_are_refused(field):
+    first, second = field.instrument.detectors
+    both = field.simulation(instrument=Instrument([first, replace(second, blind=True)])).draw(0)
+    with pytest.raises(InputError, match="no row sees the sky"):
+        reconstruct(both.select(both.detector_index == 1))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"method": "richardson-lucie"}, "did you mean 'richardson-lucy'"),
+        ({"background": "none"}, "choose from auto, steady"),
+        ({"false_alarm": 0}, "false_alarm must be at least"),
+        ({"systematic": 5}, "systematic must be at most 0.15"),
+        ({"pixel": 1e-4 * u.deg}, "GB, and the limit is"),
+        ({"pixel": 3 * u.s}, "pixel"),
+        ({"interval": 1 * u.h}, "interval needs a catalog"),
+        ({"bootstrap": 1}, "at least 2 samples"),
+    ],
+)
+def test_a_bad_setting_is_named(observation, settings, message):
+    with pytest.raises(InputError, match=message):
+        reconstruct(observation, **settings)
