@@ -45,7 +45,7 @@ _HELP = {
     "--interval": ("TIME", "Measure the known positions in intervals: 600 (s) or 10min."),
     "--bootstrap": ("N", "Resample N times for an error map."),
     "--seed": ("N", "Seeds the bootstrap. [default: 0]"),
-    "--memory": ("SIZE", "What stored matrices may take: 2 (GB) or 200MB. [default: 500MB]"),
+    "--memory": ("SIZE", "What stored matrices may take: 2 (GB) or 200MB. [default: 1]"),
 }
 
 
