@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench validate clean
+.PHONY: demo test lint bench validate api clean
 
 demo: $(VENV)/.core
 	$(BIN)/slatscope run galactic-center --out results/galactic-center --overwrite
@@ -22,6 +22,9 @@ bench: $(VENV)/.dev
 
 validate: $(VENV)/.core
 	$(BIN)/slatscope validate --overwrite
+
+api: $(VENV)/.dev
+	$(BIN)/python -m tests.test_public_api
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

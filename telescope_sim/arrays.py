@@ -7,4 +7,5 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
+Index = int | np.integer[Any]
 Booleans = NDArray[np.bool_]

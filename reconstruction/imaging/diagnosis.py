@@ -26,7 +26,8 @@ def fit_quality(outcome: Outcome, *, steady: bool) -> dict[str, Any]:
     probability = _probability(fit, chi_squared)
     unmodelled = steady and _background_varies(fit)
     return {
-        "rows": len(fit.data),
+        "rows": int(np.count_nonzero(fit.data.layout.place >= 0)),
+        "rows_after_merging": len(fit.data),
         "degrees_of_freedom": round(fit.freedom, 1),
         "chi_squared": chi_squared,
         "reduced_chi_squared": chi_squared / fit.freedom,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Floats, Index, Integers
 from telescope_sim.compiled import inline
 from telescope_sim.modulation.geometry import rotate
 from telescope_sim.modulation.transmission import Profiles
@@ -36,6 +36,7 @@ def make_looks(
     tan_fwhm, reach = profiles.tan_fwhm[aperture], profiles.reach[aperture]
     middle = axes.copy()
     middle[:, :2] /= tan_fwhm[:, :, None]
+    count: Integers
     if sweep is None:
         turn, count, instants = np.zeros(len(axes)), np.ones(len(axes), np.int64), middle
     else:
@@ -75,7 +76,7 @@ def _cones(boresight: Floats, radius: Floats) -> Floats:
 
 
 @inline
-def components(axes: Floats, look: int, vectors: Floats, i: int) -> tuple[float, float, float]:
+def components(axes: Floats, look: Index, vectors: Floats, i: Index) -> tuple[float, float, float]:
     """Return the components of ``vectors[i]`` along the three axes of one look."""
     x, y, z = vectors[i, 0], vectors[i, 1], vectors[i, 2]
     return (
@@ -86,7 +87,7 @@ def components(axes: Floats, look: int, vectors: Floats, i: int) -> tuple[float,
 
 
 @inline
-def cone_may_see(cones: Floats, cone: int, vectors: Floats, i: int, radius: float) -> bool:
+def cone_may_see(cones: Floats, cone: int, vectors: Floats, i: Index, radius: float) -> bool:
     """Say whether any row of a cone can see something within `radius` of ``vectors[i]``."""
     x, y = cones[cone, 0] - vectors[i, 0], cones[cone, 1] - vectors[i, 1]
     z = cones[cone, 2] - vectors[i, 2]
@@ -95,7 +96,7 @@ def cone_may_see(cones: Floats, cone: int, vectors: Floats, i: int, radius: floa
 
 @inline
 def may_see(
-    middle: Floats, bounds: Floats, row: int, vectors: Floats, i: int, radius: float
+    middle: Floats, bounds: Floats, row: Index, vectors: Floats, i: Index, radius: float
 ) -> bool:
     """Say whether a row can see something within `radius` of ``vectors[i]``.
 
@@ -112,9 +113,9 @@ def may_see(
 @inline
 def slope_along(
     axes: Floats,
-    look: int,
+    look: Index,
     tangents: Floats,
-    i: int,
+    i: Index,
     x: float,
     y: float,
     profile: tuple[float, float, float],

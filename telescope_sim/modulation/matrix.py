@@ -85,7 +85,7 @@ class ModulationMatrix(LinearOperator):
 
     def squared_norms(self, row_weights: ArrayLike) -> Floats:
         """Return the sum over rows of `row_weights` times the squared entries, for each pixel."""
-        return self._sum_rows(self.weight**2 * row_weights, squared=True)
+        return self._sum_rows(self.weight**2 * np.asarray(row_weights), squared=True)
 
     def columns(self, pixels: ArrayLike) -> csc_array:
         """Return the columns of some pixels."""
@@ -126,7 +126,7 @@ class ModulationMatrix(LinearOperator):
 
     def for_each(self, task: Callable[[Blocks], None]) -> None:
         """Call `task` on all blocks, in threads. It may write to the blocks' own pixels."""
-        self.visit(lambda share: [task(blocks) for blocks in share])
+        self.visit(lambda share: list(map(task, share)))
 
     def _matvec(self, image: Floats) -> Floats:
         image = np.array(image, float).ravel()
@@ -137,8 +137,8 @@ class ModulationMatrix(LinearOperator):
                 block_kernels.add_forward(blocks, image, out)
             return out
 
-        lit = None if self.stored else np.append(image != 0, False)[self._tiles.pixels].any(axis=1)
-        return self.weight * sum(self.visit(forward, lit))
+        lit = None if self.stored else np.append(image != 0, False)[self._tiles.pixels].max(axis=1)
+        return self.weight * np.sum(self.visit(forward, lit), axis=0)
 
     def _rmatvec(self, data: Floats) -> Floats:
         return self._sum_rows(self.weight * np.asarray(data, float).ravel(), squared=False)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Floats, Index, Integers
 from telescope_sim.compiled import inline, kernel
 
 #: A Gaussian is followed out to this many standard deviations.
@@ -47,7 +47,7 @@ def ideal_profile(x: float, y: float) -> tuple[float, float, float]:
 
 
 @inline
-def profile(profiles: Profiles, aperture: int, x: float, y: float) -> tuple[float, float, float]:
+def profile(profiles: Profiles, aperture: Index, x: float, y: float) -> tuple[float, float, float]:
     """Return the profile of one aperture, and its slopes along x and y."""
     nx, ny = profiles.nodes[aperture, 0], profiles.nodes[aperture, 1]
     if nx == 0:
@@ -105,7 +105,7 @@ def blur_workspace(profiles: Profiles) -> tuple[Floats, Floats]:
 @inline
 def blurred_profile(
     profiles: Profiles,
-    aperture: int,
+    aperture: Index,
     x: float,
     y: float,
     width: float,
@@ -137,7 +137,7 @@ def blurred_profile(
 
 
 @kernel
-def profile_values(profiles: Profiles, aperture: int, x: Floats, y: Floats) -> Floats:
+def profile_values(profiles: Profiles, aperture: Index, x: Floats, y: Floats) -> Floats:
     """Return the profile of one aperture at many places."""
     values = np.empty(len(x))
     for i in range(len(x)):
@@ -146,7 +146,9 @@ def profile_values(profiles: Profiles, aperture: int, x: Floats, y: Floats) -> F
 
 
 @kernel
-def blurred_values(profiles: Profiles, aperture: int, x: Floats, y: Floats, width: float) -> Floats:
+def blurred_values(
+    profiles: Profiles, aperture: Index, x: Floats, y: Floats, width: float
+) -> Floats:
     """Return the blurred profile of one aperture on the nodes `x` and `y`, shape (y, x)."""
     values, workspace = np.empty((len(y), len(x))), blur_workspace(profiles)
     for j in range(len(y)):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reconstruction.imaging.likelihood.layout import Layout
+from reconstruction.imaging.likelihood.layout import Layout, sums_by
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.response import Response
 from telescope_sim.observation import Observation
@@ -99,4 +99,4 @@ class Data:
 
     def channel_sums(self, values: Floats) -> Floats:
         """Return the sum of `values` over each channel."""
-        return np.bincount(self.layout.channel, values, self.layout.channels)
+        return sums_by(self.layout.channel, values, self.layout.channels)

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from reconstruction.imaging.likelihood import kernels
 from reconstruction.imaging.likelihood.data import Data
 from reconstruction.imaging.likelihood.model import Components, Model
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Floats, Index, Integers
 from telescope_sim.modulation.point_kernels import rows_in_view
 from telescope_sim.modulation.transmission import BLUR_REACH
 
@@ -169,7 +169,7 @@ class Fit:
         fluxes[self.flux_index[chosen]] = self.components.flux[chosen]
         return self.jacobian.times(fluxes)
 
-    def footprint(self, i: int) -> tuple[Integers, Floats]:
+    def footprint(self, i: Index) -> tuple[Integers, Floats]:
         """Return the rows that see one component, and its counts in them."""
         sky, looks = self.components, self.data.layout.response.looks
         rows, fluxes = np.empty(len(self.data), np.int32), np.zeros(self.size)
@@ -194,7 +194,7 @@ class Fit:
         return (
             matrix[chosen][:, chosen] - cross.T @ solved[:, :-1],
             vector[chosen] - cross.T @ solved[:, -1],
-            self.objective - vector[others] @ solved[:, -1],
+            self.objective - float(vector[others] @ solved[:, -1]),
         )
 
 

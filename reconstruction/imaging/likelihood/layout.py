@@ -78,11 +78,16 @@ class Layout:
 
     def sum(self, values: Floats) -> Floats:
         """Return values of the observation's rows, summed into the fitted ones."""
-        return np.bincount(self.place + 1, values)[1:]
+        return sums_by(self.place + 1, values)[1:]
 
     def share(self, values: Floats, live_time: Floats) -> Floats:
         """Return counts of the fitted rows, shared among the observation's by their live time."""
         return np.append(values / self.sum(live_time), 0)[self.place] * live_time
+
+
+def sums_by(index: Integers, values: Floats, length: int = 0) -> Floats:
+    """Return the sum of the `values` that have each index."""
+    return np.asarray(np.bincount(index, values, length), float)
 
 
 def _opens_new_row(

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from reconstruction.imaging.likelihood.kernels import Rows, tangents_of
 from telescope_sim.arrays import Booleans, Floats, Integers
@@ -89,6 +90,15 @@ class Components:
         free[self.pinned, -3:] = False
         free[self.is_point, -1] = False
         return free
+
+    def clusters(self, link: float, eligible: Booleans) -> list[Integers]:
+        """Return the eligible components in clusters, linked where within `link` of touching."""
+        members = np.flatnonzero(eligible)
+        near = self[members].separations < link + self.width[members] + self.width[members, None]
+        if not near.any():
+            return list(members[:, None])
+        count, label = connected_components(near, directed=False)
+        return [members[label == each] for each in range(count)]
 
     def merged(self) -> "Components":
         """Return the one Gaussian that has the flux, centroid and spread of all."""

@@ -5,7 +5,7 @@ import numpy as np
 from reconstruction.imaging.likelihood import kernels
 from reconstruction.imaging.likelihood.fit import Fit, refine, solve
 from reconstruction.imaging.likelihood.neighborhood import neighborhood
-from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Index, Integers
 
 # For two equal sources the linearised ratio is four times too large; never more than this.
 _LARGEST_OVERESTIMATE = 5.0
@@ -52,7 +52,7 @@ def _with_response_held(fit: Fit) -> Floats:
     return fit.covariance - cross.T @ solve(cross[:, uncertain], cross)
 
 
-def _linearized_ratio(fit: Fit, covariance: Floats, i: int, limit: float) -> float:
+def _linearized_ratio(fit: Fit, covariance: Floats, i: Index, limit: float) -> float:
     """Return the ratio of component `i` if the others respond linearly to its removal."""
     own: Integers = fit.index[i][fit.index[i] >= 0]
     removal = np.zeros(len(own))
@@ -64,7 +64,7 @@ def _linearized_ratio(fit: Fit, covariance: Floats, i: int, limit: float) -> flo
     # Only the rows that see the component change enough for Poisson statistics to matter.
     rows, counts = fit.footprint(i)
     change, weights = fit.jacobian.times(covariance[:, own] @ pull, rows), fit.weights[rows]
-    parabola = weights @ (change * (change - 2 * fit.residuals[rows]))
+    parabola = float(weights @ (change * (change - 2 * fit.residuals[rows])))
     adapted = gaussian + _rise(fit, rows, change) - parabola
     # Each of these is a model without the component, so the better one is the nearer.
     return max(min(adapted, _rise(fit, rows, -_with_corrections(fit, rows, counts))), 0.0)
@@ -90,7 +90,7 @@ def _with_corrections(fit: Fit, rows: Integers, counts: Floats) -> Floats:
     return counts + share.clip(0, 1) * fit.model.design.rows.times(corrections, rows)
 
 
-def _refitted_ratio(fit: Fit, i: int) -> float:
+def _refitted_ratio(fit: Fit, i: Index) -> float:
     """Return the ratio of component `i` from a new fit without it."""
     local, own = neighborhood(fit, np.array([i]))
     without = refine(local.data, local.model.with_components(local.components.without(own)), 0.2)

@@ -176,7 +176,9 @@ def _segments(light: LightCurve) -> Curve | None:
 def _spline(light: LightCurve, most_intervals: float = np.inf) -> Curve | None:
     weights = light.weights / light.temperature
     best, intervals, size = ENTRY_COST, 0, 0.0
-    for trial in _INTERVALS[_INTERVALS < min(len(light.clock) / 1.5, most_intervals)]:
+    for trial in _INTERVALS[
+        : np.searchsorted(_INTERVALS, min(len(light.clock) / 1.5, most_intervals))
+    ]:
         fall, occam = spline_evidence(light.clock, light.values, weights, trial, _SIZES)
         gain = fall - occam - _caution(light, trial + 3)
         if gain.max() > best:

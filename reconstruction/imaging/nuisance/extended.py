@@ -97,7 +97,7 @@ def propose_texture(fit: Fit) -> Proposal | None:
 def fitted_regions(model: Model) -> list[tuple[Components, Integers]]:
     """Return the Gaussians of each region, and the coefficient that multiplies each of them."""
     envelopes, knots = (np.flatnonzero(model.in_parts(part)) for part in ("envelope", "texture"))
-    fitted = []
+    fitted: list[tuple[Components, Integers]] = []
     for region, own in zip(_regions(model), envelopes, strict=True):
         texture, knots = knots[: len(region.knots)], knots[len(region.knots) :]
         gaussians = region.envelope + region.knots[np.arange(len(texture))]

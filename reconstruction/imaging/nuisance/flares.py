@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from reconstruction.imaging.likelihood.fit import Fit
+from reconstruction.imaging.likelihood.layout import sums_by
 from reconstruction.imaging.likelihood.model import Terms
 from reconstruction.imaging.nuisance.background import steady_level
 from reconstruction.imaging.nuisance.curves import SEGMENT_SIZE, segment_cost
@@ -24,12 +25,10 @@ _LIKENESS = 0.55
 def flare_like(fit: Fit) -> Iterator[Floats]:
     """Yield the counts of each flare that a component resembles."""
     slot, level = fit.data.layout.slot, steady_level(fit, fit.variance)
-    weights = np.bincount(slot, fit.weights * level**2)
+    weights = sums_by(slot, fit.weights * level**2)
     for i in range(len(fit.components)):
         rows, counts = fit.footprint(i)
-        sums = np.bincount(
-            slot[rows], fit.weights[rows] * level[rows] * (counts + fit.residuals[rows])
-        )
+        sums = sums_by(slot[rows], fit.weights[rows] * level[rows] * (counts + fit.residuals[rows]))
         lit = np.flatnonzero(sums)
         strength, first, last = strongest_box(sums[lit], weights[lit])
         if strength > _LIKENESS * (fit.weights[rows] @ counts**2):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from telescope_sim.arrays import Floats
+from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import inline, kernel
 
 
@@ -19,7 +19,7 @@ def _basis(time: float, intervals: int) -> tuple[int, tuple[float, float, float,
 
 
 @kernel
-def _basis_values(clock: Floats, intervals: int) -> tuple[Floats, Floats]:
+def _basis_values(clock: Floats, intervals: int) -> tuple[Floats, Integers]:
     values, columns = np.empty((len(clock), 4)), np.empty((len(clock), 4), np.int32)
     for i in range(len(clock)):
         first, four = _basis(clock[i], intervals)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from reconstruction.imaging.likelihood.fit import Fit
+from reconstruction.imaging.likelihood.layout import sums_by
 from reconstruction.imaging.nuisance.curves import Curve, LightCurve, choose_curve
 from telescope_sim.arrays import Floats
 
@@ -25,9 +26,9 @@ def find_trend(
 ) -> Trend | None:
     """Return the best curve in time for ``departure / scale``, or None if that is constant."""
     layout = fit.data.layout
-    weights = np.bincount(layout.slot, fit.weights * scale**2)
+    weights = sums_by(layout.slot, fit.weights * scale**2)
     used = np.flatnonzero(weights)
-    sums = np.bincount(layout.slot, fit.weights * scale * departure)[used]
+    sums = sums_by(layout.slot, fit.weights * scale * departure)[used]
     if len(used) < 3:
         return None
     clock = layout.clock[used] - layout.clock[used[0]]

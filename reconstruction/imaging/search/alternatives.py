@@ -5,24 +5,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import Components
 from reconstruction.imaging.likelihood.neighborhood import neighborhood
-from reconstruction.imaging.search.prices import Prices
+from reconstruction.imaging.search.crowds import crowds
+from reconstruction.imaging.search.prices import PROGRESS, Prices
 from reconstruction.imaging.search.selection import probe, prune, refit
 from reconstruction.solvers.gauss_seidel import gauss_seidel
-from telescope_sim.arrays import Booleans, Integers
+from telescope_sim.arrays import Integers
 from telescope_sim.modulation.geometry import normalized, separation
 
 # The width, in beams, of the halo that tests a point for extent.
 _HALO = 0.8
 # Demodulated pixels are this far apart and reach this far from a component, in beams.
 _PIXEL, _REACH = 0.2, 0.8
-# This many points, each within so many beams of the next, may be one extended source.
-_CROWD, _CHAIN = 7, 1.6
-_OUTSHINING = 3.0
+# A crowd larger than this is left to be read as extended emission.
 _THRONG = 10
 # A point with fewer effective rows than this is also tried so many beams along its valley.
 _FEW_ROWS, _VALLEY_STEPS = 12, (0.5, -0.5, 1, -1, 2, -2, 4, -4)
@@ -49,7 +47,7 @@ def alternatives(fit: Fit, prices: Prices) -> Iterator[Components]:
             yield sky.without(members) + others
         elif not np.isin(members, gaining.members).any():
             trial = prune(refit(local, local.components.without(places) + others), prices)
-            if prices.total(trial) < prices.total(local) - 1:
+            if prices.total(trial) < prices.total(local) - PROGRESS:
                 gaining = Swap(np.append(gaining.members, members), gaining.others + others)
     if len(gaining.members):
         yield sky.without(gaining.members) + gaining.others
@@ -58,7 +56,6 @@ def alternatives(fit: Fit, prices: Prices) -> Iterator[Components]:
 def _swaps(fit: Fit, prices: Prices) -> Iterator[Swap]:
     """Yield points made clouds, clouds made points, and blends replaced by demodulated peaks."""
     sky, beam, simple = fit.components, fit.data.beam, np.ones(len(fit.components), bool)
-    # A large crowd has countless readings, and is more likely to be extended emission.
     for members in crowds(sky, beam) if len(sky) > _THRONG else []:
         simple[members] = len(members) <= _THRONG
     for one in _with_halos(fit, np.flatnonzero(simple & sky.is_point), prices)[:, None]:
@@ -67,7 +64,7 @@ def _swaps(fit: Fit, prices: Prices) -> Iterator[Swap]:
     compact = simple & (sky.width < beam)
     for one in np.flatnonzero(compact & ~sky.is_point)[:, None]:
         yield Swap(one, replace(sky[one], width=np.zeros(1)))
-    for members in _groups(sky, compact, beam):
+    for members in sky.clusters(beam, compact):
         if len(members) > 1 or not sky.is_point[members[0]]:
             peaks = _demodulated_peaks(*neighborhood(fit, members), prices)
             if not _same_places(peaks, sky[members], _PIXEL * beam):
@@ -104,7 +101,7 @@ def collapsed(fit: Fit) -> Components | None:
     strength = (sky.flux**2 * fit.normal_equations[0].diagonal()[fit.flux_index]).sum(axis=1)
     knots = [
         members
-        for members in _groups(sky, sky.width < beam / 2, beam / 2)
+        for members in sky.clusters(beam / 2, sky.width < beam / 2)
         if strength[members].max() > _DAZZLING and (len(members) > 1 or sky.width[members[0]] > 0)
     ]
     if not knots:
@@ -123,16 +120,6 @@ def _with_halos(fit: Fit, points: Integers, prices: Prices) -> Integers:
     return points[(vector > 0) & (vector**2 > needed * matrix.diagonal())]
 
 
-def _groups(sky: Components, eligible: Booleans, link: float) -> list[Integers]:
-    """Return the eligible components in groups, linked where two are within `link` of touching."""
-    members = np.flatnonzero(eligible)
-    near = sky[members].separations < link + sky.width[members] + sky.width[members, None]
-    if not near.any():
-        return list(members[:, None])
-    count, label = connected_components(near, directed=False)
-    return [members[label == each] for each in range(count)]
-
-
 def _demodulated_peaks(fit: Fit, members: Integers, prices: Prices) -> Components:
     """Demodulate the sky around some components, in their place, and return the image's peaks."""
     data, sky = fit.data, fit.components[members]
@@ -147,7 +134,7 @@ def _demodulated_peaks(fit: Fit, members: Integers, prices: Prices) -> Component
     strength = image[lit] * np.sqrt(fit.weights @ columns[:, lit].power(2))
 
     peaks = spots[[]]
-    for spot in _groups(spots, np.ones(len(spots), bool), 1.5 * step):
+    for spot in spots.clusters(1.5 * step, spots.is_point):
         if strength[spot].sum() ** 2 > prices.threshold:
             peaks += replace(spots[spot].merged(), width=np.zeros(1))
     return peaks
@@ -158,26 +145,3 @@ def _same_places(first: Components, second: Components, tolerance: float) -> boo
         return False
     apart = separation(first.directions[:, None], second.directions)
     return bool((apart.min(axis=0) < tolerance).all())
-
-
-def crowds(sky: Components, beam: float) -> list[Integers]:
-    """Return the groups of components that may each be one extended source.
-
-    Such a group holds a cloud, or many points in a chain. A point stays out if it is alone, at the
-    end of a chain, or outshines the rest.
-    """
-    reach = _CHAIN * beam + 2 * sky.width
-    near = (sky.separations < reach) & (sky.width < 1.5 * beam)
-    # A faint point beside a compact cloud is likely its tip.
-    tip = (near & ~sky.is_point & (sky.total_flux[:, None] < sky.total_flux / 3)).any(axis=1)
-    chained = tip | (near.sum(axis=1) >= 2)
-    wide, found = replace(sky, width=2 * sky.width), []
-    for members in _groups(wide, chained | ~sky.is_point, _CHAIN * beam):
-        points = sky.is_point[members]
-        if points.any():
-            usual = np.median(sky.total_flux[members[points]]) if points.sum() > 2 else 0
-            modest = tip[members] | (sky.total_flux[members] < _OUTSHINING * usual)
-            members = members[~points | modest]
-        if len(members) >= _CROWD or not sky.is_point[members].all():
-            found.append(members)
-    return found

@@ -10,6 +10,8 @@ from reconstruction.imaging.likelihood.ratios import companions, leading
 from reconstruction.imaging.nuisance.response_errors import fitted_error
 from telescope_sim.arrays import Floats
 
+#: The least fall of the total cost that counts as an improvement.
+PROGRESS = 1.0
 # What a ghost may still gain after the response is corrected: as a companion, a share of the
 # correction's chi2; anywhere, a share of the correction's prior variance in its rows.
 _COMPANION_SHARE, _ROW_SHARE = 0.04, 0.3

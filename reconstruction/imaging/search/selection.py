@@ -37,7 +37,8 @@ def choose_candidates(
     matrix, vector = probe(fit, peaks)
     first = matrix.diagonal().copy()
     handicap, least = np.where(peaks.is_point, 1, _CLOUD_HANDICAP), share * prices.of(peaks)
-    chosen, gains = [], []
+    chosen: list[int] = []
+    gains: list[float] = []
     while True:
         information = matrix.diagonal()
         usable = (information > (1 - _LARGEST_CORRELATION**2) * first) & (vector > 0) & (first > 0)
