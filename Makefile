@@ -3,13 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench validate api clean
+.PHONY: demo test test-oldest lint bench validate api clean
 
 demo: $(VENV)/.core
 	$(BIN)/slatscope run galactic-center --out results/galactic-center --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
+# The tests again, with the oldest version of each dependency that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	sed -n '/^dependencies/,/^notebooks/p' pyproject.toml | grep -o '"[^"]*>=[^"]*"' \
+		| sed 's/"//g; s/\[.*\]//; s/>=/==/' > $(VENV)-oldest/constraints.txt
+	PIP_CONSTRAINT=$(abspath $(VENV)-oldest/constraints.txt) $(MAKE) test VENV=$(VENV)-oldest
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
@@ -27,7 +34,7 @@ api: $(VENV)/.dev
 	$(BIN)/python -m tests.test_public_api
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) $(VENV)-oldest build dist *.egg-info
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "slatscope needs Python 3.11 or later: make PYTHON=python3.11")'

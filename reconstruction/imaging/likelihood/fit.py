@@ -17,6 +17,7 @@ from telescope_sim.modulation.transmission import BLUR_REACH
 #: The narrowest cloud, in beams. Anything narrower is a point.
 NARROWEST_CLOUD = 0.25
 _MOST_STEPS = 40
+_FEW_ROWS = 12
 _ROUGH_SHARE = 0.005
 _STEP_FRACTIONS = (1.0, 0.4, 0.1, 0.02)
 # Keeps a matrix with exactly dependent columns positive definite.
@@ -176,6 +177,12 @@ class Fit:
         rows = rows[: rows_in_view(looks, sky.directions, int(i), BLUR_REACH * sky.width[i], rows)]
         fluxes[self.flux_index[i]] = sky.flux[i]
         return rows, self.jacobian.times(fluxes, rows)
+
+    def is_seen_briefly(self, i: Index) -> bool:
+        """Say whether the signal of a component comes from only a few rows."""
+        rows, counts = self.footprint(i)
+        signal = self.weights[rows] * counts**2
+        return bool(signal.sum() ** 2 < _FEW_ROWS * (signal @ signal))
 
     def sparse_jacobian(self) -> sparse.csr_array:
         starts, columns, values = self.jacobian

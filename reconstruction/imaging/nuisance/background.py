@@ -47,29 +47,43 @@ def propose_variation(fit: Fit, temperature: float) -> Proposal | None:
     departure = background + fit.residuals - steady_level(fit, background + fit.residuals)
     # Net counts have no level left, but their errors still tell what it was.
     scale = steady_level(fit, background if data.variance is None else data.variance)
+    channels = [scale * (data.layout.channel == each) for each in range(data.layout.channels)]
 
-    channels = data.layout.channels
-    scales = [scale] + [
-        scale * (data.layout.channel == each) for each in range(channels) if channels > 1
-    ]
-    parts: list[Terms] = []
-    penalty = 0.0
-    for own in scales:
-        shared = own is scale and channels > 1
-        if (trend := find_trend(fit, departure, own, temperature, common=shared)) is None:
-            continue
-        penalty, departure = penalty + trend.penalty, departure - own * trend.values
-        name = trend.curve.name + ("" if own is scale else " in one channel")
-        parts.append(Terms(trend.columns, trend.curve.precision, trend.curve.cost, {"name": name}))
-        if shared and trend.is_strong:
-            shares = _by_channel(data, scale * trend.values)
-            parts.append(Terms(shares, np.full(channels, _SHARE_SIZE**-2), cost=channels))
+    parts, score = _follow(
+        fit, departure, scale if len(channels) > 1 else None, channels, temperature
+    )
+    if len(channels) > 1 and sum("name" in part.details for part in parts) > 1:
+        # Channels correct the common curve, as when the change is really in one of them.
+        separate = _follow(fit, departure, None, channels, temperature)
+        parts, score = min((parts, score), separate, key=lambda reading: reading[1])
     if not parts and "variation" not in model.design.terms:
         return None
+    expected = fit.objective + score - fit.chi_squared - model.penalty_of("variation")
+    return Proposal(_restarted(fit, parts, background), expected)
 
-    misfit = fit.weights @ (departure - steady_level(fit, departure)) ** 2 - fit.chi_squared
-    expected = fit.objective + misfit + penalty - model.penalty_of("variation")
-    return Proposal(_restarted(fit, parts, background), float(expected))
+
+def _follow(
+    fit: Fit, departure: Floats, common: Floats | None, channels: list[Floats], temperature: float
+) -> tuple[list[Terms], float]:
+    """Return the terms that follow `departure`, and the chi2 that is left plus their penalty.
+
+    The curves multiply the counts `common`, if given, and then those of each channel.
+    """
+    parts, penalty = [], 0.0
+    for scale in channels if common is None else [common, *channels]:
+        if (
+            trend := find_trend(fit, departure, scale, temperature, common=scale is common)
+        ) is None:
+            continue
+        penalty, departure = penalty + trend.penalty, departure - scale * trend.values
+        name = trend.curve.name + (
+            "" if scale is common or len(channels) == 1 else " in one channel"
+        )
+        parts.append(Terms(trend.columns, trend.curve.precision, trend.curve.cost, {"name": name}))
+        if scale is common and trend.is_strong:
+            shares, count = _by_channel(fit.data, scale * trend.values), len(channels)
+            parts.append(Terms(shares, np.full(count, _SHARE_SIZE**-2), cost=count))
+    return parts, penalty + float(fit.weights @ (departure - steady_level(fit, departure)) ** 2)
 
 
 def _by_channel(data: Data, values: Floats) -> sparse.csr_array:

@@ -21,6 +21,7 @@ from telescope_sim.compiled import kernel
 _SIZES = np.geomspace(2e-4, 5, 20)
 _INTERVALS = np.unique(np.round(np.geomspace(1, 1024, 25)).astype(int))
 _MOST_FREE_LEVELS = 1200
+_MANY_TERMS = 14
 _SLOPE_COST = 6.0
 # For the many sizes and kinds of curve that are tried.
 _SURCHARGE = 4.0
@@ -128,7 +129,8 @@ def _curves(light: LightCurve, common: bool) -> Iterator[Curve | None]:
     """Yield the best curve of each kind, and sums of two kinds if those need many terms."""
     segments, spline = _segments(light), _spline(light)
     yield from (segments, spline, _free_levels(light) if common else None)
-    if spline is None or len(spline.precision) < 12 or light.temperature > 2:
+    fewest = min((len(each.precision) for each in (segments, spline) if each), default=0)
+    if spline is None or fewest < _MANY_TERMS or light.temperature > 2:
         return
     for stiffness in (1, 2, 4, 8):
         if (stiff := _spline(light, len(spline.precision) // stiffness)) is None:

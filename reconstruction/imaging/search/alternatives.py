@@ -22,8 +22,8 @@ _HALO = 0.8
 _PIXEL, _REACH = 0.2, 0.8
 # A crowd larger than this is left to be read as extended emission.
 _THRONG = 10
-# A point with fewer effective rows than this is also tried so many beams along its valley.
-_FEW_ROWS, _VALLEY_STEPS = 12, (0.5, -0.5, 1, -1, 2, -2, 4, -4)
+# A point that few rows see is also tried so many beams along its valley.
+_VALLEY_STEPS = (0.5, -0.5, 1, -1, 2, -2, 4, -4)
 # Squared signal-to-noise ratios.
 _BRIGHT, _DAZZLING = 15.0**2, 200.0**2
 
@@ -80,10 +80,8 @@ def _along_valleys(fit: Fit, points: Integers) -> Iterator[Swap]:
     overlap = information[fit.flux_index[points, 0]][:, fit.flux_index[points, 0]]
     shared = overlap**2 > 0.3**2 * np.outer(overlap.diagonal(), overlap.diagonal())
     for i, members in zip(points, (points[each] for each in shared), strict=True):
-        rows, counts = fit.footprint(i)
-        signal = fit.weights[rows] * counts**2
-        few = signal.sum() ** 2 < _FEW_ROWS * (signal @ signal)
-        if not few or fit.brightness[i] < max(fit.brightness[members].max(initial=0), _BRIGHT):
+        strongest = fit.brightness[i] >= fit.brightness[members].max(initial=_BRIGHT)
+        if not (strongest and fit.is_seen_briefly(i)):
             continue
         offsets = fit.index[i, -3:-1]
         along = np.linalg.eigh(fit.covariance[offsets][:, offsets])[1][:, -1] @ sky.tangents[:, i]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from reconstruction.imaging.likelihood.fit import Fit, refine
-from reconstruction.imaging.likelihood.model import Components
+from reconstruction.imaging.likelihood.model import Components, Model
 from reconstruction.imaging.nuisance.extended import blurred, oval_of, propose_texture, with_region
 from reconstruction.imaging.search.prices import PROGRESS, Prices
 from reconstruction.imaging.search.selection import prune
@@ -19,6 +19,7 @@ _OUTSHINING = 3.0
 _ENVELOPE_SHARE = 0.4
 # An oval has two more parameters than a round cloud, and costs this many points.
 _OVAL_PRICE = 2.0
+_OVAL_CONTRAST = 0.35
 
 
 def crowds(sky: Components, beam: float) -> list[Integers]:
@@ -47,19 +48,32 @@ def crowds(sky: Components, beam: float) -> list[Integers]:
 def region_starts(fit: Fit, prices: Prices) -> Iterator[Fit]:
     """Yield the fit with a crowd made a region, for each crowd where that may prove better."""
     for crowd in sorted(crowds(fit.components, prices.beam), key=len, reverse=True):
-        members = fit.components[crowd]
-        shares = np.where(members.is_point, _ENVELOPE_SHARE, 1)
-        envelopes = (
-            (blurred(members, prices.beam), float(prices.of(members) @ shares)),
-            (oval_of(members, prices.beam), _OVAL_PRICE * prices.threshold),
-        )
-        starts = (_textured(refine(fit.data, with_region(fit, crowd, *each))) for each in envelopes)
-        start = min((prune(each, prices) for each in starts), key=prices.evidence)
+        starts = [_as_blurred(fit, crowd, prices), _as_oval(fit, crowd, prices)]
+        start = min((prune(each, prices) for each in starts if each), key=prices.evidence)
         # A further search is dear, and can rescue only a reading that swallowed real points.
-        if members.is_point.any() or prices.evidence(start) < prices.evidence(fit) - PROGRESS:
+        swallowed = start.components.is_point.sum() < fit.components.is_point.sum()
+        if swallowed or prices.evidence(start) < prices.evidence(fit) - PROGRESS:
             yield start
 
 
-def _textured(fit: Fit) -> Fit:
-    texture = propose_texture(fit)
-    return refine(fit.data, texture.model) if texture else fit
+def _as_blurred(fit: Fit, crowd: Integers, prices: Prices) -> Fit:
+    points = fit.components.is_point[crowd]
+    # One or two points on a cloud are more likely real than lumps of it.
+    crowd = crowd if points.sum() > 2 else crowd[~points]
+    members = fit.components[crowd]
+    cost = prices.of(members) @ np.where(members.is_point, _ENVELOPE_SHARE, 1)
+    return _textured(fit, with_region(fit, crowd, blurred(members, prices.beam), float(cost)))
+
+
+def _as_oval(fit: Fit, crowd: Integers, prices: Prices) -> Fit | None:
+    """Return the fit with an oval, unless it needs so strong a texture that points could hide."""
+    envelope = oval_of(fit.components[crowd], prices.beam)
+    trial = _textured(fit, with_region(fit, crowd, envelope, _OVAL_PRICE * prices.threshold))
+    texture = trial.model.design.terms.get("texture")
+    return trial if texture is None or texture.details["size"] < _OVAL_CONTRAST else None
+
+
+def _textured(fit: Fit, model: Model) -> Fit:
+    smooth = refine(fit.data, model)
+    texture = propose_texture(smooth)
+    return refine(fit.data, texture.model) if texture else smooth

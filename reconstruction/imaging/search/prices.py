@@ -8,7 +8,7 @@ from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import Components
 from reconstruction.imaging.likelihood.ratios import companions, leading
 from reconstruction.imaging.nuisance.response_errors import fitted_error
-from telescope_sim.arrays import Floats
+from telescope_sim.arrays import Floats, Index
 
 #: The least fall of the total cost that counts as an improvement.
 PROGRESS = 1.0
@@ -17,6 +17,8 @@ PROGRESS = 1.0
 _COMPANION_SHARE, _ROW_SHARE = 0.04, 0.3
 # A correction larger than this stands in for sources that the model has lost.
 _ABSURD_ERROR = 0.5
+# A cloud that no row transmits this much of is known only by its tail, and gets no place.
+_LEAST_TRANSMISSION, _UNSEEN_COST = 1e-3, 1e12
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Prices:
     def within(self, fit: Fit) -> Floats:
         """Return the cost of each component of a fit, which is higher where ghosts are likely."""
         costs = self.of(fit.components)
+        for i in np.flatnonzero(~fit.components.is_point):
+            costs[i] += _UNSEEN_COST * _is_mostly_unseen(fit, i)
         return costs + _ghost_margins(fit) if "response" in fit.model.design.terms else costs
 
     def total(self, fit: Fit) -> float:
@@ -49,6 +53,12 @@ class Prices:
         """
         tuning = np.log(np.maximum(fit.brightness / self.threshold, 1))
         return self.total(fit) + 3 * float(tuning.sum())
+
+
+def _is_mostly_unseen(fit: Fit, i: Index) -> bool:
+    rows, counts = fit.footprint(i)
+    on_axis = fit.data.weight[rows] * fit.components.flux[i, fit.data.group[rows]]
+    return not (np.abs(counts) > _LEAST_TRANSMISSION * np.abs(on_axis)).any()
 
 
 def _ghost_margins(fit: Fit) -> Floats:

@@ -11,7 +11,7 @@ from reconstruction.imaging.nuisance.extended import propose_texture
 from reconstruction.imaging.nuisance.flares import flare_like, propose_flare
 from reconstruction.imaging.nuisance.response_errors import LARGEST_ERROR, propose_response_errors
 from reconstruction.imaging.nuisance.scatter import propose_scatter
-from reconstruction.imaging.nuisance.variability import propose_variability
+from reconstruction.imaging.nuisance.variability import propose_variability, variable_sources
 from reconstruction.imaging.search.alternatives import collapsed
 from reconstruction.imaging.search.prices import PROGRESS, Prices
 from reconstruction.imaging.search.selection import Candidates, prune
@@ -58,6 +58,24 @@ class Reviser:
         # Sources adapt to new terms or give way to them, so these may gain more than they seem to.
         slack = 4 * len(fit.components) + self.prices.threshold
         return self.best_of(fit, proposals, _LEAST_GAIN, slack)
+
+    def blame_background(self, fit: Fit) -> Fit | None:
+        """Put changes of the background in place of variable sources, or of briefly seen ones.
+
+        Such a source can take up any part of a flare, which then no longer shows.
+        """
+        if self.steady or not fit.model.design.terms.keys() & {"variation", "variability"}:
+            return None
+        sky, constant = fit.components, fit.model.with_terms("variability", None)
+        suspects = {*variable_sources(fit), *filter(fit.is_seen_briefly, range(len(sky)))}
+        models = [constant.with_components(sky.without(i)) for i in sorted(suspects)]
+        for model in [constant, *models] if "variability" in fit.model.design.terms else models:
+            trial = Fit.of(fit.data, model)
+            for _ in range(2):
+                trial = self.best_of(trial, [propose_variation(trial, 1.0)]) or trial
+            if self.prices.evidence(trial) < self.prices.evidence(fit) - PROGRESS:
+                return trial
+        return None
 
     def collapse_knots(self, fit: Fit) -> Fit | None:
         """Put a wrong response in place of the companions of very bright sources."""

@@ -97,6 +97,7 @@ class Search:
         readings = (self._attempt(fit, sky, prices) for sky in alternatives(fit, prices))
         return (
             reviser.change_terms(fit, rival=scatter)
+            or reviser.blame_background(fit)
             or next(filter(None, readings), None)
             or reviser.collapse_knots(fit)
             or reviser.best_of(fit, [scatter])
