@@ -5,6 +5,7 @@ product of an array as large as the matrix. Each peer is the time that the limit
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numba
 import numpy as np
@@ -34,8 +35,8 @@ def _on_one_core() -> list[Comparison]:
     operator = ModulationMatrix(response, survey.grid)
 
     def iteration(counts: np.ndarray) -> Callable[[], object]:
-        options = {"background": survey.background, "iterations": ITERATIONS, "tolerance": 0}
-        return lambda: richardson_lucy(survey.matrix, counts, **options)
+        solve = partial(richardson_lucy, iterations=ITERATIONS, tolerance=0)
+        return partial(solve, survey.matrix, counts, background=survey.background)
 
     single = best_time(iteration(survey.counts)) / ITERATIONS
     batch = best_time(iteration(np.tile(survey.counts, (TRIALS, 1)))) / ITERATIONS

@@ -36,8 +36,7 @@ def inline(function: Function) -> Function:
 
     It only borrows its arrays: counting references to them would take longer than its work.
     """
-    options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 def in_threads(task: Callable[[int, int], Value], work: float) -> list[Value]:

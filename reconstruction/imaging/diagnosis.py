@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from reconstruction.imaging.likelihood.data import Scatter
+from reconstruction.imaging.likelihood.data import Scatter, silent_rows
 from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import Model
 from reconstruction.imaging.nuisance.background import propose_variation
@@ -14,6 +14,7 @@ from reconstruction.imaging.nuisance.flares import flare_like, propose_flare
 from reconstruction.imaging.nuisance.response_errors import fitted_error
 from reconstruction.imaging.nuisance.variability import variable_sources
 from reconstruction.imaging.search.search import Outcome
+from telescope_sim.observation import Observation
 
 #: A fit is poor if a right model would give residuals as large less often than this.
 POOR_FIT = 1e-3
@@ -101,9 +102,18 @@ def fit_warnings(
             "the source search did not converge: the field is too crowded for these data, or the "
             "instrument or attitudes are wrong"
         )
-    if not fit.data.counts.any():
-        warnings.append("the observation holds no counts")
     return warnings
+
+
+def observation_warnings(observation: Observation) -> list[str]:
+    """Return what is amiss with the counts themselves."""
+    if not observation.counts.any():
+        return ["the observation holds no counts"]
+    detectors = observation.instrument.detectors
+    return [
+        f"detector {detectors[i].name!r} holds no counts, at least in one band, and was left out"
+        for i in np.unique(observation.detector_index[silent_rows(observation)])
+    ]
 
 
 def _has_one_pointing(fit: Fit) -> bool:

@@ -117,6 +117,7 @@ class Result:
             self._names,
             estimated=settings.systematic is None,
         )
+        warnings += diagnosis.observation_warnings(self.observation)
         if not self._picture.converged:
             iterations = counted(self._picture.iterations, "iteration")
             warnings.append(f"the {settings.method} image did not converge in {iterations}")

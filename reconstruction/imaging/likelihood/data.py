@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from reconstruction.imaging.likelihood.layout import Layout, sums_by
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.response import Response
 from telescope_sim.observation import Observation
+
+_SURE_COUNTS = 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Data:
             )
         return cls(
             layout=layout,
-            weight=layout.sum(observation.response.weight),
+            weight=layout.sum(observation.response.weight * ~silent_rows(observation)),
             counts=layout.sum(observation.counts),
             variance=None if observation.errors is None else layout.sum(observation.errors**2),
             scatter=Scatter.none(len(exposure)),
@@ -100,3 +102,16 @@ class Data:
     def channel_sums(self, values: Floats) -> Floats:
         """Return the sum of `values` over each channel."""
         return sums_by(self.layout.channel, values, self.layout.channels)
+
+
+def silent_rows(observation: Observation) -> Booleans:
+    """Return the rows of channels that count nothing, though others do and they should have.
+
+    Such a detector was off. Taken at its word, it would deny every source that the others see.
+    """
+    channel = observation.channel_index
+    silent = sums_by(channel, np.abs(observation.counts)) == 0
+    if silent.any() and observation.counts.any():
+        silent &= sums_by(channel, observation.nominal_background) > _SURE_COUNTS
+        return silent[channel]
+    return np.zeros(len(channel), bool)

@@ -1,7 +1,7 @@
 """Choosing the simplest curve that describes a noisy light curve.
 
-Steps and flares are described by segments, waves by splines, and noise from one exposure to the
-next by a free level for each. Curves compete by chi2 plus a cost for their freedom.
+Steps and flares are described by segments, orbits by a wave, drifts by splines, and noise from one
+exposure to the next by a free level for each. Curves compete by chi2 plus a cost for their freedom.
 """
 
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ from reconstruction.imaging.likelihood.kernels import Rows, normal_equations
 from reconstruction.imaging.nuisance.evidence import ENTRY_COST
 from reconstruction.imaging.nuisance.segments import best_segments
 from reconstruction.imaging.nuisance.splines import spline_basis, spline_evidence
+from reconstruction.imaging.nuisance.waves import strongest_frequency, wave_basis
 from telescope_sim.arrays import Floats
 from telescope_sim.compiled import kernel
 
@@ -22,6 +23,7 @@ _SIZES = np.geomspace(2e-4, 5, 20)
 _INTERVALS = np.unique(np.round(np.geomspace(1, 1024, 25)).astype(int))
 _MOST_FREE_LEVELS = 1200
 _MANY_TERMS = 14
+_HARMONICS = (1, 2, 4)
 _SLOPE_COST = 6.0
 # For the many sizes and kinds of curve that are tried.
 _SURCHARGE = 4.0
@@ -130,20 +132,39 @@ def _curves(light: LightCurve, common: bool) -> Iterator[Curve | None]:
     segments, spline = _segments(light), _spline(light)
     yield from (segments, spline, _free_levels(light) if common else None)
     fewest = min((len(each.precision) for each in (segments, spline) if each), default=0)
-    if spline is None or fewest < _MANY_TERMS or light.temperature > 2:
+    if spline is None or fewest < _MANY_TERMS:
         return
-    for stiffness in (1, 2, 4, 8):
-        if (stiff := _spline(light, len(spline.precision) // stiffness)) is None:
-            break
-        # A random walk: smaller and quicker changes on top of the slow ones.
-        rest = light.minus(stiff.fit(light)[0])
-        for ripples in (_spline(rest), _free_levels(rest) if common else None):
-            yield ripples and stiff + ripples
-        # A flare on a wave: the wave is first followed in a way that ignores outliers.
-        rest = light.minus(_robust_fit(stiff, light))
-        if segments and (events := _segments(rest)):
-            wave = _spline(light.minus(events.fit(rest)[0]))
-            yield wave and wave + events
+    yield (wave := _wave(light, len(spline.precision) / 2))
+    if light.temperature > 2:
+        return
+    yield from _with_details(light, wave, common)
+    if wave.merit(light) < spline.merit(light):
+        for stiffness in (1, 2, 4, 8):
+            if stiff := _spline(light, len(spline.precision) // stiffness):
+                yield from _with_details(light, stiff, common)
+
+
+def _with_details(light: LightCurve, slow: Curve, common: bool) -> Iterator[Curve]:
+    """Yield a slow curve with steps and flares, with smaller and quicker changes, and with both."""
+    events = _segments(light.minus(_robust_fit(slow, light)))
+    for curve in (slow, slow + events) if events else (slow,):
+        rest = light.minus(curve.fit(light)[0])
+        ripples = _spline(rest), _free_levels(rest) if common and curve is slow else None
+        yield from (curve, *(curve + each for each in ripples if each))
+
+
+def _wave(light: LightCurve, most_cycles: float) -> Curve:
+    """Return the best periodic curve. Flares are clipped while its period is sought."""
+    limit = 4 * np.median(np.abs(light.values - np.median(light.values)))
+    tamed = light.clock, light.values.clip(-limit, limit), light.weights
+    frequency = strongest_frequency(*tamed, most_cycles)
+    waves = []
+    for harmonics in _HARMONICS:
+        basis = wave_basis(*tamed, frequency, harmonics)
+        precision = np.full(basis.shape[1], SEGMENT_SIZE**-2)
+        cost = 2 * segment_cost(len(light.clock)) + 2 * _SLOPE_COST * harmonics
+        waves.append(Curve(sparse.csr_array(basis), precision, cost, "a wave"))
+    return max(waves, key=lambda wave: wave.merit(light))
 
 
 def _robust_fit(curve: Curve, light: LightCurve) -> Floats:

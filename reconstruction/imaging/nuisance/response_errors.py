@@ -22,6 +22,8 @@ LARGEST_ERROR = 0.15
 _SIZES = np.geomspace(0.002, LARGEST_ERROR, 16)
 # Sources below this likelihood ratio cannot show such errors.
 _LEAST_RATIO = 20.0**2
+# The factor by which the prior of one error may exceed that of the rest.
+_WIDEST_PRIOR = 5.0
 # Shifts along x and y, two stretches and two shears come first; then the gain, and its change
 # towards the wings and corners.
 _AFFINE, _SMOOTH = 6, 10
@@ -72,7 +74,7 @@ def _patterns(fit: Fit) -> Terms:
         errors[used] = (
             fit.model.coefficients[fit.model.in_parts("response")] * old.details["scales"]
         )
-        scales = np.sqrt(1 + np.maximum((errors / size) ** 2 - 4, 0) / 2)
+        scales = np.sqrt(np.clip((errors / size) ** 2 / 2 - 1, 1, _WIDEST_PRIOR**2))
         scales[_PATTERNS - 1 :: _PATTERNS] = 1 / size
     response, channel = data.layout.response, data.layout.channel
     affine = errors.reshape(-1, _PATTERNS)[channel, :_AFFINE]

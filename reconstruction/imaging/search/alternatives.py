@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconstruction.imaging.likelihood.fit import Fit
+from reconstruction.imaging.likelihood.fit import NARROWEST_CLOUD, Fit
 from reconstruction.imaging.likelihood.model import Components
 from reconstruction.imaging.likelihood.neighborhood import neighborhood
 from reconstruction.imaging.search.crowds import crowds
@@ -18,6 +18,8 @@ from telescope_sim.modulation.geometry import normalized, separation
 
 # The width, in beams, of the halo that tests a point for extent.
 _HALO = 0.8
+# A blend narrower than this may be one small cloud.
+_SMALL_CLOUD = 0.6
 # Demodulated pixels are this far apart and reach this far from a component, in beams.
 _PIXEL, _REACH = 0.2, 0.8
 # A crowd larger than this is left to be read as extended emission.
@@ -54,7 +56,7 @@ def alternatives(fit: Fit, prices: Prices) -> Iterator[Components]:
 
 
 def _swaps(fit: Fit, prices: Prices) -> Iterator[Swap]:
-    """Yield points made clouds, clouds made points, and blends replaced by demodulated peaks."""
+    """Yield points made clouds, clouds made points, and blends as demodulated peaks or clouds."""
     sky, beam, simple = fit.components, fit.data.beam, np.ones(len(fit.components), bool)
     for members in crowds(sky, beam) if len(sky) > _THRONG else []:
         simple[members] = len(members) <= _THRONG
@@ -69,6 +71,8 @@ def _swaps(fit: Fit, prices: Prices) -> Iterator[Swap]:
             peaks = _demodulated_peaks(*neighborhood(fit, members), prices)
             if not _same_places(peaks, sky[members], _PIXEL * beam):
                 yield Swap(members, peaks)
+        if len(members) > 1 and (cloud := sky[members].merged()).width[0] < _SMALL_CLOUD * beam:
+            yield Swap(members, replace(cloud, width=cloud.width.clip(NARROWEST_CLOUD * beam)))
 
 
 def _along_valleys(fit: Fit, points: Integers) -> Iterator[Swap]:

@@ -48,7 +48,13 @@ def crowds(sky: Components, beam: float) -> list[Integers]:
 def region_starts(fit: Fit, prices: Prices) -> Iterator[Fit]:
     """Yield the fit with a crowd made a region, for each crowd where that may prove better."""
     for crowd in sorted(crowds(fit.components, prices.beam), key=len, reverse=True):
-        starts = [_as_blurred(fit, crowd, prices), _as_oval(fit, crowd, prices)]
+        clouds = crowd[~fit.components.is_point[crowd]]
+        # One or two points on a cloud are more likely real than lumps of it.
+        starts = [
+            _as_blurred(fit, crowd if len(crowd) > len(clouds) + 2 else clouds, prices),
+            _as_oval(fit, crowd, prices),
+            _as_oval(fit, clouds, prices) if 1 < len(clouds) < len(crowd) else None,
+        ]
         start = min((prune(each, prices) for each in starts if each), key=prices.evidence)
         # A further search is dear, and can rescue only a reading that swallowed real points.
         swallowed = start.components.is_point.sum() < fit.components.is_point.sum()
@@ -57,9 +63,6 @@ def region_starts(fit: Fit, prices: Prices) -> Iterator[Fit]:
 
 
 def _as_blurred(fit: Fit, crowd: Integers, prices: Prices) -> Fit:
-    points = fit.components.is_point[crowd]
-    # One or two points on a cloud are more likely real than lumps of it.
-    crowd = crowd if points.sum() > 2 else crowd[~points]
     members = fit.components[crowd]
     cost = prices.of(members) @ np.where(members.is_point, _ENVELOPE_SHARE, 1)
     return _textured(fit, with_region(fit, crowd, blurred(members, prices.beam), float(cost)))

@@ -15,8 +15,8 @@ PROGRESS = 1.0
 # What a ghost may still gain after the response is corrected: as a companion, a share of the
 # correction's chi2; anywhere, a share of the correction's prior variance in its rows.
 _COMPANION_SHARE, _ROW_SHARE = 0.04, 0.3
-# A correction larger than this stands in for sources that the model has lost.
-_ABSURD_ERROR = 0.5
+# A correction larger than this stands in for something else, such as a source or a glitch.
+_ABSURD_ERROR = 0.3
 # A cloud that no row transmits this much of is known only by its tail, and gets no place.
 _LEAST_TRANSMISSION, _UNSEEN_COST = 1e-3, 1e12
 

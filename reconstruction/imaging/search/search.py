@@ -87,11 +87,10 @@ class Search:
         reviser = Reviser(prices, self.steady, self.systematic)
         found = choose_candidates(fit, scan, prices)
         new = found.components[np.arange(len(found.ratios)) < _room(fit)]
-        if len(new) and (
-            better := reviser.instead_of(fit, found)
-            or self._attempt(fit, fit.components + new, prices)
-        ):
-            return better
+        if len(new):
+            steps = reviser.instead_of(fit, found), self._attempt(fit, fit.components + new, prices)
+            if better := min(filter(None, steps), key=prices.total, default=None):
+                return better
         # Terms that only soak up scatter give way to it, and scatter to other readings of the sky.
         scatter = reviser.scatter(fit)
         readings = (self._attempt(fit, sky, prices) for sky in alternatives(fit, prices))

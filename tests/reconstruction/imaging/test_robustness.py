@@ -62,6 +62,22 @@ def test_a_flare_in_one_detector_is_followed(field):
     assert "segments" in result.summary["fit"]["background"]
 
 
+@pytest.mark.parametrize("hours", [3.3, 9.7, 11.9, 17.2])
+def test_a_flare_at_any_time_leaves_a_blank_field_blank(field, hours):
+    flare = Flare(start=hours * u.h, duration=1 * u.h, factor=3)
+    result = reconstruct(field.simulation(background=flare).draw(1))
+    assert len(result.sources) == len(result.extended) == 0
+
+
+def test_a_detector_that_was_off_is_left_out(field):
+    observation = field.simulation(*FEW).draw(1)
+    result = reconstruct(
+        observation.with_counts(observation.counts * (observation.detector_index == 0))
+    )
+    field.assert_lists(result, *FEW)
+    assert result.warnings[0].startswith("detector 'B' holds no counts")
+
+
 def test_a_steady_fit_of_a_flare_is_reported_with_its_cause(field):
     result = reconstruct(field.simulation(*FEW, background=STEP).draw(1), background="steady")
     assert not result.summary["fit"]["good"]
@@ -84,9 +100,11 @@ def test_a_background_model_and_a_blind_detector_each_sharpen_the_fluxes(field):
     assert max(errors[1:]) < 0.8 * errors[0]
 
 
-def test_a_close_pair_is_split(field):
-    pair = [(0.3, 0.2, 0.03), (0.42, 0.36, 0.03)]
-    field.assert_lists(reconstruct(field.simulation(*pair).draw(1)), *pair)
+@pytest.mark.parametrize("seed", range(12))
+def test_a_close_pair_is_split_and_not_blamed_on_the_response(field, seed):
+    lon, lat, angle = np.random.default_rng(seed).uniform(-2, 2, 3)
+    pair = [(lon, lat, 0.03), (lon + 0.2 * np.cos(angle), lat + 0.2 * np.sin(angle), 0.03)]
+    field.assert_lists(reconstruct(field.simulation(*pair).draw(seed)), *pair)
 
 
 def test_a_bright_source_far_outside_the_raster_is_listed_and_imaged(field):
@@ -159,12 +177,13 @@ def test_a_variable_source_is_one_source(field):
 @pytest.mark.parametrize(
     "shape",
     [
+        partial(GaussianSource, sigma=0.2 * u.deg),
         partial(GaussianSource, sigma=0.5 * u.deg),
         partial(GaussianSource, sigma=1 * u.deg),
         partial(DiskSource, radius=1.2 * u.deg),
         partial(RingSource, radius=1.2 * u.deg, width=0.7 * u.deg),
     ],
-    ids=["small cloud", "wide cloud", "disk", "ring"],
+    ids=["knot", "small cloud", "wide cloud", "disk", "ring"],
 )
 def test_extended_emission_stays_whole(field, shape):
     cloud, point = shape("cloud", field.at(0.5, -0.3), 0.1 * PHOTON_FLUX), (-2.0, 1.6, 0.01)

@@ -79,10 +79,11 @@ def test_noise_is_steady():
     [
         (1.0 * (np.abs(CLOCK - 0.4) < 0.01), 9),
         (2 * np.clip(1 - np.abs(CLOCK - 0.4) / 0.02, 0, None), 15),
-        (0.2 * np.sin(95 * CLOCK), 110),
+        (0.2 * np.sin(95 * CLOCK), 10),
+        (0.2 * np.sin(20 * CLOCK + 60 * CLOCK**2), 110),
         (0.2 * np.sin(30 * CLOCK) + (np.abs(CLOCK - 0.4) < 0.01), 60),
     ],
-    ids=["step", "flare", "wave", "step on a wave"],
+    ids=["step", "flare", "wave", "chirp", "step on a wave"],
 )
 def test_a_changing_curve_is_followed_with_few_terms(truth, most_terms):
     light = light_curve(truth)
