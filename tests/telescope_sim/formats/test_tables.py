@@ -232,7 +232,7 @@ def test_seconds_that_resemble_dates_stay_seconds(table_of):
         ("# nothing here\n", "only comments"),
         (b"PK\x03\x04....", "spreadsheet"),
         (b"\x01\x02\x03\xff", "neither text nor FITS"),
-        (gzip.compress(CLEAN.encode())[:-12], "gzip data are truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "gzip data are truncated"),
         ("# %ECSV 1.0\n# ---\n# datatype:\n", "truncated"),
         ("<VOTABLE><RESOURCE><TABLE>", "truncated or damaged VOTable"),
     ],
