@@ -34,7 +34,8 @@ def measure() -> list[Comparison]:
     usual = _in_new_process({}, 200)
     larger = {
         "ten times the rows": _in_new_process({"schedule.bin_time": "0.1 s"}, 200),
-        "ten times the area, rows and sources": _in_new_process(_wide_survey(), 632),
+        "ten times the area and rows": _in_new_process(_wide_survey(1), 632),
+        "the same with ten times the sources": _in_new_process(_wide_survey(10), 632),
     }
     seconds, gigabytes = _richardson_lucy()
     work = "hxmt-scan to image and source list"
@@ -50,8 +51,8 @@ def measure() -> list[Comparison]:
     return comparisons
 
 
-def _wide_survey() -> dict[str, Any]:
-    """Return the settings for ten times the area, with the sources repeated ten times over it."""
+def _wide_survey(copies: int) -> dict[str, Any]:
+    """Return the settings for ten times the area, with copies of each source strewn over it."""
     rng = np.random.default_rng(0)
     sources = [
         {
@@ -60,7 +61,7 @@ def _wide_survey() -> dict[str, Any]:
             "flux": source["flux"],
         }
         for source in Scenario.load("hxmt-scan").settings["sky"]["source"]
-        for copy in range(10)
+        for copy in range(copies)
     ]
     return {"schedule.size": "63.2 deg", "sky.source": sources}
 

@@ -8,6 +8,7 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
+from reconstruction.imaging.blas import one_blas_thread
 from reconstruction.imaging.field import grid_around, grid_including, well_exposed
 from reconstruction.imaging.likelihood.data import Data, Scatter
 from reconstruction.imaging.likelihood.fit import Fit
@@ -135,6 +136,7 @@ class Imager:
         self._scanner = Scanner(self._layout.response, self._settings.false_alarm, self._memory)
         self._canvas = self._canvas_of(self._settings.grid or self._default_grid())
 
+    @one_blas_thread()
     def reconstruct(self, observation: Observation, *, progress: Progress | None = None) -> Result:
         """Reconstruct `observation`, which must have the rows that the imager was built for."""
         self._check_same_rows(observation)

@@ -13,6 +13,7 @@ from astropy import units as u
 from astropy.table import QTable
 
 from reconstruction.imaging import diagnosis, tables
+from reconstruction.imaging.blas import one_blas_thread
 from reconstruction.imaging.catalog import designations, match_sources
 from reconstruction.imaging.maps import standard_maps
 from reconstruction.imaging.measurements import Measurements
@@ -179,6 +180,7 @@ class Result:
         return html(self, self.sources)
 
     @cached_property
+    @one_blas_thread()
     def _measured(self) -> Measurements:
         return Measurements.of(self._outcome.fit, self._outcome.fuller)
 

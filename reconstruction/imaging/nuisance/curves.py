@@ -134,9 +134,14 @@ def _curves(light: LightCurve, common: bool) -> Iterator[Curve | None]:
     fewest = min((len(each.precision) for each in (segments, spline) if each), default=0)
     if spline is None or fewest < _MANY_TERMS:
         return
-    yield (wave := _wave(light, len(spline.precision) / 2))
+    most_cycles = len(spline.precision) / 2
+    yield (wave := _wave(light, most_cycles))
     if light.temperature > 2:
         return
+    # Steps and flares bias the period, so it is sought again without them.
+    rest = light.minus(_robust_fit(wave, light))
+    if events := _segments(rest):
+        wave = _wave(light.minus(events.fit(rest)[0]), most_cycles)
     yield from _with_details(light, wave, common)
     if wave.merit(light) < spline.merit(light):
         for stiffness in (1, 2, 4, 8):
@@ -155,8 +160,9 @@ def _with_details(light: LightCurve, slow: Curve, common: bool) -> Iterator[Curv
 
 def _wave(light: LightCurve, most_cycles: float) -> Curve:
     """Return the best periodic curve. Flares are clipped while its period is sought."""
-    limit = 4 * np.median(np.abs(light.values - np.median(light.values)))
-    tamed = light.clock, light.values.clip(-limit, limit), light.weights
+    values = light.values - np.median(light.values)
+    limit = 4 * np.median(np.abs(values))
+    tamed = light.clock, values.clip(-limit, limit), light.weights
     frequency = strongest_frequency(*tamed, most_cycles)
     waves = []
     for harmonics in _HARMONICS:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -37,13 +38,14 @@ class Swap(NamedTuple):
     others: Components
 
 
-def alternatives(fit: Fit, prices: Prices) -> Iterator[Components]:
+def alternatives(fit: Fit, peaks: Components, prices: Prices) -> Iterator[Components]:
     """Yield sets of components that might explain the counts at a lower total cost.
 
     In a large fit each swap is first tried in its neighbourhood, and all that gain are joined.
+    `peaks` are those of the residuals.
     """
     sky, gaining = fit.components, Swap(np.empty(0, int), fit.components[[]])
-    for members, others in _swaps(fit, prices):
+    for members, others in chain(_halves(fit, peaks), _swaps(fit, prices)):
         local, places = neighborhood(fit, members)
         if local is fit:
             yield sky.without(members) + others
@@ -53,6 +55,26 @@ def alternatives(fit: Fit, prices: Prices) -> Iterator[Components]:
                 gaining = Swap(np.append(gaining.members, members), gaining.others + others)
     if len(gaining.members):
         yield sky.without(gaining.members) + gaining.others
+
+
+def _halves(fit: Fit, peaks: Components) -> Iterator[Swap]:
+    """Yield two equal points for each that has a much fainter one, or a peak, close by.
+
+    A pair is first found as one source and a faint companion, and the fit can stall there.
+    """
+    sky, beam = fit.components, fit.data.beam
+    both = sky + peaks
+    near = separation(sky.directions[:, None], both.directions) < beam
+    faint = both.is_point & (both.total_flux < sky.total_flux[:, None] / 3)
+    for i in np.flatnonzero(sky.is_point & (near & faint).any(axis=1)):
+        j = np.flatnonzero(near[i] & faint[i])[0]
+        members = np.array([i, j] if j < len(sky) else [i])
+        whole = sky[members].merged()
+        half = _PIXEL * beam * normalized(both.directions[j] - sky.directions[i])
+        pair = Components.dark(
+            normalized(whole.directions + np.outer([1, -1], half)), fit.data.groups
+        )
+        yield Swap(members, replace(pair, flux=np.repeat(whole.flux / 2, 2, axis=0)))
 
 
 def _swaps(fit: Fit, prices: Prices) -> Iterator[Swap]:

@@ -93,7 +93,9 @@ class Search:
                 return better
         # Terms that only soak up scatter give way to it, and scatter to other readings of the sky.
         scatter = reviser.scatter(fit)
-        readings = (self._attempt(fit, sky, prices) for sky in alternatives(fit, prices))
+        readings = (
+            self._attempt(fit, sky, prices) for sky in alternatives(fit, scan.peaks, prices)
+        )
         return (
             reviser.change_terms(fit, rival=scatter)
             or reviser.blame_background(fit)
