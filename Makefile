@@ -12,11 +12,13 @@ test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 # The tests again, with the oldest version of each dependency that pyproject.toml allows.
+# Those call deprecated parts of one another.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	sed -n '/^dependencies/,/^notebooks/p' pyproject.toml | grep -o '"[^"]*>=[^"]*"' \
 		| sed 's/"//g; s/\[.*\]//; s/>=/==/' > $(VENV)-oldest/constraints.txt
-	PIP_CONSTRAINT=$(abspath $(VENV)-oldest/constraints.txt) $(MAKE) test VENV=$(VENV)-oldest
+	PIP_CONSTRAINT=$(abspath $(VENV)-oldest/constraints.txt) \
+		PYTEST_ADDOPTS="$$PYTEST_ADDOPTS -W ignore::DeprecationWarning" $(MAKE) test VENV=$(VENV)-oldest
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -20,7 +20,7 @@ _OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
 }
-_WORK_PER_THREAD = 1_000_000
+_WORK_PER_THREAD = 500_000
 
 
 def kernel(function: Function) -> Function:

@@ -8,7 +8,7 @@ from astropy.table import QTable
 from scipy import special
 
 from reconstruction.imaging.catalog import Catalog
-from reconstruction.imaging.likelihood.fit import Fit, refine
+from reconstruction.imaging.likelihood.fit import FINAL_TOLERANCE, Fit, refine
 from reconstruction.imaging.likelihood.model import Components
 from reconstruction.imaging.measurements import fluxes
 from reconstruction.imaging.tables import flux_columns, position_columns
@@ -44,7 +44,7 @@ def measure_known(
     if periods > 1:
         model = model.with_terms("variability", None)
     totals = np.repeat(np.eye(periods), bands, axis=1)
-    measured = fluxes(refine(data, model, tolerance=1e-3), totals, np.arange(len(seen)))
+    measured = fluxes(refine(data, model, tolerance=FINAL_TOLERANCE), totals, np.arange(len(seen)))
 
     flux, error = np.full((2, len(known), periods, 1 + bands), np.nan)
     for out, values in zip((flux, error), measured, strict=True):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Floats, Index, Integers
 from telescope_sim.compiled import inline, kernel
 from telescope_sim.modulation.looks import Looks, components, may_see
 from telescope_sim.modulation.point_kernels import rows_in_view
@@ -56,37 +56,50 @@ def most_rows(blocks: Blocks) -> int:
 def find_rows(looks: Looks, tiles: Tiles, chosen: Integers) -> tuple[Integers, Integers]:
     """Return `Blocks.starts` and `Blocks.rows` for the `chosen` tiles, given in rising order."""
     middle, bounds, cones = looks.middle, looks.bounds, tiles.cones
-    near = np.empty(len(middle), np.int32)
-    starts, rows = np.zeros(len(chosen) + 1, np.int64), np.empty(8 * len(middle), np.int32)
-    patch, near_count, count = -1, 0, 0
+    near, seen = np.empty(len(middle), np.int32), np.empty(len(middle), np.int32)
+    starts, rows = np.zeros(len(chosen) + 1, np.int64), np.empty(64 * 1024, np.int32)
+    patch, near_count = -1, 0
     for i, tile in enumerate(chosen):
         if tile // TILE != patch:
             patch = tile // TILE
             radius = tiles.patch_cones[patch, 3]
             near_count = rows_in_view(looks, tiles.patch_cones, patch, radius, near)
-        if count + near_count > len(rows):
+        count = _keep_seeing(middle, bounds, near[:near_count], cones, np.uint64(tile), seen)
+        starts[i + 1] = starts[i] + count
+        while starts[i + 1] > len(rows):
             rows = np.concatenate((rows, rows))
-        radius = cones[tile, 3]
-        for j in range(near_count):
-            row = np.uint32(near[j])
-            rows[np.uint64(count)] = row
-            count += may_see(middle, bounds, row, cones, tile, radius)
-        starts[i + 1] = count
-    return starts, rows[:count].copy()
+        for j in range(count):
+            rows[np.uint64(starts[i] + j)] = seen[j]
+    return starts, rows[: starts[-1]].copy()
+
+
+@inline
+def _keep_seeing(
+    middle: Floats, bounds: Floats, rows: Integers, cones: Floats, tile: Index, out: Integers
+) -> int:
+    """Write to `out` those of `rows` that may see a tile; return how many."""
+    count, radius = 0, cones[tile, 3]
+    for row in rows:
+        out[np.uint64(count)] = row
+        count += may_see(middle, bounds, np.uint32(row), cones, tile, radius)
+    return count
 
 
 @kernel
-def fill_ideal(looks: Looks, vectors: Floats, chosen: Integers, blocks: Blocks) -> None:
+def fill_ideal(looks: Looks, directions: Floats, blocks: Blocks) -> None:
     """Fill `blocks` for ideal apertures and one look a row. The inner loop is vectorised."""
     axes = np.empty((9, most_rows(blocks)))
-    for i, tile in enumerate(chosen):
-        rows = rows_of(blocks, i)
+    for tile in range(len(blocks.pixels)):
+        rows = rows_of(blocks, tile)
         for j in range(len(rows)):
             for element in range(9):
                 axes[element, j] = looks.middle[np.uint32(rows[j]), element]
         for pixel in range(TILE):
-            line = line_of(blocks, i, pixel)
-            x, y, z = vectors[tile, pixel, 0], vectors[tile, pixel, 1], vectors[tile, pixel, 2]
+            i, line = blocks.pixels[tile, pixel], line_of(blocks, tile, pixel)
+            if i < 0:
+                line[:] = 0.0
+                continue
+            x, y, z = directions[i, 0], directions[i, 1], directions[i, 2]
             for j in range(len(line)):
                 along_u = axes[0, j] * x + axes[1, j] * y + axes[2, j] * z
                 along_v = axes[3, j] * x + axes[4, j] * y + axes[5, j] * z
@@ -96,21 +109,21 @@ def fill_ideal(looks: Looks, vectors: Floats, chosen: Integers, blocks: Blocks) 
 
 
 @kernel
-def fill_general(
-    looks: Looks, profiles: Profiles, vectors: Floats, chosen: Integers, blocks: Blocks
-) -> None:
+def fill_general(looks: Looks, profiles: Profiles, directions: Floats, blocks: Blocks) -> None:
     """Fill `blocks` for any apertures, and any number of looks a row."""
     axes, first, totals = looks.axes, looks.first, np.empty(TILE)
-    for i, tile in enumerate(chosen):
-        rows, pixels = rows_of(blocks, i), vectors[tile]
-        block = blocks.values[TILE * blocks.starts[i] :]
+    for tile, pixels in enumerate(blocks.pixels):
+        rows, block = rows_of(blocks, tile), blocks.values[TILE * blocks.starts[tile] :]
         for j, row in enumerate(rows):
             aperture, share = np.uint32(looks.aperture[row]), 1 / (first[row + 1] - first[row])
             for pixel in range(TILE):
                 totals[pixel] = 0.0
             for look in range(np.uint64(first[row]), np.uint64(first[row + 1])):
                 for pixel in range(TILE):
-                    along_u, along_v, cos_theta = components(axes, look, pixels, pixel)
+                    if pixels[pixel] < 0:
+                        continue
+                    i = np.uint64(pixels[pixel])
+                    along_u, along_v, cos_theta = components(axes, look, directions, i)
                     if cos_theta > 0:
                         x, y = along_u / cos_theta, along_v / cos_theta
                         totals[pixel] += profile(profiles, aperture, x, y)[0] * cos_theta

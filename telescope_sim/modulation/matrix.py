@@ -25,7 +25,9 @@ Value = TypeVar("Value")
 DEFAULT_MEMORY = 1_000_000_000
 _ENTRY_BYTES = 4 * TILE + 4
 # A slab is built and used in one go, so it should fit in the processor's cache.
-_SLAB_BYTES = 3_000_000
+_SLAB_BYTES = 2_000_000
+# Nanoseconds of work for each byte of the matrix.
+_BUILD_IDEAL, _BUILD_GENERAL, _APPLY = 0.6, 3.0, 0.05
 
 
 class ModulationMatrix(LinearOperator):
@@ -51,16 +53,17 @@ class ModulationMatrix(LinearOperator):
         memory: float | None = None,
     ) -> None:
         tiles = grid if isinstance(grid, Tiles) else grid.tiles
-        super().__init__(np.dtype(float), (len(response), tiles.size))
+        super().__init__(np.dtype(float), (len(response), len(tiles.directions)))
         self._response, self._tiles = response, tiles
         used = np.flatnonzero(tiles.pixels.max(axis=1) >= 0)
         size = self._estimated_entries(used) * _ENTRY_BYTES
-        self._work = size * (0.25 if self._is_ideal else 1.5)
-        self._slabs = np.array_split(used, int(np.clip(size // _SLAB_BYTES, 1, max(len(used), 1))))
+        self._work = size * (_BUILD_IDEAL if self._is_ideal else _BUILD_GENERAL)
+        slabs = np.clip(2 * np.round(size / (2 * _SLAB_BYTES)), 1, max(len(used), 1))
+        self._slabs = np.array_split(used, int(slabs))
         self._blocks: list[Blocks] = []
         if size <= (DEFAULT_MEMORY if memory is None else memory):
             self._blocks = [blocks for part in self.visit(list) for blocks in part]
-            self._work = size * 0.06
+            self._work = size * _APPLY
 
     @property
     def stored(self) -> bool:
@@ -89,10 +92,7 @@ class ModulationMatrix(LinearOperator):
 
     def columns(self, pixels: ArrayLike) -> csc_array:
         """Return the columns of some pixels."""
-        place = np.flatnonzero(self._tiles.pixels.ravel() >= 0)
-        vectors = np.full((self.shape[1], 3), np.nan)
-        vectors[self._tiles.pixels.ravel()[place]] = self._tiles.vectors.reshape(-1, 3)[place]
-        return self._response.columns(vectors[np.asarray(pixels, int)])
+        return self._response.columns(self._tiles.directions[np.asarray(pixels, int)])
 
     def to_sparse(self) -> csr_array:
         """Return the whole matrix as a SciPy sparse array."""
@@ -154,19 +154,20 @@ class ModulationMatrix(LinearOperator):
         return not (profiles.nodes.any() or len(looks.axes) > len(looks.middle))
 
     def _build(self, chosen: Integers) -> Blocks:
-        looks, vectors = self._response.looks, self._tiles.vectors
+        looks, directions = self._response.looks, self._tiles.directions
         starts, rows = block_kernels.find_rows(looks, self._tiles, chosen)
         values = np.empty(TILE * len(rows), np.float32)
         blocks = Blocks(self._tiles.pixels[chosen], starts, rows, values)
         if self._is_ideal:
-            block_kernels.fill_ideal(looks, vectors, chosen, blocks)
+            block_kernels.fill_ideal(looks, directions, blocks)
         else:
             profiles = self._response.profiles
-            block_kernels.fill_general(looks, profiles, vectors, chosen, blocks)
+            block_kernels.fill_general(looks, profiles, directions, blocks)
         return blocks
 
     def _estimated_entries(self, used: Integers) -> float:
         """Estimate the number of (tile, row) pairs from a sample of the tiles."""
-        sample = used[np.linspace(0, len(used) - 1, min(len(used), 8 + len(used) // 50), dtype=int)]
+        # An odd step meets every place within a patch.
+        sample = used[:: min(len(used) // 12 | 1, 51)].copy()
         starts, _ = block_kernels.find_rows(self._response.looks, self._tiles, sample)
         return starts[-1] * len(used) / max(len(sample), 1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
+from telescope_sim.compiled import kernel
 
 _SIDE = 4
 #: Directions in a tile, and tiles in a patch.
@@ -15,17 +16,16 @@ class Tiles(NamedTuple):
     """Tiles of neighbouring directions. Each run of `TILE` tiles is a patch."""
 
     pixels: Integers  #: (tiles, TILE), index of each direction; -1 fills a tile at an edge
-    vectors: Floats  #: (tiles, TILE, 3)
+    directions: Floats  #: (n, 3)
     cones: Floats  #: (tiles, 4), centre and chord radius
     patch_cones: Floats  #: (patches, 4)
-    size: int  #: the number of directions
 
 
 def tile_grid(directions: Floats) -> Tiles:
     """Tile the directions of an image, shape (ny, nx, 3). Pixels off the sky are NaN."""
     ny, nx, _ = directions.shape
-    index = np.where(np.isnan(directions[..., 0]), -1, np.arange(ny * nx).reshape(ny, nx))
-    index = np.pad(index, ((0, -ny % TILE), (0, -nx % TILE)), constant_values=-1)
+    index = np.full((ny + -ny % TILE, nx + -nx % TILE), -1)
+    index[:ny, :nx] = np.where(np.isnan(directions[..., 0]), -1, np.arange(ny * nx).reshape(ny, nx))
     nested = index.reshape(-1, _SIDE, _SIDE, index.shape[1] // TILE, _SIDE, _SIDE)
     return _tiles(directions.reshape(-1, 3), nested.transpose(0, 3, 1, 4, 2, 5).ravel())
 
@@ -43,17 +43,29 @@ def tile_points(directions: Floats) -> Tiles:
 def _tiles(directions: Floats, order: Integers) -> Tiles:
     patches = order.astype(np.int64).reshape(-1, TILE * TILE)
     patches = patches[patches.max(axis=1, initial=-1) >= 0]
-    pixels = patches.reshape(-1, TILE)
-    # A filler repeats a neighbour, so that it does not widen a cone.
-    filled = np.where(pixels < 0, pixels.max(axis=1, keepdims=True), pixels).reshape(patches.shape)
-    vectors = directions[np.where(filled < 0, patches.max(axis=1, keepdims=True), filled)]
-    in_tiles = vectors.reshape(-1, TILE, 3)
-    return Tiles(
-        pixels, in_tiles, _bounding_cones(in_tiles), _bounding_cones(vectors), len(directions)
-    )
+    pixels, directions = patches.reshape(-1, TILE), np.array(directions, float, order="C")
+    cones = (_bounding_cones(directions, groups) for groups in (pixels, patches))
+    return Tiles(pixels, directions, *cones)
 
 
-def _bounding_cones(groups: Floats) -> Floats:
-    centers = groups.mean(axis=1)
-    offsets = groups - centers[:, None]
-    return np.column_stack([centers, np.sqrt(np.vecdot(offsets, offsets).max(axis=1))])
+@kernel
+def _bounding_cones(directions: Floats, groups: Integers) -> Floats:
+    """Return the centre and chord radius of each group of directions; index -1 is skipped."""
+    cones = np.zeros((len(groups), 4))
+    for cone, group in enumerate(groups):
+        count, x, y, z, squared = 0, 0.0, 0.0, 0.0, 0.0
+        for i in group:
+            if i >= 0:
+                count, x, y, z = (
+                    count + 1,
+                    x + directions[i, 0],
+                    y + directions[i, 1],
+                    z + directions[i, 2],
+                )
+        x, y, z = x / max(count, 1), y / max(count, 1), z / max(count, 1)
+        for i in group:
+            if i >= 0:
+                dx, dy, dz = directions[i, 0] - x, directions[i, 1] - y, directions[i, 2] - z
+                squared = max(squared, dx * dx + dy * dy + dz * dz)
+        cones[cone, 0], cones[cone, 1], cones[cone, 2], cones[cone, 3] = x, y, z, squared**0.5
+    return cones

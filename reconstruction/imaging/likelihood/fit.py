@@ -16,6 +16,8 @@ from telescope_sim.modulation.transmission import BLUR_REACH
 
 #: The narrowest cloud, in beams. Anything narrower is a point.
 NARROWEST_CLOUD = 0.25
+#: The tolerance of a fit that is reported: no parameter is off by a tenth of its error.
+FINAL_TOLERANCE = 0.005
 _MOST_STEPS = 40
 _FEW_ROWS = 12
 _ROUGH_SHARE = 0.005

@@ -54,7 +54,9 @@ class Components:
         return len(self.width)
 
     def __getitem__(self, index: Integers | Booleans | list[int]) -> "Components":
-        return Components(*(getattr(self, each.name)[index] for each in fields(self)))
+        return Components(
+            self.directions[index], self.flux[index], self.width[index], self.pinned[index]
+        )
 
     def __add__(self, other: "Components") -> "Components":
         pairs = ((getattr(self, each.name), getattr(other, each.name)) for each in fields(self))

@@ -21,7 +21,7 @@ def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf, refits: in
     sky = fit.components
     limit = _LARGEST_OVERESTIMATE * (np.zeros(len(sky)) + exact_below)
     ratios = np.zeros(len(sky))
-    exempt = leading(fit) & ("response" in fit.model.design.terms)
+    exempt = leading(fit) if "response" in fit.model.design.terms else np.zeros(len(sky), bool)
     held = _with_response_held(fit) if exempt.any() else fit.covariance
     for i in np.flatnonzero(sky.total_flux > 0):
         ratios[i] = _linearized_ratio(fit, held if exempt[i] else fit.covariance, i, limit[i])

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from reconstruction.imaging.likelihood.fit import Fit, refine
+from reconstruction.imaging.likelihood.fit import FINAL_TOLERANCE, Fit, refine
 from reconstruction.imaging.search.prices import Prices
 from reconstruction.imaging.search.scanner import Scan
 from reconstruction.imaging.search.selection import choose_candidates
@@ -24,4 +24,6 @@ def with_faint_sources(fit: Fit, scan: Scan, prices: Prices) -> Fit:
     if not len(faint) or not len(fit.components):
         return fit
     faint = replace(faint, pinned=~faint.pinned)
-    return refine(fit.data, fit.model.with_components(fit.components + faint), tolerance=1e-3)
+    return refine(
+        fit.data, fit.model.with_components(fit.components + faint), tolerance=FINAL_TOLERANCE
+    )

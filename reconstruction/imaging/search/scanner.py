@@ -1,6 +1,6 @@
 """Scanning the residuals of a fit for sources and clouds that its model lacks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -72,11 +72,12 @@ class _Layer:
 
     def peaks(self, residuals: RatioMap, least: float) -> tuple[Components, Floats]:
         """Return the best template of each tile where it is above `least`, and its ratio."""
-        ratios = np.append(residuals.ratio, 0)[self.tiles.pixels]
-        best = np.take_along_axis(self.tiles.pixels, ratios.argmax(axis=1)[:, None], axis=1)[:, 0]
-        best = best[ratios.max(axis=1) > least]
-        dark = Components.dark(self.directions[best], residuals.flux.shape[1], self.width)
-        return replace(dark, flux=residuals.flux[best]), residuals.ratio[best]
+        pixels = self.tiles.pixels
+        best = pixels[np.arange(len(pixels)), np.append(residuals.ratio, 0)[pixels].argmax(axis=1)]
+        best = best[(best >= 0) & (residuals.ratio[best] > least)]
+        width, pinned = np.full(len(best), self.width), np.zeros(len(best), bool)
+        peaks = Components(self.directions[best], residuals.flux[best], width, pinned)
+        return peaks, residuals.ratio[best]
 
 
 class Scanner:
@@ -86,7 +87,7 @@ class Scanner:
         self._response, self._false_alarm = response, false_alarm
         beam = response.narrowest
         widths = [each * beam for each in _CLOUD_WIDTHS]
-        widths = [each for each in widths if each <= max(0.6 * response.widest, widths[1])]
+        widths = [each for each in widths if each <= max(0.4 * response.widest, widths[1])]
         self._layers: list[_Layer] = []
         # Clouds are the dearer to compute again, so they have first call on the memory.
         for width in [*reversed(widths), 0.0]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconstruction.imaging.likelihood.data import Data
-from reconstruction.imaging.likelihood.fit import Fit, refine
+from reconstruction.imaging.likelihood.fit import FINAL_TOLERANCE, Fit, refine
 from reconstruction.imaging.likelihood.model import Components
 from reconstruction.imaging.nuisance.background import steady_model
 from reconstruction.imaging.nuisance.response_errors import with_response_errors
@@ -61,7 +61,7 @@ class Search:
         best = self._settle(refine(data, steady_model(data)))
         while better := self._with_region(best):
             best = better
-        fit = refine(best.fit.data, best.fit.model, tolerance=1e-3)
+        fit = refine(best.fit.data, best.fit.model, tolerance=FINAL_TOLERANCE)
         sigma = float(significance_of(np.array(best.prices.threshold), data.groups))
         return Outcome(fit, with_faint_sources(fit, best.scan, best.prices), sigma, best.converged)
 
@@ -108,7 +108,11 @@ class Search:
     def _attempt(self, fit: Fit, components: Components, prices: Prices) -> Fit | None:
         """Fit other components, and return the result if it is better."""
         trial = prune(refit(fit, components), prices)
-        return self._as_told(trial) if prices.total(trial) < prices.total(fit) - PROGRESS else None
+        # With as many components as before, a small gain is only further convergence.
+        needed = PROGRESS * (
+            max(1, len(components) / 8) if len(trial.components) == len(fit.components) else 1
+        )
+        return self._as_told(trial) if prices.total(trial) < prices.total(fit) - needed else None
 
     def _as_told(self, fit: Fit) -> Fit:
         """Return the fit with the user's response errors, if given, around its present sources."""
