@@ -157,7 +157,10 @@ def draw_correlation(ax: WCSAxes, result: "Result") -> None:
     """Draw the cross-correlation map, whose blur shows the intrinsic resolution."""
     image = _where_seen(result, result.maps["CORRELATION"])
     y, x = (slice(int(low + 0.5), int(high) + 1) for low, high in (ax.get_ylim(), ax.get_xlim()))
-    low, high = np.nanmin(image[y, x], initial=0), np.nanmax(image[y, x], initial=0)
+    # Barely seen pixels hold huge noise, and must not set the scale.
+    exposure = result.maps["EXPOSURE"].value[y, x]
+    shown = image[y, x][exposure > 0.05 * exposure.max(initial=0)]
+    low, high = shown.min(initial=0), shown.max(initial=0)
     label = "Correlated flux (photons cm⁻² s⁻¹)"
     show_map(ax, image, label=label, vmin=low, vmax=high if high > low else 1e-3)
 

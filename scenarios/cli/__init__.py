@@ -1,5 +1,7 @@
 """The ``slatscope`` command: argument parsing and printing only."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -75,6 +77,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot spell must not stop the report.
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        # The libraries hold millions of objects, and sweeping them again and again, and at exit,
+        # would take a fifth of a short run.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     command = typer.main.get_command(app)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
