@@ -62,7 +62,7 @@ class ModulationMatrix(LinearOperator):
         self._slabs = np.array_split(used, int(slabs))
         self._blocks: list[Blocks] = []
         if size <= (DEFAULT_MEMORY if memory is None else memory):
-            self._blocks = [blocks for part in self.visit(list) for blocks in part]
+            self._blocks = [blocks for part in self._visit(list) for blocks in part]
             self._work = size * _APPLY
 
     @property
@@ -107,7 +107,7 @@ class ModulationMatrix(LinearOperator):
         matrix.eliminate_zeros()
         return matrix
 
-    def visit(
+    def _visit(
         self, task: Callable[[Iterator[Blocks]], Value], tiles: Booleans | None = None
     ) -> list[Value]:
         """Share the blocks among threads, and return ``task(share)`` of each.
@@ -126,7 +126,7 @@ class ModulationMatrix(LinearOperator):
 
     def for_each(self, task: Callable[[Blocks], None]) -> None:
         """Call `task` on all blocks, in threads. It may write to the blocks' own pixels."""
-        self.visit(lambda share: list(map(task, share)))
+        self._visit(lambda share: list(map(task, share)))
 
     def _matvec(self, image: Floats) -> Floats:
         image = np.array(image, float).ravel()
@@ -138,7 +138,7 @@ class ModulationMatrix(LinearOperator):
             return out
 
         lit = None if self.stored else np.append(image != 0, False)[self._tiles.pixels].max(axis=1)
-        return self.weight * np.sum(self.visit(forward, lit), axis=0)
+        return self.weight * np.sum(self._visit(forward, lit), axis=0)
 
     def _rmatvec(self, data: Floats) -> Floats:
         return self._sum_rows(self.weight * np.asarray(data, float).ravel(), squared=False)
