@@ -3,9 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from importlib import import_module
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +13,12 @@ from scipy.sparse.csgraph import connected_components
 from reconstruction.imaging.likelihood.fit import Fit
 from reconstruction.imaging.likelihood.model import BACKGROUND_PARTS
 from reconstruction.imaging.nuisance.extended import all_gaussians, profiles_at
+from reconstruction.solvers.correlation import cross_correlation
+from reconstruction.solvers.demodulation import direct_demodulation
+from reconstruction.solvers.entropy import maximum_entropy
 from reconstruction.solvers.gauss_seidel import gauss_seidel
+from reconstruction.solvers.richardson_lucy import richardson_lucy
+from reconstruction.solvers.solution import Solution
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
@@ -81,25 +85,17 @@ def _normalized(solved: Floats, fitted: Floats, patch: Integers) -> Floats:
     return np.divide(solved * wanted, total, out=fitted, where=total > 0)
 
 
-def solve_whole_grid(solver: str, fit: Fit, canvas: Canvas) -> Picture:
-    """Run a solver of the public API on every pixel, with sources off the grid as background."""
-    solve = getattr(import_module("reconstruction"), solver)
-    data, sky, grid = fit.data, fit.components, canvas.grid
-    outside = np.flatnonzero(~on_grid(grid, sky.directions))
-    background = fit.model.counts_of(*BACKGROUND_PARTS, "response", "variability") + fit.counts_of(
-        outside
-    )
-    counts, variance = data.counts, 1 / fit.weights
-    options: dict[str, Any] = {}
-    if solver == "richardson_lucy":
+def solve_whole_grid(solve: Callable[..., Solution], fit: Fit, canvas: Canvas) -> Picture:
+    """Run a solver on every pixel, with sources off the grid as part of the background."""
+    data, grid = fit.data, canvas.grid
+    outside = fit.counts_of(np.flatnonzero(~on_grid(grid, fit.components.directions)))
+    background = outside + fit.model.counts_of(*BACKGROUND_PARTS, "response", "variability")
+    counts, options = data.counts, {"variance": 1 / fit.weights}
+    if solve is richardson_lucy:
         # It takes only Poisson counts: shift others until their mean equals their variance.
+        variance = options.pop("variance")
         shift = 0.0 if data.variance is None else variance - background
-        counts = np.maximum(counts + shift, 0)
-        background = np.maximum(background + shift, 0)
-    else:
-        options["variance"] = variance
-    if solver == "direct_demodulation":
-        options["fit_background"] = True
+        counts, background = np.maximum(counts + shift, 0), np.maximum(background + shift, 0)
     solutions = []
     for band in range(data.groups):
         matrix = canvas.matrix.with_weight(data.weight * (data.group == band))
@@ -146,10 +142,10 @@ def diffuse_image(fit: Fit, grid: Grid) -> Floats:
 METHODS: Mapping[str, Callable[[Fit, Canvas], Picture]] = MappingProxyType(
     {
         "direct-demodulation": demodulate_around_sources,
-        "paper": partial(solve_whole_grid, "direct_demodulation"),
-        "gauss-seidel": partial(solve_whole_grid, "gauss_seidel"),
-        "richardson-lucy": partial(solve_whole_grid, "richardson_lucy"),
-        "correlation": partial(solve_whole_grid, "cross_correlation"),
-        "maximum-entropy": partial(solve_whole_grid, "maximum_entropy"),
+        "paper": partial(solve_whole_grid, partial(direct_demodulation, fit_background=True)),
+        "gauss-seidel": partial(solve_whole_grid, gauss_seidel),
+        "richardson-lucy": partial(solve_whole_grid, richardson_lucy),
+        "correlation": partial(solve_whole_grid, cross_correlation),
+        "maximum-entropy": partial(solve_whole_grid, maximum_entropy),
     }
 )
