@@ -10,7 +10,7 @@ from reconstruction import Imager
 from scenarios import study
 
 TRIALS = 40
-CAMPAIGN_TRIALS = 1500
+CAMPAIGN_TRIALS = 2000
 
 
 def measure() -> list[Comparison]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from telescope_sim.arrays import Floats, Index, Integers
+from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import inline, kernel
 from telescope_sim.modulation.looks import Looks, components, may_see
 from telescope_sim.modulation.point_kernels import rows_in_view
@@ -55,55 +55,49 @@ def most_rows(blocks: Blocks) -> int:
 @kernel
 def find_rows(looks: Looks, tiles: Tiles, chosen: Integers) -> tuple[Integers, Integers]:
     """Return `Blocks.starts` and `Blocks.rows` for the `chosen` tiles, given in rising order."""
-    middle, bounds, cones = looks.middle, looks.bounds, tiles.cones
-    near, seen = np.empty(len(middle), np.int32), np.empty(len(middle), np.int32)
-    starts, rows = np.zeros(len(chosen) + 1, np.int64), np.empty(64 * 1024, np.int32)
-    patch, near_count = -1, 0
+    cones, near = tiles.cones, np.empty(len(looks.middle), np.int32)
+    # The rows near a patch are gathered in columns, so that the test of each tile is vectorised.
+    middle, bounds = np.empty((9, len(near))).T, np.empty((5, len(near))).T
+    sees, starts = np.empty(len(near), np.int64), np.zeros(len(chosen) + 1, np.int64)
+    rows, patch, count = np.empty(8 * len(near), np.int32), -1, 0
     for i, tile in enumerate(chosen):
         if tile // TILE != patch:
             patch = tile // TILE
-            radius = tiles.patch_cones[patch, 3]
-            near_count = rows_in_view(looks, tiles.patch_cones, patch, radius, near)
-        count = _keep_seeing(middle, bounds, near[:near_count], cones, np.uint64(tile), seen)
-        starts[i + 1] = starts[i] + count
-        while starts[i + 1] > len(rows):
+            count = rows_in_view(looks, tiles.patch_cones, patch, tiles.patch_cones[patch, 3], near)
+            _gather(looks.middle, near[:count], middle)
+            _gather(looks.bounds, near[:count], bounds)
+        cone, radius, end = np.uint64(tile), cones[tile, 3], starts[i]
+        for j in range(count):
+            sees[j] = may_see(middle, bounds, j, cones, cone, radius)
+        if end + count > len(rows):
             rows = np.concatenate((rows, rows))
         for j in range(count):
-            rows[np.uint64(starts[i] + j)] = seen[j]
+            rows[np.uint64(end)] = near[j]
+            end += sees[j]
+        starts[i + 1] = end
     return starts, rows[: starts[-1]].copy()
 
 
 @inline
-def _keep_seeing(
-    middle: Floats, bounds: Floats, rows: Integers, cones: Floats, tile: Index, out: Integers
-) -> int:
-    """Write to `out` those of `rows` that may see a tile; return how many."""
-    count, radius = 0, cones[tile, 3]
-    for row in rows:
-        out[np.uint64(count)] = row
-        count += may_see(middle, bounds, np.uint32(row), cones, tile, radius)
-    return count
+def _gather(values: Floats, rows: Integers, out: Floats) -> None:
+    for column in range(values.shape[1]):
+        for j in range(len(rows)):
+            out[j, column] = values[np.uint32(rows[j]), column]
 
 
 @kernel
 def fill_ideal(looks: Looks, directions: Floats, blocks: Blocks) -> None:
     """Fill `blocks` for ideal apertures and one look a row. The inner loop is vectorised."""
-    axes = np.empty((9, most_rows(blocks)))
+    axes = np.empty((9, most_rows(blocks))).T
     for tile in range(len(blocks.pixels)):
-        rows = rows_of(blocks, tile)
-        for j in range(len(rows)):
-            for element in range(9):
-                axes[element, j] = looks.middle[np.uint32(rows[j]), element]
+        _gather(looks.middle, rows_of(blocks, tile), axes)
         for pixel in range(TILE):
             i, line = blocks.pixels[tile, pixel], line_of(blocks, tile, pixel)
             if i < 0:
                 line[:] = 0.0
                 continue
-            x, y, z = directions[i, 0], directions[i, 1], directions[i, 2]
             for j in range(len(line)):
-                along_u = axes[0, j] * x + axes[1, j] * y + axes[2, j] * z
-                along_v = axes[3, j] * x + axes[4, j] * y + axes[5, j] * z
-                cos_theta = axes[6, j] * x + axes[7, j] * y + axes[8, j] * z
+                along_u, along_v, cos_theta = components(axes, j, directions, np.uint64(i))
                 value = ideal_profile(along_u / cos_theta, along_v / cos_theta)[0] * cos_theta
                 line[j] = value if cos_theta > 0 else 0.0
 

@@ -21,9 +21,9 @@ FINAL_TOLERANCE = 0.005
 _MOST_STEPS = 40
 _FEW_ROWS = 12
 _ROUGH_SHARE = 0.005
-_STEP_FRACTIONS = (1.0, 0.4, 0.1, 0.02)
+_STEP_FRACTIONS = (1.0, 0.35, 0.08)
 # Keeps a matrix with exactly dependent columns positive definite.
-_RIDGE = 1e-11
+_RIDGES = (1e-11, 1e-8, 1e-5, 1e-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,11 +128,9 @@ class Fit:
         The default, the widest field of view, only tames what the data say nothing about.
         """
         leash = self.data.layout.response.widest if leash is None else leash
-        geometry = self.index[:, -3:]
-        precision = (np.zeros(geometry.shape) + np.reshape(leash, (-1, 1))) ** -2
-        matrix, free = self.normal_equations[0].copy(), geometry[geometry >= 0]
-        matrix[free, free] += precision[geometry >= 0]
-        return matrix
+        return kernels.leashed(
+            self.normal_equations[0], self.index, leash + np.zeros(len(self.index))
+        )
 
     @cached_property
     def covariance(self) -> Floats:
@@ -209,19 +207,16 @@ class Fit:
 
 def solve(matrix: Floats, right: Floats) -> Floats:
     """Solve symmetric equations that are positive definite, or nearly so, at any scale."""
-    diagonal = matrix.diagonal()
-    scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-    by_row = scale if right.ndim == 1 else scale[:, None]
-    scaled = matrix * scale * scale[:, None]
-    for ridge in _RIDGE * 100.0 ** np.arange(6):
-        np.fill_diagonal(scaled, 1 + ridge)
-        _, solution, failed = lapack.dposv(scaled, right * by_row)
+    for ridge in _RIDGES:
+        scaled, scale = kernels.equilibrated(np.ascontiguousarray(matrix), ridge)
+        by_row = scale if right.ndim == 1 else scale[:, None]
+        _, solution, failed = lapack.dposv(scaled.T, right * by_row, overwrite_a=True)
         if not failed:
             return solution * by_row
     raise FloatingPointError("the Fisher information is not positive definite")
 
 
-def refine(data: Data, model: Model, tolerance: float = 0.05) -> Fit:
+def refine(data: Data, model: Model, tolerance: float = 0.1) -> Fit:
     """Return the fit of all free parameters, to within about `tolerance` in the deviance.
 
     With many components, that is the tolerance for each eight of them.

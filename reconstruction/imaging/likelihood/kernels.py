@@ -234,3 +234,28 @@ def _multiply(matrix: Rows, vector: Floats, rows: Integers) -> Floats:
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             product[i] += values[entry] * vector[np.uint32(columns[entry])]
     return product
+
+
+@kernel
+def leashed(information: Floats, index: Integers, leash: Floats) -> Floats:
+    """Return `information` with each component's offsets and width known to within its leash."""
+    matrix = information.copy()
+    for i in range(len(index)):
+        for parameter in index[i, -3:]:
+            if parameter >= 0:
+                matrix[parameter, parameter] += 1 / leash[i] ** 2
+    return matrix
+
+
+@kernel
+def equilibrated(matrix: Floats, ridge: float) -> tuple[Floats, Floats]:
+    """Return a symmetric matrix scaled to a diagonal of ``1 + ridge``, and the scale."""
+    scaled, scale = np.empty((len(matrix), len(matrix))), np.ones(len(matrix))
+    for i in range(len(matrix)):
+        if matrix[i, i] > 0:
+            scale[i] = 1 / math.sqrt(matrix[i, i])
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            scaled[i, j] = matrix[i, j] * scale[i] * scale[j]
+        scaled[i, i] = 1 + ridge
+    return scaled, scale

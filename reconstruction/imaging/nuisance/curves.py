@@ -93,7 +93,7 @@ def choose_curve(light: LightCurve, *, common: bool) -> Curve | None:
     """
     surcharge = _SURCHARGE * (1 if common else 3)
     weights, caution = light.weights / light.temperature, _caution(light, 1)
-    if _structure(light.values, weights, caution) < (ENTRY_COST + surcharge) * 0.6:
+    if _structure(light.values, weights, caution) < (ENTRY_COST + surcharge) * 0.8:
         return None
     curves = _curves(light, common)
     priced = (replace(each, cost=each.cost + surcharge) for each in curves if each is not None)

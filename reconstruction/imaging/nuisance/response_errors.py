@@ -47,6 +47,13 @@ def propose_response_errors(fit: Fit) -> Proposal | None:
     return propose_terms(fit, "response", shape, np.unique(_SIZES.clip(least)))
 
 
+def may_show_response_errors(fit: Fit) -> bool:
+    """Say cheaply whether the model has such errors, or the rows lit by sources fit poorly."""
+    lit = fit.sky_counts**2 * fit.weights
+    excess = lit @ (fit.residuals**2 * fit.weights - 1)
+    return "response" in fit.model.design.terms or bool(excess > 0.5 * np.sqrt(2 * lit @ lit))
+
+
 def with_response_errors(fit: Fit, size: float) -> Model:
     """Return the model with response errors of a given size around its present sources."""
     shape = _patterns(fit)

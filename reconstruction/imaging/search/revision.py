@@ -9,7 +9,11 @@ from reconstruction.imaging.nuisance.background import propose_variation
 from reconstruction.imaging.nuisance.evidence import Proposal, repriced
 from reconstruction.imaging.nuisance.extended import propose_texture
 from reconstruction.imaging.nuisance.flares import flare_like, propose_flare
-from reconstruction.imaging.nuisance.response_errors import LARGEST_ERROR, propose_response_errors
+from reconstruction.imaging.nuisance.response_errors import (
+    LARGEST_ERROR,
+    may_show_response_errors,
+    propose_response_errors,
+)
 from reconstruction.imaging.nuisance.scatter import propose_scatter
 from reconstruction.imaging.nuisance.variability import propose_variability, variable_sources
 from reconstruction.imaging.search.alternatives import collapsed
@@ -53,7 +57,7 @@ class Reviser:
 
     def change_terms(self, fit: Fit, rival: Proposal | None) -> Fit | None:
         """Make the best change of terms, leaving out those that promise less than the `rival`."""
-        proposals = filter(None, self._terms(fit))
+        proposals = filter(None, self._terms(fit, response=may_show_response_errors(fit)))
         proposals = filter(lambda each: not rival or each.expected <= rival.expected, proposals)
         # Sources adapt to new terms or give way to them, so these may gain more than they seem to.
         slack = 4 * len(fit.components) + self.prices.threshold

@@ -113,14 +113,17 @@ class Scanner:
 
     def scan(self, fit: Fit, share: float) -> Scan:
         """Return the peaks that reach `share` of the threshold."""
-        maps = [ratio_map(layer.matrix, fit) for layer in self._layers]
+        maps = [ratio_map(self._layers[0].matrix, fit)]
+        # No cloud can beat a point that explains most of a clear misfit.
+        if maps[0].ratio.max() < 0.6 * abs(fit.excess) + 4 * fit.chi_squared_noise:
+            maps += [ratio_map(layer.matrix, fit) for layer in self._layers[1:]]
         # What a fit takes out of the templates is their smooth part, which leaves more trials.
         areas = self._areas * maps[0].loss
         threshold = detection_threshold(self._false_alarm, areas, fit.data.groups)
         peaks, ratios = zip(
             *(
                 each.peaks(found, share * threshold)
-                for each, found in zip(self._layers, maps, strict=True)
+                for each, found in zip(self._layers, maps, strict=False)
             ),
             strict=True,
         )
