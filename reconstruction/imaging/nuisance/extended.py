@@ -22,7 +22,7 @@ _MOST_KNOTS = 300
 # The lattice reaches this many standard deviations of each Gaussian of the envelope.
 _REACH = 2.8
 # In beams: the blur of an envelope, and the least spacing of knots.
-_BLUR, _SPACING = 0.4, 0.55
+_BLUR, _SPACING = 0.6, 0.55
 _KNOT_WIDTH = 0.6
 
 

@@ -14,7 +14,7 @@ from telescope_sim.arrays import Integers
 
 # This many points, each within so many beams of the next, may be one extended source.
 _CROWD, _CHAIN = 7, 1.6
-_OUTSHINING = 3.0
+_LOOSE_CHAIN, _OUTSHINING = 2.1, 3.0
 # A point that joins an envelope still shapes it, and keeps this share of its cost.
 _ENVELOPE_SHARE = 0.4
 # An oval has two more parameters than a round cloud, and costs this many points.
@@ -33,6 +33,10 @@ def crowds(sky: Components, beam: float) -> list[Integers]:
     beside = near & ~sky.is_point & (sky.total_flux[:, None] < sky.total_flux / _OUTSHINING)
     tip = np.count_nonzero(beside, axis=1) > 0
     chained = tip | (near.sum(axis=1) >= 2)
+    if not sky.is_point.all():
+        # The lumps of a cloud lie further apart the higher the threshold, so the chain may sag.
+        loosely = (sky.separations < _LOOSE_CHAIN * beam) & sky.is_point
+        chained |= loosely.sum(axis=1) >= 2
     found = []
     for members in replace(sky, width=2 * sky.width).clusters(
         _CHAIN * beam, chained | ~sky.is_point
