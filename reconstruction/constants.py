@@ -58,11 +58,31 @@ SLOPE_PRICE = 6.0
 MOST_EDGES = 512
 #: The range of the rms by which channels may differ in their shares of a common change.
 SHARES = (0.001, 2.0)
-#: A flare may be a burst if it is over in this share of the rows: a few crossings of a source.
-BRIEF = 0.02
 #: A point may be a flare if one stretch of time, in all detectors alike, has this share of its
 #: signal. Sources on the axis of a pointing have less (`step`).
 FLARE_LIKENESS = 0.55
+
+# ---- Bursts and transients
+#: The lengths of windows grow by one part in so many: in the blind search, which then loses at most
+#: a fifth of a likelihood ratio, and at one place.
+BOX_STEPS = (2, 16)
+#: The rms by which channels differ in their shares of a flare, and how often: particles mostly
+#: reach all detectors, but may hit only one.
+FLARE_SHARES = ((0.2, 0.99), (2.0, 0.01))
+#: An event's flux is free in at least and at most so many pieces of time. The first follow a faint
+#: burst. Each of the second still holds a crossing's shape, where a scan has a dozen.
+EVENT_PIECES = (16, 64)
+#: Cells of the sky are divided until none has more than this share of an event's probability.
+LARGEST_CELL = 0.02
+#: In each round, as many are divided as have so many entries of the matrix, within these bounds:
+#: from those of one peak to those of several arcs.
+DIVIDED_ENTRIES, DIVIDED = 10_000, (16, 128)
+#: The scale of the half-normal prior on a source's rms. X-ray binaries have 10 to 40%.
+USUAL_FLICKER = 0.25
+#: The rms is judged from at least so many stretches, about one for each crossing of a scan.
+FLICKER_STRETCHES = 12
+#: A rise is flicker if that gives it with this probability: 1% for 30 sources and 3 lengths.
+FLICKER_CHANCE = 3e-3
 
 # ---- A wrong response
 #: The range of systematic errors. Below it no count shows one; above it they are not small.

@@ -88,7 +88,7 @@ class Assessor:
             "confused": (wider[totals] > np.sqrt(2)).any(),
             "variable": i in fit.model.variable,
             "ambiguous": astray.any() or (free and variances[1] > fit.data.beam**2),
-            "edge": self._exposure[i] < self.least_exposure,
+            "edge": fit.prediction.points.exposures[i] < self.least_exposure,
         }
         return wider, float(further), [bool(flags[name]) for name in FLAGS]
 
@@ -104,11 +104,6 @@ class Assessor:
         model = replace(self.fit.model, points=replace(points, held=held))
         averaged = Fit(data, model, model.predict(data, blur * ~points.held))
         return averaged.information_within(data.layout.response.widest)
-
-    @cached_property
-    def _exposure(self) -> Floats:
-        seen = self.fit.prediction.points
-        return np.bincount(seen.source, seen.per_flux[0], len(self.fit.points)).astype(float)
 
     @cached_property
     def _tangled(self) -> Booleans:

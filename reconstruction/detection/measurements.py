@@ -15,7 +15,9 @@ from reconstruction.detection.search import Step
 from reconstruction.detection.significance import likelihood_ratios
 from reconstruction.detection.state import State
 from reconstruction.detection.threshold import significance_of
+from reconstruction.detection.transients import Transient
 from reconstruction.model.diffuse import Diffuse
+from reconstruction.model.events import Event
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.points import Points
 from reconstruction.numerics.blas import one_blas_thread
@@ -103,6 +105,12 @@ class Outcome:
         errors = Assessor(fit, scanner.least_exposure, population, sums).errors(own)
         errors.flags[np.isin(own, self.match[self.known.merged]), FLAGS.index("blend")] = True
         return errors
+
+    @cached_property
+    def transients(self) -> list[Transient]:
+        """The events, in order of time."""
+        events = sorted(self.fit.model.parts_of(Event), key=lambda each: each.window)
+        return [Transient(each, self.fit, self.state) for each in events]
 
     @cached_property
     @one_blas_thread()

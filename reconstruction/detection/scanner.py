@@ -103,6 +103,11 @@ class Scanner:
     def nbytes(self) -> int:
         return sum(layer.matrix.nbytes for layer in self._layers)
 
+    @property
+    def matrix(self) -> ModulationMatrix:
+        """That of the places where points are sought."""
+        return self._layers[0].matrix
+
     @cached_property
     def exposure(self) -> tuple[Floats, Floats]:
         """The directions that are searched, and their counts per unit flux."""

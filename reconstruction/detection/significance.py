@@ -42,8 +42,12 @@ def flux_gradient(fit: Fit, i: int) -> Floats:
     for part, place, own in zip(model.parts, model.places, fit.prediction.jacobians, strict=True):
         if part.owner == i:
             np.add.at(gradient[:, place], (fit.data.group[own.rows], own.columns), own.values)
+    seen, entries = fit.prediction.points, fit.prediction.points.entries_of(i)
+    clipped = seen.per_flux[0, entries] - seen.by_flux[entries]
+    lost = sums_by(fit.data.group[seen.rows[entries]], clipped, fit.data.groups)
+    gradient[:, fit.points.index[i, :-2]] = -np.diag(lost)
     gradient /= _exposures(fit, i)[:, None]
-    gradient[:, fit.points.index[i, :-2]] = np.eye(fit.data.groups)
+    gradient[:, fit.points.index[i, :-2]] += np.eye(fit.data.groups)
     return gradient
 
 

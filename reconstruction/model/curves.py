@@ -19,6 +19,8 @@ from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import kernel
 
 Kind = TypeVar("Kind", bound="Curve")
+# A larger rms would only sharpen the corners where a light curve meets zero.
+_MOST_SIZE = 10.0
 
 
 class Series(NamedTuple):
@@ -87,7 +89,7 @@ class Curve(Part):
         prior = Prior(matrix, len(knots), -2 * float(np.log(spread).sum()))
         values = cls.values_for(_solve(knots, bands, right, smoothness.memory, size)[2])
         fields |= {"smoothness": smoothness, "knots": knots}
-        return cls(values=values, prior=prior, size=size, **fields)
+        return cls(values=values, prior=prior, size=size, sizes=(0, _MOST_SIZE), **fields)
 
     @property
     def times(self) -> Floats:
@@ -204,7 +206,7 @@ def _best_size(
     knots: Integers, bands: Floats, right: Floats, memory: float, least: float
 ) -> tuple[float, float]:
     """Return the greatest gain, and its size, by a golden-section search from `least` upwards."""
-    low, high, golden = math.log(least), math.log(max(10.0, least)), (math.sqrt(5) - 1) / 2
+    low, high, golden = math.log(least), math.log(max(_MOST_SIZE, least)), (math.sqrt(5) - 1) / 2
     best, at = -np.inf, high - golden * (high - low)
     trial = at
     for _ in range(9):

@@ -31,8 +31,8 @@ class Layout:
         The interval of time, counted from the start of the observation.
     slot : ndarray of int
         Rows with the same mid-time share a slot.
-    clock : ndarray, shape (slots,)
-        Time from 0 to 1, with very long gaps shortened.
+    times : ndarray, shape (slots,)
+        Those mid-times, in seconds from the start of the observation.
     """
 
     place: Integers
@@ -41,7 +41,7 @@ class Layout:
     band: Integers
     period: Integers
     slot: Integers
-    clock: Floats
+    times: Floats
 
     @classmethod
     def of(cls, observation: Observation, interval: float | None = None) -> "Layout":
@@ -65,7 +65,19 @@ class Layout:
         times, slot = np.unique(middle, return_inverse=True)
         channel = np.unique(observation.channel_index[first], return_inverse=True)[1]
         band = observation.band_index[first].astype(np.int64)
-        return cls(place, response, channel, band, period[first], slot, _clock(times))
+        return cls(place, response, channel, band, period[first], slot, times)
+
+    @cached_property
+    def step(self) -> float:
+        """The usual time from one slot to the next."""
+        return float(np.median(np.diff(self.times))) if len(self.times) > 1 else 1.0
+
+    @cached_property
+    def clock(self) -> Floats:
+        """The time of each slot from 0 to 1, with very long gaps shortened."""
+        steps = np.diff(self.times)
+        clock = np.append(0, np.cumsum(np.minimum(steps, self.step * max(10, len(steps) / 10))))
+        return clock / (clock[-1] or 1)
 
     @cached_property
     def channels(self) -> int:
@@ -130,15 +142,6 @@ def _merged(
     axes = normalized(total(whole.axes * observation.exposure.value[:, None, None]))
     sweep = None if whole.sweep is None else total(whole.sweep)
     return replace(first, axes=axes, weight=total(whole.weight), sweep=sweep)
-
-
-def _clock(times: Floats) -> Floats:
-    steps = np.diff(times)
-    if not len(steps):
-        return np.zeros(1)
-    longest = np.median(steps) * max(10, len(steps) / 10)
-    clock = np.concatenate([[0], np.cumsum(np.minimum(steps, longest))])
-    return clock / clock[-1]
 
 
 def _splines(clock: Floats, intervals: int) -> tuple[Integers, Floats]:

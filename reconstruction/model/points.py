@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from reconstruction.model.data import Data
-from reconstruction.numerics.sparse import Entries
+from reconstruction.numerics.sparse import Entries, sums_by
 from telescope_sim.arrays import Booleans, Floats, Index, Integers
 from telescope_sim.compiled import kernel
 from telescope_sim.modulation.geometry import normalized, separation
@@ -131,6 +131,11 @@ class PointCounts:
         """The flux at each entry, which a light curve may add to before the counts are taken."""
         return self.points.flux[self.source, self.data.group[self.rows]]
 
+    @cached_property
+    def by_flux(self) -> Floats:
+        """The derivative of each entry's counts by the flux: 0 where a light curve ends at zero."""
+        return self.per_flux[0].copy()
+
     def entries_of(self, i: Index) -> slice:
         return slice(self.starts[i], self.starts[i + 1])
 
@@ -140,9 +145,14 @@ class PointCounts:
         return np.repeat(np.arange(len(self.points)), self.starts[1:] - self.starts[:-1])
 
     @cached_property
+    def exposures(self) -> Floats:
+        """The counts per unit flux of each point, in all rows."""
+        return sums_by(self.source, self.per_flux[0], len(self.points))
+
+    @cached_property
     def _products(self) -> tuple[Floats, Floats, Integers, Integers, Floats]:
         rest = self.points.held, self.data.group, self.data.groups
-        return _products(self.starts, self.rows, self.per_flux, self.flux, *rest)
+        return _products(self.starts, self.rows, self.per_flux, self.flux, self.by_flux, *rest)
 
     @property
     def counts(self) -> Floats:
@@ -188,6 +198,7 @@ def _products(
     rows: Integers,
     per_flux: Floats,
     flux: Floats,
+    by_flux: Floats,
     held: Booleans,
     group: Integers,
     groups: int,
@@ -203,6 +214,6 @@ def _products(
             for k in range(1 if held[i] else 3):
                 places[0, used] = row
                 places[1, used] = i * (groups + 2) + (groups + k - 1 if k else group[row])
-                values[used] = per_flux[k, entry] * (own if k else 1.0)
+                values[used] = per_flux[k, entry] * own if k else by_flux[entry]
                 used += 1
     return counts, total, places[0, :used], places[1, :used], values[:used]

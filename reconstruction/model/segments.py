@@ -8,7 +8,6 @@ from scipy import sparse
 from reconstruction.constants import MOST_EDGES, PART_PRICE, SLOPE_PRICE
 from reconstruction.model.curves import Series
 from reconstruction.model.data import Data
-from reconstruction.model.layout import Layout
 from reconstruction.numerics.information import Information
 from reconstruction.numerics.sparse import Entries, Rows
 from telescope_sim.arrays import Floats, Integers
@@ -40,11 +39,6 @@ class Division:
         return Entries.at(rows[own.rows], own.columns, own.values * counts[own.rows], shape)
 
 
-def edge_price(layout: Layout) -> float:
-    """Return the price of a change point, which may be at any of the slots."""
-    return float(2 * np.log(len(layout.clock)) + PART_PRICE)
-
-
 def segment_basis(series: Series, caution: float) -> tuple[sparse.csr_array, float, int]:
     """Return the polynomials (slots, n) of the best segments, their price, and their number.
 
@@ -53,7 +47,8 @@ def segment_basis(series: Series, caution: float) -> tuple[sparse.csr_array, flo
     `caution` as well.
     """
     clock, values = series.layout.clock[series.slots], series.values
-    price = edge_price(series.layout)
+    # A change point may be at any of the slots.
+    price = float(2 * np.log(len(clock)) + PART_PRICE)
     moments = series.weights * np.array([clock**0, clock, clock**2, values, values * clock])
     sums = np.pad(np.cumsum(moments, axis=1), ((0, 0), (1, 0)))
     edges = _possible_edges(sums[0], sums[3])
@@ -116,18 +111,24 @@ def _partition(
 
 
 @kernel
-def strongest_box(sums: Floats, weights: Floats) -> float:
-    """Return the chi2 of nearly the strongest stretch of a series.
+def strongest_box(sums: Floats, weights: Floats, steps: int, apart: bool) -> tuple[float, int, int]:
+    """Return the chi2, the start and the stop of nearly the strongest rise of a series.
 
-    `sums` are its values times their weights.
+    `sums` are its values times their weights. A length is tried at every one of so many `steps`.
+    With `apart`, the series is about its mean, and the rise is against the rest of it.
     """
-    sums, weights, best, length = np.cumsum(sums), np.cumsum(weights), 0.0, 1
-    while length <= len(sums):
-        for last in range(length - 1, len(sums)):
-            total, weight = sums[last], weights[last]
-            if last >= length:
-                total, weight = total - sums[last - length], weight - weights[last - length]
-            if weight > 0:
-                best = max(best, total * total / weight)
-        length += length // 16 + 1
-    return best
+    count, best, where, length = len(sums), 0.0, (0, 1), 1
+    totals = np.zeros((count + 1, 2))
+    for i in range(count):
+        totals[i + 1, 0], totals[i + 1, 1] = totals[i, 0] + sums[i], totals[i, 1] + weights[i]
+    # Below this share of all the weight, that of a stretch is lost in rounding.
+    least, loss = 1e-12 * totals[count, 1], 1 / totals[count, 1] if apart else 0.0
+    while length <= count:
+        for stop in range(count, length - 1, -(length // (2 * steps) + 1)):
+            total = totals[stop, 0] - totals[stop - length, 0]
+            weight = totals[stop, 1] - totals[stop - length, 1]
+            weight -= loss * weight * weight
+            if total * abs(total) > best * weight and weight > least:
+                best, where = total * total / weight, (stop - length, stop)
+        length += length // steps + 1
+    return best, where[0], where[1]

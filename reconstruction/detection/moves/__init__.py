@@ -2,8 +2,8 @@
 
 from reconstruction.detection.moves import (
     background,
-    bursts,
     diffuse,
+    events,
     instrument,
     points,
     variability,
@@ -17,7 +17,6 @@ ADDITIONS: tuple[Move, ...] = (
     background.vary_background,
     background.share_background,
     variability.vary_sources,
-    bursts.flares_to_bursts,
     instrument.correct_response,
     diffuse.add_cloud,
     diffuse.coarsen_patch,
@@ -26,7 +25,7 @@ ADDITIONS: tuple[Move, ...] = (
 #: These read the same counts in another way. Wider errors excuse any misfit, so they come last.
 REVISIONS: tuple[Move, ...] = (
     points.release_point,
-    bursts.flares_to_bursts,
+    events.add_events,
     diffuse.points_to_ridge,
     instrument.drop_part,
     background.point_to_background,

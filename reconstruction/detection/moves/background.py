@@ -105,7 +105,8 @@ def point_to_background(state: State) -> Iterator[Proposal]:
         rows, own = fit.prediction.points.of(i)
         sums = sums_by(slot[rows], (fit.weights * level)[rows] * (own + fit.residuals[rows]))
         lit = np.flatnonzero(sums)
-        if strongest_box(sums[lit], weights[lit]) > constants.FLARE_LIKENESS * fit.brightness[i]:
+        strongest = strongest_box(sums[lit], weights[lit], constants.BOX_STEPS[1], False)[0]
+        if strongest > constants.FLARE_LIKENESS * fit.brightness[i]:
             without = replace(state, fit=Fit.of(fit.data, fit.model.without_points(i)))
             best = max(vary_background(without), key=lambda each: each.promise, default=None)
             if best and state.is_within_reach(best.model):

@@ -1,6 +1,7 @@
 """The move that gives sources light curves."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,22 +14,24 @@ from reconstruction.model.variability import Variability
 def vary_sources(state: State) -> Iterator[Proposal]:
     """Add, redraw or drop the light curve of each point, the brightest first."""
     fit, residuals, gains = state.fit, state.fit.residuals.copy(), {}
-    seen = fit.prediction.points
+    data, seen, flux = fit.data, fit.prediction.points, fit.points.flux.copy()
     model, curves = fit.model, {each.owner: each for each in fit.model.parts_of(Variability)}
     for i in np.argsort(-fit.brightness).tolist():
         own, old = seen.entries_of(i), curves.get(i)
         if not old and fit.brightness[i] < LEAST_BRIGHTNESS * fit.dispersion:
             continue
-        rows, level = seen.rows[own], old.level if old else fit.points.flux[i].clip(0)
-        counts = seen.per_flux[0, own] * level[fit.data.layout.band[rows]]
-        curve = old.height(fit.data, rows) if old else 0
-        departure = counts * curve + residuals[rows]
-        series = Series.of(fit.data, rows, state.weights[rows], counts, departure)
+        rows, level = seen.rows[own], old.level if old else flux[i].clip(0)
+        counts, weights = seen.per_flux[0, own] * level[data.group[rows]], state.weights[rows]
+        whole = seen.counts[own] + residuals[rows]
+        series = Series.of(data, rows, weights, counts, whole)
         new, gain = better_curve(Variability, series, old, state.caution, owner=i, level=level)
         if gain > PROGRESS:
             model, gains[i] = model.without_parts(old).with_parts(*filter(None, [new])), gain
+            # The new curve is about the mean, which the old one need not have been.
+            mean = (weights * counts) @ whole / (weights @ counts**2)
+            flux[i] = mean * level
             # What this curve explains is not left for its neighbours to explain again.
-            residuals[rows] = departure - counts * (new.height(fit.data, rows) if new else 0)
+            residuals[rows] = whole - counts * (mean + (new.height(data, rows) if new else 0))
     if gains:
-        names = names_of(fit.points[list(gains)])
-        yield Proposal(model, f"light curves of {names}", sum(gains.values()))
+        model, names = replace(model, points=replace(fit.points, flux=flux)), fit.points[list(gains)]
+        yield Proposal(model, f"light curves of {names_of(names)}", sum(gains.values()))

@@ -128,6 +128,23 @@ def _unflagged_far_off(sample: Sample) -> Estimate:
     return sample.share_of(unflagged, _is_far_off(unflagged))
 
 
+def _event_found(sample: Sample) -> Estimate:
+    return sample.share(sample.trials["EVENT_OFFSET"] <= 3)
+
+
+def _event_covered(sample: Sample) -> Estimate:
+    return sample.share(sample.trials["EVENT_OFFSET"] <= 1)
+
+
+def _fluence_pulls(sample: Sample) -> Estimate:
+    pulls = sample.trials["EVENT_PULL"]
+    return sample.share(np.abs(pulls[np.isfinite(pulls)]) <= 3)
+
+
+def _false_event(sample: Sample) -> Estimate:
+    return sample.share(sample.trials["FALSE_EVENTS"] > 0)
+
+
 def _worst_photometry(sample: Sample) -> Estimate:
     """Return the largest of the sources' rms errors over their bounds. All trials have one sky."""
     sources = sample.sources
@@ -141,6 +158,7 @@ def _worst_photometry(sample: Sample) -> Estimate:
 
 
 _FALSE = Criterion("trials with a false source", Sample.false, most=0.03)
+_NO_EVENT = Criterion("trials with a false event", _false_event, most=0.02)
 _FOUND = Criterion("found, above 8 sigma", Sample.found, least=0.99)
 _AT_THE_BOUND = (
     Criterion("rms position error / bound", Sample.position_error, most=1.15),
@@ -181,6 +199,15 @@ _HONEST = (
     # Errors that are merely wide would meet the other limits, but cover too often.
     Criterion("entries with the truth within FLUX_ERR", _flux_covered, 0.6, 0.85),
 )
+_EVENT_LISTED = (
+    Criterion("listed at its time, within 3 POS_ERR", _event_found, least=0.95),
+    # Errors that are merely wide would meet that limit.
+    Criterion("within POS_ERR", _event_covered),
+    Criterion("fluence within 3 errors", _fluence_pulls, least=0.95),
+    Criterion("trials with a further event", _false_event),
+    Criterion("rms of the steady sources' flux pulls", Sample.pulls, most=1.2),
+    _FALSE,
+)
 _WIDENING = (
     Criterion("FLUX_ERR / FLUX_ERR_STAT", lambda s: s.widening("FLUX_ERR")),
     Criterion("POS_ERR / POS_ERR_STAT", lambda s: s.widening("POS_ERR")),
@@ -198,11 +225,11 @@ CRITERIA = {
         _FOUND,
         _FALSE,
     ),
-    "blank": (_FALSE._replace(most=0.02),),
+    "blank": (_FALSE._replace(most=0.02), _NO_EVENT),
     "pair": (Criterion("resolved", _resolved, least=0.95), _FALSE),
     "steady": (_FOUND, _FALSE),
-    "step": _AS_IF_STEADY,
-    "flare": _AS_IF_STEADY,
+    "step": (*_AS_IF_STEADY, _NO_EVENT),
+    "flare": (*_AS_IF_STEADY, _NO_EVENT),
     "wave": (_FOUND, _FALSE),
     "few-counts": _VALID,
     "outside": _VALID,
@@ -220,7 +247,10 @@ CRITERIA = {
         Criterion("bright sources' flux within 3%", _bright_kept, least=0.95),
         _FALSE,
     ),
-    **dict.fromkeys(PLANE_FIELDS, _HONEST),
+    **dict.fromkeys(PLANE_FIELDS, (*_HONEST, _NO_EVENT)),
+    "burst": _EVENT_LISTED,
+    "transient": _EVENT_LISTED,
+    "restless": (_NO_EVENT,),
     "galactic-center": (
         Criterion(
             "unflagged entries off by over 4 errors", _unflagged_far_off, most=_FAR_BY_CHANCE

@@ -15,7 +15,7 @@ from scenarios.studies.campaigns.dispatch import derived_seed, run_trials
 from scenarios.studies.campaigns.trial import MEASURED, Trials
 from scenarios.studies.campaigns.worker import Outcome, Record
 from scenarios.studies.forecasting.fisher import Fisher
-from scenarios.studies.validation import scenes
+from scenarios.studies.validation import events, scenes
 from scenarios.studies.validation.entries import (
     OF_ENTRIES,
     entry_values,
@@ -50,6 +50,7 @@ _OF_TRIALS = (
     "RESPONSE_BLAMED",
     "BLANK_FLUX",
     "ENTRIES",
+    *events.OF_EVENTS,
 )
 # A warning that holds one of these words sends the user to look for a fault in the telescope.
 _BLAMING = ("response", "instrument")
@@ -105,6 +106,9 @@ EXPERIMENTS: Mapping[str, Experiment] = {
     },
     "image": Experiment(scenes.faint_and_bright, 100, 2, 13),
     **PLANE_FIELDS,
+    "burst": Experiment(events.burst_field, 140, 1, 24),
+    "transient": Experiment(events.transient_field, 60, 1, 25),
+    "restless": Experiment(events.restless_field, 100, 1, 26),
     "galactic-center": Experiment(scenes.galactic_center, 100, 1, 21),
     "galactic-center-catalog": Experiment(scenes.known_galactic_center, 100, 1, 22),
 }
@@ -140,9 +144,9 @@ class SceneTrials:
         record = self._trials.record(result, match=match)
         measured = np.reshape(record["sources"], (-1, len(MEASURED)))
         scene, image, grid = self.scene, result.image.value, result.grid
-        in_image = aperture_fluxes(image, grid, true_directions(scene.actual))
+        in_image = aperture_fluxes(image, grid, true_directions(scene.nominal))
         in_blank = aperture_fluxes(image, grid, np.reshape(scene.blank_places, (-1, 3)))
-        names = [source.name for source in scene.actual.sky.point_sources]
+        names = [source.name for source in scene.nominal.sky.point_sources]
         known = photometry_fluxes(result.photometry, names), self._photometry_bounds
         entries = entry_values(result.sources, match)
         return {
@@ -156,6 +160,7 @@ class SceneTrials:
                 any(word in warning for warning in result.warnings for word in _BLAMING),
                 in_blank.mean() if len(in_blank) else np.nan,
                 len(result.sources),
+                *events.event_values(scene, result.transients),
             ],
         }
 

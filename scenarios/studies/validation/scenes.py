@@ -42,13 +42,14 @@ class Scene(NamedTuple):
     on_emission: bool = False  #: whether the point source was put on an extended one
     blank_places: tuple[Floats, ...] = ()  #: unit vectors, drawn as those of the sources are
     catalog: Table | None = None  #: the positions that imaging is told of
+    event: PointSource | None = None  #: a source of `actual` that shines only for a while
 
 
 def random_field(rng: Generator, *, apart: float = 1.0, counts: tuple[int, int] = (3, 8)) -> Scene:
     """Some sources of 5 to 300 sigma, at least `apart` FWHM apart, in any survey."""
     survey, center = _any_survey(rng)
     count = int(rng.integers(*counts, endpoint=True))
-    return _known(_with_sources(survey, center, rng, count, (5, 300), apart))
+    return _known(with_sources(survey, center, rng, count, (5, 300), apart))
 
 
 def blank_field(rng: Generator) -> Scene:
@@ -58,9 +59,9 @@ def blank_field(rng: Generator) -> Scene:
 
 def close_pair(rng: Generator) -> Scene:
     """Two sources of 0.03 photons/cm2/s, 0.2 deg apart in any direction."""
-    center = _anywhere(rng)
+    center = anywhere(rng)
     first, angle = rng.uniform(-2.8, 2.8, 2), rng.uniform(0, 2 * np.pi)
-    one = _offset(center, first)
+    one = offset_from(center, first)
     other = one.directional_offset_by(angle * u.rad, 0.2 * u.deg)
     return _known(_paper_survey(center, _points([one, other], [0.03, 0.03])))
 
@@ -71,7 +72,7 @@ def changing_background(kind: str, rng: Generator) -> Scene:
     The sky is the same for all kinds. The step and the flare start at the pointing (1, -1).
     """
     center = SkyCoord(0, 0, unit="deg", frame="galactic")
-    steady = _with_sources(_paper_survey(center), center, rng, 5, (10, 300))
+    steady = with_sources(_paper_survey(center), center, rng, 5, (10, 300))
     schedule = steady.schedule
     there = schedule.pointing.separation(SkyCoord(1, -1, unit="deg", frame="galactic")).deg < 0.1
     start = schedule.time[there].min()
@@ -86,19 +87,19 @@ def changing_background(kind: str, rng: Generator) -> Scene:
 
 def few_counts(rng: Generator) -> Scene:
     """The paper's survey, so short that the background is 0.1 to 3 counts a row; four sources."""
-    center = _anywhere(rng)
+    center = anywhere(rng)
     survey = _paper_survey(center)
     shortening = log_uniform(rng, 0.1, 3) / survey.expected.mean()
     short = _paper_survey(center, duration=shortening * 24 * u.h)
-    return _known(_with_sources(short, center, rng, 4, (20, 100)))
+    return _known(with_sources(short, center, rng, 4, (20, 100)))
 
 
 def bright_outsider(rng: Generator) -> Scene:
     """A source of 0.004 photons/cm2/s in the raster, and one of 2 up to 1.5 deg beyond its edge."""
-    center = _anywhere(rng)
+    center = anywhere(rng)
     beyond = rng.choice([-1, 1]) * (_HALF_FIELD + rng.uniform(0.2, 1.5))
     outside = rng.permutation([beyond, rng.uniform(-_HALF_FIELD, _HALF_FIELD)])
-    places = [_inside(center, rng), _offset(center, outside)]
+    places = [_inside(center, rng), offset_from(center, outside)]
     return _known(_paper_survey(center, _points(places, [0.004, 2])))
 
 
@@ -107,8 +108,8 @@ def wrong_response(rng: Generator) -> Scene:
 
     Each width and area is wrong by up to 5%, and each detector is tilted by up to 0.01 deg.
     """
-    center = _anywhere(rng)
-    bright = _offset(center, rng.uniform(-1, 1, 2))
+    center = anywhere(rng)
+    bright = offset_from(center, rng.uniform(-1, 1, 2))
     faint = bright.directional_offset_by(rng.uniform(0, 360) * u.deg, 2 * u.deg)
     nominal = _paper_survey(center, _points([faint, bright], [0.01, 0.32]))
     detectors = [
@@ -125,9 +126,9 @@ def wrong_response(rng: Generator) -> Scene:
 
 def cloud_and_point(rng: Generator) -> Scene:
     """A Gaussian of sigma 0.5 to 1 deg and 0.05 to 0.2 photons/cm2/s; a point of 0.01 to 0.05."""
-    center = _anywhere(rng)
+    center = anywhere(rng)
     flux, sigma = log_uniform(rng, 0.05, 0.2) * PHOTON_FLUX, rng.uniform(0.5, 1) * u.deg
-    cloud = GaussianSource("cloud", _offset(center, rng.uniform(-1.5, 1.5, 2)), flux, sigma=sigma)
+    cloud = GaussianSource("cloud", offset_from(center, rng.uniform(-1.5, 1.5, 2)), flux, sigma=sigma)
     point = _points([_inside(center, rng)], [log_uniform(rng, 0.01, 0.05)])
     return _known(_paper_survey(center, Sky([cloud, *point.sources])))
 
@@ -137,8 +138,8 @@ def shape_and_point(shape: Shape, rng: Generator) -> Scene:
 
     With even odds the point lies on the emission, or anywhere else in the raster.
     """
-    center, flux = _anywhere(rng), log_uniform(rng, 0.05, 0.2) * PHOTON_FLUX
-    extended = shape(rng, _offset(center, rng.uniform(-1, 1, 2)), flux)
+    center, flux = anywhere(rng), log_uniform(rng, 0.05, 0.2) * PHOTON_FLUX
+    extended = shape(rng, offset_from(center, rng.uniform(-1, 1, 2)), flux)
     spacing = np.radians(0.1)  # A fifth of the beam: anything nearer to the emission is on it.
     directions, shares = extended.points(spacing)
     if on_emission := bool(rng.random() < 0.5):
@@ -158,8 +159,8 @@ def faint_and_bright(rng: Generator) -> Scene:
 
     Sigma is each source's own Cramer-Rao bound. The apertures are a radius clear of one another.
     """
-    center = _anywhere(rng)
-    places = [_offset(center, each) for each in _offsets_apart(rng, 8, 3 * APERTURE)]
+    center = anywhere(rng)
+    places = [offset_from(center, each) for each in _offsets_apart(rng, 8, 3 * APERTURE)]
     sources, blank = places[:5], places[5:]
     bright = [log_uniform(rng, 0.02, 0.15) for _ in range(2)]
     # The bound of a faint source is set by the other counts, so any small flux serves to find it.
@@ -185,7 +186,7 @@ def known_galactic_center(rng: Generator) -> Scene:
 
 def _any_survey(rng: Generator) -> tuple[Simulation, SkyCoord]:
     """Return the paper's raster, a scan by hxmt-he or a raster by hxmt-me, and its centre."""
-    center, kind = _anywhere(rng), rng.integers(3)
+    center, kind = anywhere(rng), rng.integers(3)
     if kind == 0:
         return _paper_survey(center, duration=log_uniform(rng, 3, 48) * u.h), center
     if kind == 1:
@@ -207,14 +208,14 @@ def _paper_survey(
     return Simulation(Instrument.load("li-wu"), schedule, sky or Sky())
 
 
-def _anywhere(rng: Generator) -> SkyCoord:
+def anywhere(rng: Generator) -> SkyCoord:
     """Return any place in either frame. One in ten is at a pole, and one in ten at longitude 0."""
     lon, lat, special = rng.uniform(0, 360), np.degrees(np.arcsin(rng.uniform(-1, 1))), rng.random()
     lon, lat = 0 if special > 0.9 else lon, np.copysign(90, lat) if special < 0.1 else lat
     return SkyCoord(lon, lat, unit="deg", frame=str(rng.choice(["icrs", "galactic"])))
 
 
-def _with_sources(
+def with_sources(
     survey: Simulation,
     center: SkyCoord,
     rng: Generator,
@@ -227,7 +228,7 @@ def _with_sources(
     least = apart * np.degrees(min(min(each.fwhm) for each in survey.instrument.apertures[0]))
     offsets = _offsets_apart(rng, count, least)
     fluxes = [error * log_uniform(rng, *sigmas) for _ in offsets]
-    return replace(survey, sky=_points([_offset(center, each) for each in offsets], fluxes))
+    return replace(survey, sky=_points([offset_from(center, each) for each in offsets], fluxes))
 
 
 def _offsets_apart(rng: Generator, count: int, least: float) -> list[Floats]:
@@ -248,10 +249,10 @@ def _points(places: list[SkyCoord], fluxes: list[float]) -> Sky:
 
 
 def _inside(center: SkyCoord, rng: Generator) -> SkyCoord:
-    return _offset(center, rng.uniform(-_HALF_FIELD, _HALF_FIELD, 2))
+    return offset_from(center, rng.uniform(-_HALF_FIELD, _HALF_FIELD, 2))
 
 
-def _offset(center: SkyCoord, east_and_north: Floats) -> SkyCoord:
+def offset_from(center: SkyCoord, east_and_north: Floats) -> SkyCoord:
     angle, distance = np.arctan2(*east_and_north) * u.rad, np.hypot(*east_and_north) * u.deg
     return center.directional_offset_by(angle, distance)
 

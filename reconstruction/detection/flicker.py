@@ -1,0 +1,51 @@
+"""Whether a rise of a source is more than its usual flicker."""
+
+import numpy as np
+from scipy import special
+
+from reconstruction.constants import CHANCE_SIGMA, FLICKER_CHANCE, FLICKER_STRETCHES, USUAL_FLICKER
+from reconstruction.model.curves import Series
+from reconstruction.model.events import Window
+from reconstruction.numerics.sparse import sums_by
+
+# From what no count shows to what the prior rules out.
+_RMS = np.geomspace(1e-3, 6 * USUAL_FLICKER, 40)
+
+
+class Rise:
+    """The flux of a light curve `during` a window, against its `usual` flux at other times."""
+
+    def __init__(self, series: Series, window: Window) -> None:
+        inside, tiny = window.holds(series.slots), np.finfo(float).tiny
+        self._values, self._weights = series.values[~inside], series.weights[~inside]
+        weights = sums_by(inside, series.weights, 2) + tiny
+        self.usual, self.during = sums_by(inside, series.weights * series.values, 2) / weights
+        self._outside, self._inside = weights
+        #: The chi2 of the rise against a steady flux; 0 for a fall.
+        self.ratio = float(max(self.during - self.usual, 0) ** 2 / (1 / weights).sum())
+
+    @property
+    def is_persistent(self) -> bool:
+        """Whether a source shows outside the window too."""
+        return bool(self.usual * np.sqrt(self._outside) > CHANCE_SIGMA)
+
+    @property
+    def is_flicker(self) -> bool:
+        """Whether a source that varies as this one does at other times would rise so by chance.
+
+        Flicker is lognormal (Uttley, McHardy & Vaughan 2005). Its rms is judged from stretches
+        that were seen as well as the window, and averaged over what these allow.
+        """
+        if not (self.is_persistent and self.ratio > CHANCE_SIGMA**2):
+            return self.is_persistent
+        each = min(self._inside, self._outside / FLICKER_STRETCHES)
+        stretch = np.unique(np.cumsum(self._weights) // each, return_inverse=True)[1]
+        weights = sums_by(stretch, self._weights)
+        change = sums_by(stretch, self._weights * self._values) / weights / self.usual - 1
+        variances = _RMS[:, None] ** 2 + 1 / (weights * self.usual**2)
+        # Other bursts of the source are no flicker either, so an outlier counts only so much.
+        misfit = (np.minimum(change**2 / variances, CHANCE_SIGMA**2) + np.log(variances)).sum(axis=1)
+        posterior = special.softmax(np.log(_RMS) - (misfit + (_RMS / USUAL_FLICKER) ** 2) / 2)
+        of_flicker = _RMS**2 * (1 + 1 / len(weights)) / np.log(self.during / self.usual) ** 2
+        chance = posterior @ special.ndtr(-((1 / self.ratio + of_flicker) ** -0.5))
+        return bool((1 + self._outside / self._inside) * chance > FLICKER_CHANCE)

@@ -1,0 +1,198 @@
+"""The move that finds bursts and transients.
+
+It comes after the steady sky, the background and the light curves have had their turn, so that an
+event must beat all of those. They may have taken it for their own, and then give it back.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from reconstruction import constants
+from reconstruction.detection.excess import Episode, Excess
+from reconstruction.detection.flicker import Rise
+from reconstruction.detection.localization import localize
+from reconstruction.detection.moves.background import with_fresh_shares
+from reconstruction.detection.state import Proposal, State, names_of
+from reconstruction.detection.windows import (
+    blind_windows,
+    brightest_window,
+    flare_windows,
+    whole_window,
+)
+from reconstruction.model.background import Levels, Segments
+from reconstruction.model.curves import Series
+from reconstruction.model.events import Event, Window, seen_from
+from reconstruction.model.fit import Fit
+from reconstruction.model.layout import Layout
+from reconstruction.model.model import Model
+from reconstruction.model.points import Points
+from reconstruction.model.segments import Division
+from reconstruction.numerics.sparse import sums_by
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.modulation.geometry import separation
+
+
+class _Finding(NamedTuple):
+    """A new event, in place of an `old` one and of the points that were only `stand_ins` for it."""
+
+    event: Event
+    old: Event | None
+    stand_ins: Integers
+    change: Floats  #: of the residuals
+
+
+def add_events(state: State) -> Iterator[Proposal]:
+    """Add or redraw events: all that are called for together, and then each alone."""
+    fit, findings = state.fit, list[_Finding]()
+    changes = (part for part in fit.model.parts if part.is_background)
+    flares = _brief(fit, fit.counts_of(*(p for p in changes if not isinstance(p, Levels))))
+    quiet = Excess(fit, fit.residuals + flares)
+    for window, old in _candidates(state, quiet, flares):
+        if not any(window.overlap(each.event.window.widened()) for each in findings):
+            findings += filter(None, [_event_in(state, quiet, window, old)])
+    if len(findings) > 1:
+        yield _proposal(quiet, findings)
+    yield from (_proposal(quiet, [each]) for each in findings)
+
+
+def _candidates(
+    state: State, quiet: Excess, flares: Floats
+) -> Iterator[tuple[Window, Event | None]]:
+    """Yield the windows of the present events, with those, and then others that may hold one."""
+    fit, least, tried = state.fit, constants.TRIAL_SHARE * _threshold(state), list[Window]()
+    yield from ((each.window, each) for each in fit.model.parts_of(Event))
+    windows = []
+    for i in fit.model.variable:
+        series = _light_curve(quiet, i)
+        rise = Rise(series, window := brightest_window(series))
+        windows += [window] if rise.ratio > least and not rise.is_flicker else []
+    # A steady source has to be very bright to show from where it is hardly seen.
+    rarities, varies = state.rarities(fit), np.isin(range(len(fit.points)), fit.model.variable)
+    rare = rarities > (_threshold(state) - state.threshold - constants.SLOPE_PRICE) * ~varies
+    windows += [_lit_window(fit, i) for i in np.flatnonzero(rare)]
+    windows += flare_windows(fit, flares, least)
+    assert state.scanner is not None
+    for window in [*windows, *blind_windows(state.scanner.matrix, fit, least)]:
+        if all(window.overlap(each) < 1 / 3 for each in tried):
+            tried.append(window)
+            yield window, None
+
+
+def _lit_window(fit: Fit, i: int) -> Window:
+    """Return the window that holds most of a point's signal."""
+    rows, own = fit.prediction.points.of(i)
+    level = fit.variance[rows]
+    series = Series.of(fit.data, rows, fit.weights[rows], level, own, centered=False)
+    return whole_window(series, Window(0, len(fit.data.layout.clock)))
+
+
+def _threshold(state: State) -> float:
+    """Return that of a point, raised for the trials in time."""
+    return state.threshold + 2 * float(np.log(len(state.fit.data.layout.clock)))
+
+
+def _event_in(state: State, quiet: Excess, window: Window, old: Event | None) -> _Finding | None:
+    """Return the event that a window holds, unless a flare or a source's flicker explains it."""
+    fit, data, threshold = state.fit, state.fit.data, _threshold(state)
+    taken, stand_ins = _taken_by_points(state, quiet, window)
+    excess = Excess(fit, sum(taken.values(), quiet.counts + (old.counts if old else 0)))
+    # The window and the place are each found from the other.
+    for _ in range(2):
+        episode = Episode(excess, window)
+        found = localize(episode, state.scan)
+        if not found or found.flare_probability > 1 - constants.DOUBT:
+            return None
+        direction = found.directions[found.best]
+        series = excess.series(*seen_from(data, direction))
+        whole = whole_window(series, window)
+        if (ratio := Rise(series, whole).ratio) < constants.TRIAL_SHARE * threshold:
+            return None
+        if window.overlap(window := whole) > constants.TRIAL_SHARE:
+            break
+    of_points = episode.ratios(episode.response.columns(fit.points.directions))
+    hosts = np.flatnonzero(of_points > max(found.ratios.max() - state.threshold, 0))
+    without = ((i, Excess(fit, excess.counts - taken.get(i, 0))) for i in hosts if i not in stand_ins)
+    if ratio < threshold or any(Rise(_light_curve(rest, i), window).is_flicker for i, rest in without):
+        return None
+    # The scatter may be only that which the event brought.
+    weights = excess.weights * fit.inflation
+    event = Event.through(data, direction, window, excess.counts, weights)
+    # As for a point, a finer place has a larger Occam factor.
+    finer = 2 * np.log(max(excess.weights @ event.counts**2 / threshold, 1))
+    event = replace(event, price=event.price + threshold + float(finer))
+    left = excess.counts - event.counts
+    if old and fit.weights @ (quiet.counts**2 - left**2) < event.price - old.price + 2:
+        return None
+    return _Finding(event, old, stand_ins, left - quiet.counts)
+
+
+def _light_curve(excess: Excess, i: int) -> Series:
+    """Return the whole flux of a point, as if the excess were its own."""
+    fit, seen = excess.fit, excess.fit.prediction.points
+    (rows, own), pattern = seen.of(i), seen.per_flux[0, seen.entries_of(i)]
+    steady = pattern * fit.points.flux[i, fit.data.group[rows]].clip(0)
+    counts = excess.counts.copy()
+    counts[rows] += own - steady
+    return Excess(fit, counts).series(rows, pattern, steady)
+
+
+def _taken_by_points(state: State, quiet: Excess, window: Window) -> tuple[dict[int, Floats], Integers]:
+    """Return the counts that points may have taken from an event, and those that have no others."""
+    fit, seen, slot = state.fit, state.fit.prediction.points, state.fit.data.layout.slot
+    signal = fit.weights[seen.rows] * seen.counts**2 * window.holds(slot[seen.rows])
+    inside = sums_by(seen.source, signal, len(fit.points))
+    alone = (fit.brightness - inside < np.minimum(inside, state.threshold)) & ~fit.points.held
+    taken = {i: sums_by(*seen.of(i), len(slot)) for i in np.flatnonzero(alone).tolist()}
+    for i in np.intersect1d(fit.model.variable, np.flatnonzero((inside > 0) & ~alone)):
+        rise = Rise(_light_curve(quiet, i), window)
+        if rise.ratio > state.threshold and not rise.is_flicker:
+            (rows, own), pattern = seen.of(i), seen.per_flux[0, seen.entries_of(i)]
+            color = fit.points.flux[i, fit.data.group[rows]] - fit.points.flux[i].mean()
+            usual = pattern * (rise.usual + color).clip(0)
+            taken[i] = sums_by(rows, (own - usual) * window.widened().holds(slot[rows]), len(slot))
+    return taken, np.flatnonzero(alone)
+
+
+def _proposal(quiet: Excess, findings: Sequence[_Finding]) -> Proposal:
+    events, olds, stand_ins, changes = zip(*findings, strict=True)
+    model = _redivided(Excess(quiet.fit, sum(changes, quiet.counts)))
+    model = model.without_parts(*olds).with_parts(*events).without_points(np.concatenate(stand_ins))
+    names = names_of(Points.at(np.array([each.direction for each in events]), np.zeros(1)))
+    change = f"{'redraw' if all(olds) else 'add'} events at {names}"
+    return Proposal(with_fresh_shares(quiet.fit.data, model), change, incomplete=True)
+
+
+def _brief(fit: Fit, counts: Floats) -> Floats:
+    """Return what of each channel's counts is over while a source could stay in view."""
+    layout, out = fit.data.layout, np.zeros(len(counts))
+    for rows in map(layout.rows_of, range(layout.channels if counts.any() else 0)):
+        level, size = fit.data.template[rows], 2 * _crossing(layout, rows) + 1
+        rate = np.divide(counts[rows], level, out=np.zeros(len(rows)), where=level > 0)
+        out[rows] = (rate - ndimage.median_filter(rate, size)) * level
+    return out
+
+
+def _crossing(layout: Layout, rows: Integers) -> int:
+    """Return in how many of a channel's rows a source crosses the field: a quarter at most."""
+    widest, boresights = layout.response.widest, layout.response.axes[rows, 2]
+    travel = separation(boresights[1:], boresights[:-1]).clip(max=widest).sum()
+    return int(len(rows) / max(travel / (2 * widest), 4))
+
+
+def _redivided(excess: Excess) -> Model:
+    """Return the model with segments that follow `excess` in place of their own brief changes."""
+    fit, data, left = excess.fit, excess.fit.data, excess.counts
+    old = fit.model.parts_of(Segments)
+    model = fit.model.without_parts(*old)
+    for part in sorted(old, key=lambda each: each.channel is not None):
+        rows, counts = data.layout.rows_of(part.channel), fit.counts_of(part)
+        left = left + counts - _brief(fit, counts)
+        series = Series.of(data, rows, fit.weights[rows], excess.level[rows], left[rows])
+        if (division := Division.of(series, 0)).count > 1:
+            model = model.with_parts(new := Segments.of(data, division, part.channel, excess.level))
+            left = left - new.columns.times(new.values)
+    return model

@@ -1,0 +1,136 @@
+"""The events of the best model, each with its place, its source, and their errors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from reconstruction import constants
+from reconstruction.detection.excess import Episode, Excess
+from reconstruction.detection.localization import Localization, localize
+from reconstruction.detection.state import State
+from reconstruction.model.events import Event
+from reconstruction.model.fit import Fit, poisson_deviance
+from reconstruction.model.response import ResponseErrors
+from reconstruction.numerics.ellipses import ONE_SIGMA
+from reconstruction.numerics.information import invert
+from reconstruction.numerics.sparse import Rows
+from telescope_sim.arrays import Floats
+from telescope_sim.modulation.geometry import separation
+
+
+@dataclass(frozen=True, eq=False)
+class Transient:
+    """One `event` of a `fit`, which the search left in `state`."""
+
+    event: Event
+    fit: Fit
+    state: State
+
+    @cached_property
+    def places(self) -> Localization:
+        """The posterior of its place, with the points as likelier places than others."""
+        by_itself, hosts = self._by_itself, self._hosts
+        return by_itself._replace(probabilities=hosts.sum(axis=0))
+
+    @property
+    def direction(self) -> Floats:
+        return self.places.directions[self.places.best]
+
+    @property
+    def source(self) -> int | None:
+        """The point that it more likely came from than not."""
+        likely = np.flatnonzero(self._hosts[:-1].sum(axis=1) > 1 / 2)
+        return int(likely[0]) if len(likely) else None
+
+    @property
+    def radius(self) -> float:
+        """The error of its place, rad."""
+        misses = np.sqrt(self._distances**2 + self.places.areas / 6)
+        return _error(misses, self.places.probabilities)
+
+    @property
+    def may_be_flare(self) -> bool:
+        return self.places.flare_probability > constants.DOUBT
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether it may be a flare of the background, or from over a beam away."""
+        astray = self.places.probabilities @ (self._distances > self.fit.data.beam)
+        return self.may_be_flare or bool(astray > constants.DOUBT)
+
+    @cached_property
+    def ratio(self) -> float:
+        """The rise of the deviance without it, when the rest makes up for what it can."""
+        fit, own = self.fit, self.event.counts
+        if fit.data.variance is not None:
+            return float(fit.weights @ own**2) / self._loss
+        without = poisson_deviance(fit.data.counts, fit.mean - own, fit.inflation)
+        return max(without - fit.deviance, 0) / self._loss
+
+    @cached_property
+    def curve(self) -> Event:
+        """The event as it is from `direction`, which need not be where the fit has it."""
+        excess = self._excess.counts
+        return Event.through(self.fit.data, self.direction, self.event.window, excess, self.fit.weights)
+
+    def fluence(self, durations: Floats) -> tuple[float, float]:
+        """Return the fluence and its error, given the time that each slot of the `curve` spans."""
+        curve, places, flare = self.curve, self.places, self.places.flare_probability
+        slope = np.tile(durations @ curve.profile.basis, self.fit.data.groups)
+        covariance = invert(Rows.of(curve.columns).gram(self.fit.weights))[0]
+        total, variance = float(slope @ curve.values), self._loss * slope @ covariance @ slope
+        # From a place that was seen less well, the same counts mean more flux; from a flare, none.
+        factors = np.append(places.exposures[places.best] / places.exposures, 0)
+        of_place = _error(np.abs(factors - 1), np.append((1 - flare) * places.probabilities, flare))
+        return total, float(np.hypot(of_place * total, variance**0.5))
+
+    @cached_property
+    def _excess(self) -> Excess:
+        return Excess(self.fit, self.fit.residuals + self.event.counts)
+
+    @cached_property
+    def _loss(self) -> float:
+        """The factor by which fitting all else lowers its squared signal-to-noise ratio."""
+        values, plain = self.event.values, self.fit.weights @ self.event.counts**2
+        covariance = self.fit.information.covariance(self.fit.model.index_of(self.event))
+        return max(float(plain / (values @ invert(covariance)[0] @ values)), 1.0)
+
+    @cached_property
+    def _by_itself(self) -> Localization:
+        fit, own = self.fit, self.event.counts
+        signal = fit.weights * own**2
+        misfit = signal @ (fit.weights * fit.residuals**2) / signal.sum()
+        # A response that is wrong by some share bounds the signal-to-noise ratio at its inverse.
+        systematic = sum(each.size**2 for each in fit.model.parts_of(ResponseErrors)) * signal.sum()
+        episode = Episode(self._excess, self.event.window)
+        found = localize(episode, self.state.scan, self._loss * max(misfit, 1) + systematic)
+        assert found is not None
+        return found
+
+    @cached_property
+    def _hosts(self) -> Floats:
+        """The probability of each point, and lastly of none, with each cell: (points + 1, cells).
+
+        As many events are taken to come from the points as from all other places.
+        """
+        fit, cells, scan = self.fit, self._by_itself, self.state.scan
+        covariance = fit.information.covariance(fit.points.index[:, -2:])
+        variance = np.trace(covariance, axis1=1, axis2=2) * ~fit.points.held
+        variance = (variance[:, None] + cells.areas) / 2
+        apart = separation(fit.points.directions[:, None], cells.directions)
+        density = np.exp(-(apart**2) / (2 * variance)) / (2 * np.pi * variance)
+        field = np.count_nonzero(scan.found.plain.any(axis=1)) * scan.step**2
+        odds = np.vstack([density * field / max(len(density), 1), np.ones(len(cells.areas))])
+        return odds * cells.probabilities / (odds @ cells.probabilities).sum()
+
+    @cached_property
+    def _distances(self) -> Floats:
+        return separation(self.places.directions, self.direction)
+
+
+def _error(misses: Floats, chances: Floats) -> float:
+    """Return the error that holds the truth as one sigma does, and thrice of it all but `DOUBT`."""
+    levels = ONE_SIGMA, 1 - constants.DOUBT
+    usual, rare = np.quantile(misses, levels, weights=chances, method="inverted_cdf")
+    return float(max(usual, rare / constants.CHANCE_SIGMA))

@@ -1,0 +1,126 @@
+"""When an event may have happened: the blind search in place and time, and the cheap hints."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from reconstruction import constants
+from reconstruction.model.curves import Series
+from reconstruction.model.events import Window
+from reconstruction.model.fit import Fit
+from reconstruction.model.segments import strongest_box
+from reconstruction.numerics.sparse import sums_by
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.compiled import kernel
+from telescope_sim.modulation.block_kernels import Blocks
+from telescope_sim.modulation.matrix import ModulationMatrix
+from telescope_sim.modulation.tiles import TILE
+
+_COARSE, _FINE = constants.BOX_STEPS
+_TINY = 1e-300
+
+
+def blind_windows(matrix: ModulationMatrix, fit: Fit, least: float) -> Iterator[Window]:
+    """Yield the windows in which the residuals at some place rise by a chi2 of `least`.
+
+    Each tile of places offers its best, and the strongest come first.
+    """
+    data, found = fit.data, []
+    pulls = data.weight * fit.weights * fit.residuals
+    # With a third of the excess in its variance, a chi2 is a little under the Poisson deviance.
+    skew = 1 + (data.variance is None) * fit.residuals / (3 * fit.variance)
+    arrays = data.layout.slot, pulls, data.weight**2 * fit.weights * skew
+    matrix.for_each(lambda blocks: found.append(_best_boxes(blocks, *arrays)))
+    boxes = np.vstack(found)
+    for _, start, stop in sorted(boxes[boxes[:, 0] > least].tolist(), reverse=True):
+        yield Window(int(start), int(stop))
+
+
+def flare_windows(fit: Fit, flares: Floats, least: float) -> Iterator[Window]:
+    """Yield the windows in which some fitted counts have a chi2 of `least`."""
+    strength = sums_by(fit.data.layout.slot, fit.weights * flares.clip(0) ** 2)
+    # A flare lasts while it is above half the noise of a slot.
+    for (run,) in ndimage.find_objects(ndimage.label(strength > 0.5**2)[0]):
+        if strength[run].sum() > least:
+            yield Window(run.start, run.stop)
+
+
+def brightest_window(series: Series) -> Window:
+    """Return the stretch of a series that stands highest above the rest, with its tails."""
+    mean = series.weights @ series.values / series.weights.sum()
+    above = series._replace(values=series.values - mean)
+    _, start, stop = strongest_box(above.weights * above.values, above.weights, _FINE, True)
+    return _with_tails(above, *_trimmed(above, start, stop))
+
+
+def whole_window(series: Series, near: Window) -> Window:
+    """Return the strongest stretch above zero that is near a window, with its tails."""
+    first, last = np.searchsorted(series.slots, near.widened())
+    sums, weights = (series.weights * series.values)[first:last], series.weights[first:last]
+    _, start, stop = strongest_box(sums, weights, _FINE, False)
+    return _with_tails(series, *_trimmed(series, first + start, first + stop))
+
+
+def _trimmed(series: Series, start: int, stop: int) -> tuple[int, int]:
+    """Return the likeliest part of a stretch, if durations are even in their logarithm.
+
+    So an event reaches across the days between two scans only if both show it.
+    """
+    times, step = series.layout.times[series.slots], series.layout.step
+    sums, weights = (np.append(0, np.cumsum(series.weights * each)) for each in (series.values, 1))
+
+    def likeliest(starts: Integers, stops: Integers) -> tuple[int, int]:
+        ratios = (sums[stops] - sums[starts]).clip(0) ** 2 / (weights[stops] - weights[starts] + _TINY)
+        best = np.argmax(ratios - 4 * np.log(times[stops - 1] - times[starts] + step))
+        return int(starts[best]), int(stops[best])
+
+    for _ in range(2):
+        start, stop = likeliest(np.arange(start, stop), np.full(stop - start, stop))
+        start, stop = likeliest(np.full(stop - start, start), np.arange(start, stop) + 1)
+    return start, stop
+
+
+def _with_tails(series: Series, start: int, stop: int) -> Window:
+    """Widen a stretch of a series while as long a time beside it holds a further rise."""
+    slots, times = series.slots, series.layout.times[series.slots]
+    sums = series.weights * series.values
+
+    def further(outward: Integers) -> int:
+        reach = times[stop - 1] - times[start] + 2 * series.layout.step
+        outward = outward[np.abs(times[outward] - times[outward[0]]) <= reach][1:]
+        ratios = np.cumsum(sums[outward]).clip(0) ** 2 / np.cumsum(series.weights[outward])
+        return int(np.argmax(np.append(constants.SLOPE_PRICE, ratios)))
+
+    while any(more := (further(np.arange(start, -1, -1)), further(np.arange(stop - 1, len(slots))))):
+        start, stop = start - more[0], stop + more[1]
+    return Window(int(slots[start]), int(slots[stop - 1]) + 1)
+
+
+@kernel
+def _best_boxes(blocks: Blocks, slot: Integers, pulls: Floats, information: Floats) -> Floats:
+    """Return for each tile the highest chi2 of any pixel and window, and that window."""
+    best = np.zeros((len(blocks.pixels), 3))
+    place, slots = np.full(slot.max() + 1, -1), np.empty(slot.max() + 1, np.int64)
+    for tile in range(len(best)):
+        first, rows = blocks.starts[tile], blocks.rows[blocks.starts[tile] : blocks.starts[tile + 1]]
+        count, places = 0, np.empty(len(rows), np.uint32)
+        for row in rows:
+            place[slot[row]] = 0
+        for each in range(len(place)):
+            if place[each] == 0:
+                place[each], slots[count], count = count, each, count + 1
+        for j, row in enumerate(rows):
+            places[j] = place[slot[row]]
+        place[slots[:count]] = -1
+        own_pulls, own_information = pulls[rows], information[rows]
+        for pixel in range(TILE if count else 0):
+            sums, weights = np.zeros((2, count))
+            for j in range(len(rows)):
+                value = blocks.values[TILE * first + pixel * len(rows) + j]
+                sums[places[j]] += value * own_pulls[j]
+                weights[places[j]] += value * value * own_information[j]
+            ratio, start, stop = strongest_box(sums, weights, _COARSE, False)
+            if ratio > best[tile, 0]:
+                best[tile, 0], best[tile, 1], best[tile, 2] = ratio, slots[start], slots[stop - 1] + 1
+    return best

@@ -1,0 +1,78 @@
+"""Bursts and transients: light from one place that lasts only for a while."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from reconstruction.model.curves import Series
+from reconstruction.model.data import Data
+from reconstruction.model.layout import Layout
+from reconstruction.model.part import LinearPart
+from reconstruction.model.segments import Division
+from reconstruction.numerics.information import Information
+from reconstruction.numerics.sparse import Entries, Rows
+from telescope_sim.arrays import Booleans, Floats, Integers
+
+
+class Window(NamedTuple):
+    """The slots of time from `start` up to `stop`, which is not among them."""
+
+    start: int
+    stop: int
+
+    def holds(self, slots: Integers) -> Booleans:
+        return (slots >= self.start) & (slots < self.stop)
+
+    def rows(self, layout: Layout) -> Integers:
+        return np.flatnonzero(self.holds(layout.slot))
+
+    def widened(self) -> "Window":
+        """Return the window with as much again on each side."""
+        return Window(2 * self.start - self.stop, 2 * self.stop - self.start)
+
+    def overlap(self, other: "Window") -> float:
+        """Return the share of the time of two windows that is in both."""
+        common = min(self.stop, other.stop) - max(self.start, other.start)
+        return max(common, 0) / (max(self.stop, other.stop) - min(self.start, other.start))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Event(LinearPart):
+    """The flux from `direction` follows `profile` within `window`, and is zero at other times.
+
+    It has a place of its own even if a point is there, so that it cannot pull that point. Each band
+    has its own values, one band after the other.
+    """
+
+    name: ClassVar[str] = "an event"
+    direction: Floats
+    window: Window
+    profile: Division
+
+    @classmethod
+    def through(
+        cls, data: Data, direction: Floats, window: Window, excess: Floats, weights: Floats
+    ) -> "Event":
+        """Return the event that fits the `excess` counts, at the price of its profile alone."""
+        rows, pattern = seen_from(data, direction)
+        rows, pattern = (each[window.holds(data.layout.slot[rows])] for each in (rows, pattern))
+        series = Series.of(data, rows, weights[rows], pattern, excess[rows], centered=False)
+        profile = Division.of(series, 0)
+        one, terms = profile.columns(data, rows, pattern), len(profile.values)
+        places = one.columns + terms * data.layout.band[one.rows]
+        columns = Entries.at(one.rows, places, one.values, (len(data), terms * data.groups))
+        pulls = columns.transposed_times(weights * excess)
+        values = Information(Rows.of(columns), weights).solve(pulls)
+        fields = {"direction": direction, "window": window, "profile": profile}
+        return cls(values=values, columns=columns, price=profile.price, **fields)
+
+    @property
+    def counts(self) -> Floats:
+        return self.columns.times(self.values)
+
+
+def seen_from(data: Data, direction: Floats) -> tuple[Integers, Floats]:
+    """Return the rows that see a direction, and their counts per unit flux."""
+    column = data.response.columns(direction)
+    return column.indices[column.data > 0], column.data[column.data > 0]
