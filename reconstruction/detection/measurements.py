@@ -104,7 +104,23 @@ class Outcome:
         sums = np.repeat(np.eye(periods), len(spectrum), axis=1)
         errors = Assessor(fit, scanner.least_exposure, population, sums).errors(own)
         errors.flags[np.isin(own, self.match[self.known.merged]), FLAGS.index("blend")] = True
-        return errors
+        return self._with_events(errors, fit, own, periods)
+
+    def _with_events(self, errors: Errors, fit: Fit, own: Integers, periods: int) -> Errors:
+        """Flag the sources of events. Their fluxes are without those, but may be read as means.
+
+        So an error also spans what the events add to the mean, as far as the flux stays clear.
+        """
+        added = np.zeros(len(fit.points))
+        for each in self.transients:
+            if each.source is not None:
+                errors.flags[own == each.source, FLAGS.index("variable")] = True
+                added[each.source] += each.event.counts.sum() * fit.data.groups
+        if not added.any() or periods > 1:
+            return errors
+        mean = added[own] / fit.prediction.points.exposures[own].clip(np.finfo(float).tiny)
+        share = np.fmin(mean / np.abs(errors.flux[:, 0]), 1 / constants.CHANCE_SIGMA)
+        return errors._replace(flux_error=np.hypot(errors.flux_error, share[:, None] * errors.flux))
 
     @cached_property
     def transients(self) -> list[Transient]:
