@@ -4,13 +4,19 @@ VENV ?= .venv
 SEED ?= 0
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-statistical test-oldest lint bench validate api clean
+.PHONY: demo test test-sherpa test-statistical test-oldest lint bench validate api clean
 
 demo: $(VENV)/.core
 	$(BIN)/slatscope run galactic-center --out results/galactic-center --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
+# Sherpa fits the spectra that are written. Without it, `make test` skips that one test.
+test-sherpa: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable '.[test-sherpa]'
+	$(BIN)/python -c 'import sherpa.astro.ui'
+	$(BIN)/pytest tests/reconstruction/products/test_spectra.py
 
 # The reconstruction's promises over many seeds. The trials share the cores among themselves.
 test-statistical: $(VENV)/.dev

@@ -4,6 +4,7 @@ from .imager import Imager as Imager
 from .imager import reconstruct as reconstruct
 from .products.result import Result as Result
 from .solvers.bootstrap import bootstrap as bootstrap
+from .solvers.convolution import convolution_matrix as convolution_matrix
 from .solvers.correlation import cross_correlation as cross_correlation
 from .solvers.correlation import intrinsic_resolution as intrinsic_resolution
 from .solvers.correlation import resolution_function as resolution_function

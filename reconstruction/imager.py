@@ -31,8 +31,12 @@ from reconstruction.solvers.bootstrap import resample
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
+from telescope_sim.instrument.instrument import assuming
 from telescope_sim.modulation.matrix import DEFAULT_MEMORY
 from telescope_sim.observation import Observation
+from telescope_sim.observation.intervals import Intervals
+from telescope_sim.observation.observation import with_instrument
+from telescope_sim.sources.spectra import Spectrum
 
 Progress = Callable[[int, int], None]
 
@@ -48,11 +52,12 @@ def reconstruct(
     false_alarm: float = 0.01,
     systematic: float | None = None,
     catalog: str | PathLike[str] | Table | None = None,
-    interval: u.Quantity | None = None,
+    interval: u.Quantity | str | None = None,
     bootstrap: int = 0,
     seed: int = 0,
     memory: u.Quantity | float | None = None,
     progress: Progress | None = None,
+    spectrum: Spectrum | None = None,
 ) -> Result:
     """Make an image, a source list and a background from counts.
 
@@ -83,8 +88,10 @@ def reconstruct(
     catalog : path or Table, optional
         Known positions. They are in the model from the start, with free fluxes, and only what
         remains is searched for. ``result.photometry`` has them all, detected or not.
-    interval : Quantity, optional
-        Measure the known positions in intervals of this length.
+    interval : Quantity or "scan", optional
+        Make ``result.photometry`` the light curves of the known positions and the detections, in
+        intervals of this length or with a point for each scan. A scan ends at a gap of over an
+        hour, and where one of several observations ends before the next.
     bootstrap : int
         The number of resamplings behind ``result.maps["ERROR"]``.
     seed : int
@@ -93,6 +100,9 @@ def reconstruct(
         What stored matrices may take, 1 GB by default. Larger ones are recomputed when needed.
     progress : callable, optional
         Called with (done, total) as the work proceeds.
+    spectrum : PowerLaw, CutoffPowerLaw or another spectrum, optional
+        The shape that turns counts into photons within each band, for all sources. The default is
+        the Crab's. The flux in each band stays free.
 
     Returns
     -------
@@ -124,10 +134,13 @@ class Imager:
             kind = type(observation).__name__
             raise InputError(f"expected an Observation, not {kind}; Observation.read opens a file")
         self._settings = Settings.checked(**settings)
+        self._instrument = observation.instrument
+        if self._settings.spectrum is not None:
+            self._instrument = assuming(self._instrument, self._settings.spectrum)
         self._observation = observation
         if not (observation.response.weight > 0).any():
             raise InputError("no row sees the sky: every detector is blind or has no exposure")
-        self._layout = Layout.of(observation, self._settings.interval)
+        self._layout, self._intervals = _laid_out(self._as_assumed(observation), self._settings)
         memory = self._settings.memory
         self._memory = DEFAULT_MEMORY if memory is None else memory
         self._scanner = Scanner(self._layout.response, self._settings.false_alarm, self._memory)
@@ -140,10 +153,17 @@ class Imager:
         """Reconstruct `observation`, which must have the rows that the imager was built for."""
         self._check_same_rows(observation)
         settings, counter = self._settings, _Counter(progress, 1 + self._settings.bootstrap)
-        outcome = self._search(Data.of(observation, self._layout), counter)
+        outcome = self._search(Data.of(self._as_assumed(observation), self._layout), counter)
         drawing = Drawing(outcome.fit, self._canvas_for(outcome))
         error = self._bootstrap(drawing, counter) if settings.bootstrap else None
-        return Result(observation, settings, outcome, drawing, self._picture(drawing), error)
+        found = outcome, drawing, self._picture(drawing), error
+        return Result(observation, settings, self._instrument, self._intervals, *found)
+
+    def _as_assumed(self, observation: Observation) -> Observation:
+        """Return the observation with the response that it has to the assumed spectrum."""
+        if self._settings.spectrum is None:
+            return observation
+        return with_instrument(observation, self._instrument)
 
     def _search(self, data: Data, counter: "_Counter") -> Outcome:
         model, size = steady_model(data), self._settings.systematic
@@ -214,6 +234,17 @@ class Imager:
                 "this observation has another instrument or schedule than the imager was built "
                 "for; build a new Imager, or call reconstruct"
             )
+
+
+def _laid_out(observation: Observation, settings: Settings) -> tuple[Layout, Intervals | None]:
+    """Return the rows to fit, and the intervals that their `period` refers to."""
+    layout = Layout.of(observation, length := settings.interval_length)
+    if settings.interval is None:
+        return layout, None
+    intervals = Intervals.lasting(observation, length) if length else Intervals.scans(observation)
+    period, fitted = np.empty_like(layout.period), layout.place >= 0
+    period[layout.place[fitted]] = intervals.of_row[fitted]
+    return replace(layout, period=period), intervals
 
 
 @dataclass

@@ -22,6 +22,7 @@ from telescope_sim.sky.catalogs import known_positions
 from telescope_sim.sky.positions import sources_of_one_flux
 from telescope_sim.sources.population import scaled
 from telescope_sim.sources.shapes import Source
+from telescope_sim.sources.spectra import Spectrum
 from telescope_sim.sources.variation import Variation
 from telescope_sim.tables.choices import SETTINGS, Choices, worded
 from telescope_sim.tables.reading import InputTable
@@ -118,12 +119,18 @@ class Builder:
         factors = _each(tables, place, lambda table: self._of_kind(VARIATIONS, table))
         return reduce(mul, factors) if factors else None
 
+    def spectrum(self, table: Any) -> Spectrum:
+        """Return the spectrum of one of the `SPECTRA`."""
+        return self._of_kind(SPECTRA, table)
+
     def imaging(self, table: ImagingTable) -> dict[str, Any]:
         """Return keyword arguments for `reconstruct`."""
         options = table.model_dump(exclude_none=True, exclude={"columns", "units"})
         if table.grid is not None:
             with located("grid"):
                 options["grid"] = self._call(_grid, table.grid)
+        if table.spectrum is not None:
+            options["spectrum"] = self._argument("spectrum", table.spectrum)
         if isinstance(table.catalog, str):
             choices = Choices(table.columns or {}, table.units or {}, SETTINGS)
             options["catalog"] = known_positions(self.path(table.catalog), choices)
@@ -155,11 +162,13 @@ class Builder:
                 raise InputError(f"{error}{remedy}") from None
 
     def _one_schedule(self, kinds: Kinds, table: Keys) -> sim.Schedule:
-        schedule = self._of_kind(kinds, table, others=["dither"])
-        if "dither" not in table:
-            return schedule
-        with located("dither"):
-            return self._call(schedule.dither, table["dither"])
+        changes = ("repeat", "dither")  # In this order, each repeat has its own dither.
+        schedule = self._of_kind(kinds, table, others=changes)
+        for change in changes:
+            if change in table:
+                with located(change):
+                    schedule = self._call(getattr(schedule, change), table[change])
+        return schedule
 
     def _source(self, table: Keys) -> Any:
         return self._of_kind(SOURCES, {"kind": "point"} | table)
@@ -200,7 +209,7 @@ class Builder:
         with located(key):
             if key in ("columns", "units") and not isinstance(value, dict):
                 raise InputError('must be a table such as { TIME = "..." }')
-            return self._of_kind(SPECTRA, value) if key.endswith("spectrum") else value
+            return self.spectrum(value) if key.endswith("spectrum") else value
 
 
 def position(table: Any, place: str) -> SkyCoord:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from reconstruction.products.directory import result_directory
-from reconstruction.products.output import POSSIBLE_FILES, write_summary
+from reconstruction.products.output import earlier_files, write_summary
 from scenarios.experiments import Outcome, run_experiment
 from scenarios.library import locate
 from scenarios.progress import Report
@@ -35,7 +35,7 @@ class ExperimentRun:
             "numbers": self.outcome.numbers,
         }
         figures = {"overview.png": self.outcome.figure}
-        stale = (*POSSIBLE_FILES, *stale_counts(directory))
+        stale = (*earlier_files(directory), *stale_counts(directory))
         with result_directory(directory, figures, overwrite=overwrite, stale=stale) as stage:
             write_summary(summary, stage / "summary.json")
 

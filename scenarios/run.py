@@ -84,7 +84,7 @@ class Run:
     def write(self, directory: str | Path, *, overwrite: bool = False) -> None:
         """Write the files of the result, the counts, the true image and the comparison."""
         figures = {**output.figures_of(self.result), "overview.png": self.figure}
-        stale = output.POSSIBLE_FILES
+        stale = output.earlier_files(directory)
         with result_directory(directory, figures, overwrite=overwrite, stale=stale) as stage:
             output.write_products(self.result, stage)
             self.result.observation.write(stage / "observation.fits")

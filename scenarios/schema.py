@@ -71,6 +71,7 @@ class ImagingTable(_Table):
     columns: dict[str, str] | None = None
     units: dict[str, str] | None = None
     interval: Any = None
+    spectrum: Keys | None = None
     bootstrap: int | None = None
     memory: Any = None
 

@@ -11,15 +11,17 @@ from reconstruction.detection.catalog import Catalog
 from reconstruction.imaging.methods import METHODS
 from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
+from telescope_sim.sources.spectra import Spectrum
 from telescope_sim.tables.toml import suggest
 from telescope_sim.values import number, quantity, whole_number
 
 BACKGROUNDS = ("auto", "steady")
+SCAN = "scan"
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The arguments of `reconstruct`; `pixel` in rad, `interval` in s, `memory` in bytes."""
+    """The arguments of `reconstruct`: `pixel` in rad, a length of time in s, `memory` in bytes."""
 
     method: str = "direct-demodulation"
     iterations: int | None = None
@@ -29,10 +31,16 @@ class Settings:
     false_alarm: float = 0.01
     systematic: float | None = None
     catalog: Catalog | None = None
-    interval: float | None = None
+    interval: float | str | None = None
     bootstrap: int = 0
     seed: int = 0
     memory: float | None = None
+    spectrum: Spectrum | None = None
+
+    @property
+    def interval_length(self) -> float | None:
+        """The `interval`, if it is a length of time."""
+        return None if isinstance(self.interval, str) else self.interval
 
     @classmethod
     def checked(cls, **given: Any) -> "Settings":
@@ -42,10 +50,10 @@ class Settings:
         given = vars(cls()) | given
         if not isinstance(given["grid"], Grid | None):
             raise InputError(f"grid must be a Grid, not {given['grid']!r}")
+        if not isinstance(given["spectrum"], Spectrum | None):
+            raise InputError(f"spectrum must be one such as PowerLaw(3), not {given['spectrum']!r}")
         if given["grid"] is not None and given["pixel"] is not None:
             raise InputError("give a grid or a pixel size, not both")
-        if given["interval"] is not None and given["catalog"] is None:
-            raise InputError("interval needs a catalog of the positions to measure")
         if whole_number(given["bootstrap"], "bootstrap", at_least=0) == 1:
             raise InputError("bootstrap needs at least 2 samples, or 0 for none")
         optional: dict[str, Any] = {
@@ -55,7 +63,7 @@ class Settings:
                 number, name="systematic", at_least=0, at_most=RESPONSE_ERRORS[1]
             ),
             "catalog": Catalog.of,
-            "interval": lambda length: quantity(length, "interval", u.s, above=0).value,
+            "interval": _interval,
             "memory": _bytes,
         }
         given |= {key: read(given[key]) for key, read in optional.items() if given[key] is not None}
@@ -77,6 +85,15 @@ def _choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     if word not in choices:
         raise InputError(f"unknown {name} {value!r}; {suggest(word, choices)}")
     return word
+
+
+def _interval(value: Any) -> float | str:
+    if isinstance(value, str) and value.strip().lower() == SCAN:
+        return SCAN
+    try:
+        return float(quantity(value, "interval", u.s, above=0).value)
+    except InputError as error:
+        raise InputError(f"{error}; give a length of time, or {SCAN!r}") from None
 
 
 def _bytes(value: Any) -> float:

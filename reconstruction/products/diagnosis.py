@@ -88,10 +88,9 @@ def fit_warnings(outcome: Outcome, quality: dict[str, Any]) -> list[str]:
             "error common to all detectors may not show; check the instrument, or calibrate it"
         )
     if len(variable := fit.model.variable):
-        warnings.append(
-            f"variable in time, so that FLUX is a mean: {', '.join(names[i] for i in variable)}; "
-            "a catalog and an interval give light curves"
-        )
+        remedy = "" if fit.data.layout.period.any() else "; an interval gives light curves"
+        varying = ", ".join(names[i] for i in variable)
+        warnings.append(f"variable in time, so that FLUX is a mean: {varying}{remedy}")
     travel = np.ptp(fit.data.layout.response.axes[:, 2], axis=0).max()
     if len(fit.points) and travel < constants.MERGED_MOTION * fit.data.beam:
         warnings.append(

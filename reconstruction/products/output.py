@@ -14,12 +14,13 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import QTable
 
-from reconstruction.products import plots, residual_plots
+from reconstruction.products import light_curves, plots, residual_plots, spectra
 from reconstruction.products.directory import Figures, result_directory
 from reconstruction.products.healpix import Resampler
 from reconstruction.products.protocols import Contents
 from reconstruction.products.tables import directions_of
 from telescope_sim.grid import Grid
+from telescope_sim.missions.ogip.spectra import response_file, write_spectrum
 from telescope_sim.schedule.table import VERSION_KEY
 from telescope_sim.tables.writing import header_text, write_table
 
@@ -35,12 +36,13 @@ FILES = (
     "background.ecsv",
     "background.png",
 )
-#: All that a result or a run may write, but for counts. Left behind, one would pass for part of a
-#: newer result.
+#: All that a result or a run may write, but for counts and spectra. Left behind, one would pass for
+#: part of a newer result.
 POSSIBLE_FILES = (
     *FILES,
     "healpix.fits",
     "photometry.ecsv",
+    "photometry.png",
     "truth.fits",
     "comparison.ecsv",
     "cases.ecsv",
@@ -62,18 +64,33 @@ def write_result(
     result: Contents, directory: str | PathLike[str], *, overwrite: bool, stale: Iterable[str] = ()
 ) -> None:
     """Write the files of a result. With `overwrite`, those of an earlier one go, and `stale`."""
-    stale = (*POSSIBLE_FILES, *stale)
+    stale = (*earlier_files(directory), *stale)
     with result_directory(directory, figures_of(result), overwrite=overwrite, stale=stale) as stage:
         write_products(result, stage)
         write_summary(result.summary, stage / "summary.json")
 
 
+def earlier_files(directory: str | PathLike[str]) -> list[str]:
+    """Return the `POSSIBLE_FILES`, and the spectra that the summary in a directory lists.
+
+    Any other spectrum there is the user's own.
+    """
+    directory = Path(directory).expanduser()
+    try:
+        listed = list(json.loads((directory / "summary.json").read_bytes())["spectra"])
+    except (OSError, ValueError, LookupError, TypeError):
+        listed = []
+    # An edited summary must not lead to any other file.
+    own = [Path(name) for name in map(str, listed) if spectra.FILE_NAME.fullmatch(name)]
+    return [*POSSIBLE_FILES, *(each.as_posix() for each in (*own, *map(response_file, own)))]
+
+
 def figures_of(result: Contents) -> Figures:
     """Return the figures that are written with a result."""
-    return {
-        "overview.png": partial(plots.overview, result),
-        "background.png": partial(residual_plots.background_figure, result),
-    }
+    figures = {"overview.png": plots.overview, "background.png": residual_plots.background_figure}
+    if result.summary["intervals"] and result.photometry:
+        figures["photometry.png"] = light_curves.light_curve_figure
+    return {name: partial(draw, result) for name, draw in figures.items()}
 
 
 def write_products(result: Contents, directory: Path) -> None:
@@ -99,6 +116,10 @@ def write_products(result: Contents, directory: Path) -> None:
         if table is not None:
             write_versioned(table, directory / f"{name}.ecsv")
     (directory / "sources.reg").write_text(regions(result), encoding="ascii")
+    shared = dict(_header({**keywords, "TELESCOP": summary["instrument"]}))
+    for file, spectrum, own in result._spectra:
+        (directory / file).parent.mkdir(exist_ok=True)
+        write_spectrum(spectrum, directory / file, shared | own)
 
 
 def write_maps(

@@ -1,17 +1,18 @@
 """What the modules that draw and write need of a result, which itself calls on them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
 from astropy import units as u
 from astropy.table import QTable
 
+from reconstruction.products.spectra import SourceSpectrum
 from telescope_sim.grid import Grid
 from telescope_sim.observation import Observation
 
 
 class Contents(Protocol):
-    """The public attributes of a `Result`."""
+    """The public attributes of a `Result`, and the spectra that only its files show."""
 
     @property
     def observation(self) -> Observation: ...
@@ -31,3 +32,5 @@ class Contents(Protocol):
     def rows(self) -> QTable: ...
     @property
     def summary(self) -> dict[str, Any]: ...
+    @property
+    def _spectra(self) -> Iterator[SourceSpectrum]: ...

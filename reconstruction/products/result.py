@@ -1,6 +1,6 @@
 """What a reconstruction returns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.metadata import version
@@ -8,21 +8,25 @@ from os import PathLike
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from astropy import units as u
 from astropy.table import QTable
 
 from reconstruction.detection.measurements import Outcome
 from reconstruction.imaging.canvas import Drawing
 from reconstruction.imaging.methods import Picture
-from reconstruction.imaging.settings import Settings
+from reconstruction.imaging.settings import SCAN, Settings
 from reconstruction.numerics.blas import one_blas_thread
 from reconstruction.products import diagnosis, tables
 from reconstruction.products.maps import standard_maps
-from reconstruction.products.photometry import measure_known
+from reconstruction.products.photometry import measure
+from reconstruction.products.spectra import SourceSpectrum, source_spectra, spectrum_files
 from telescope_sim.arrays import Floats
 from telescope_sim.display import counted, html
 from telescope_sim.grid import Grid
+from telescope_sim.instrument.instrument import Instrument
 from telescope_sim.observation import Observation
+from telescope_sim.observation.intervals import Intervals
 from telescope_sim.values import PHOTON_FLUX
 
 if TYPE_CHECKING:
@@ -43,10 +47,12 @@ class Result:
 
     observation: Observation
     _settings: Settings
+    _instrument: Instrument  # with the spectrum that was assumed
+    _intervals: Intervals | None
     _outcome: Outcome
     _drawing: Drawing
     _picture: Picture
-    _error: Floats | None = None
+    _error: Floats | None
 
     @property
     def image(self) -> u.Quantity:
@@ -79,12 +85,12 @@ class Result:
     def photometry(self) -> QTable | None:
         """FLUX, FLUX_ERR and a 95% UPPER_LIMIT at each position of the catalog, if one was given.
 
-        With an interval there is a row for each position and interval, with TIME and DURATION.
-        Values are NaN where a position was not seen.
+        Values are NaN where a position was not seen. With an interval these are light curves: a
+        row for each known or detected source and each interval that saw it, with TIME and DURATION.
         """
-        if self._settings.catalog is None:
+        if self._settings.catalog is None and self._intervals is None:
             return None
-        return measure_known(self._outcome, self.observation, self._settings.interval)
+        return measure(self._outcome, self.observation.band_names, self._intervals)
 
     @cached_property
     @one_blas_thread()
@@ -130,6 +136,11 @@ class Result:
                 "the schedule is folded, so its times are good only to the length of a fold; use "
                 "intervals of whole folds, or simulate without fold"
             )
+        if settings.interval == SCAN and self._intervals and len(self._intervals.start) == 1:
+            warnings.append(
+                "the counts are all one scan, with no gap of over an hour; give a file for each "
+                "scan, or a length of time as the interval"
+            )
         if not (self._picture.converged or settings.iterations):
             iterations = counted(self._picture.iterations, "iteration")
             warnings.append(f"the {settings.method} image did not converge in {iterations}")
@@ -151,7 +162,8 @@ class Result:
                 "false_alarm": settings.false_alarm,
                 "systematic": settings.systematic,
                 "known_positions": len(settings.catalog.names) if settings.catalog else 0,
-                "interval_s": settings.interval and float(settings.interval),
+                "interval_s": settings.interval_length,
+                "spectrum": settings.spectrum and repr(settings.spectrum),
                 "bootstrap": settings.bootstrap,
                 "bootstrap_seed": settings.seed,
             },
@@ -166,6 +178,9 @@ class Result:
             "image": {"converged": self._picture.converged, "iterations": self._picture.iterations},
             "sources": len(self.sources),
             "extended": len(self.extended),
+            "unseen_known_positions": int((~self._outcome.known.seen).sum()),
+            "intervals": len(self._intervals.start) if self._intervals else 0,
+            "spectra": spectrum_files(self._outcome),
             "warnings": list(self.warnings),
         }
 
@@ -196,3 +211,8 @@ class Result:
     @one_blas_thread()
     def _quality(self) -> dict[str, Any]:
         return diagnosis.fit_quality(self._outcome)
+
+    @property
+    def _spectra(self) -> Iterator[SourceSpectrum]:
+        fitted = np.unique(self.observation.channel_index[self._outcome.fit.data.layout.place >= 0])
+        return source_spectra(self._outcome, [self._instrument.channels[i] for i in fitted])

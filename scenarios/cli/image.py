@@ -44,7 +44,16 @@ _HELP = {
     "--false-alarm": ("P", "The chance of a false source in the whole field. [default: 0.01]"),
     "--systematic": ("FRACTION", "The relative error of the response. [default: estimated]"),
     "--catalog": ("FILE", "Known positions, to measure and to name detections by."),
-    "--interval": ("TIME", "Measure the known positions in intervals: 600 (s) or 10min."),
+    "--interval": (
+        "TIME",
+        "Make light curves, in intervals of 600 (s) or 10min; or 'scan', for a point from each "
+        "file or stretch between gaps of over an hour.",
+    ),
+    "--spectrum": (
+        "INDEX|KIND,KEY=VALUE",
+        "The shape assumed within each band: a photon index, or one such as "
+        "cutoff-power-law,index=1,cutoff=5keV. [default: the Crab's]",
+    ),
     "--bootstrap": ("N", "Resample N times for an error map."),
     "--seed": ("N", "Seeds the bootstrap. [default: 0]"),
     "--memory": ("SIZE", "What stored matrices may take: 2 (GB) or 200MB. [default: 1]"),
@@ -73,6 +82,7 @@ def image(
     systematic: Annotated[float | None, _option("--systematic")] = None,
     catalog: Annotated[Path | None, _option("--catalog")] = None,
     interval: Annotated[str | None, _option("--interval")] = None,
+    spectrum: Annotated[str | None, _option("--spectrum")] = None,
     bootstrap: Annotated[int | None, _option("--bootstrap")] = None,
     seed: Annotated[int | None, _option("--seed")] = None,
     memory: Annotated[str | None, _option("--memory")] = None,
@@ -87,6 +97,7 @@ def image(
     """
     from reconstruction import reconstruct
     from reconstruction.products.output import FILES, write_result
+    from scenarios.cli.spectrum import parse_spectrum
     from scenarios.progress import progress_bar
     from scenarios.run import stale_counts
     from telescope_sim.sky.catalogs import known_positions
@@ -103,6 +114,7 @@ def image(
         "systematic": systematic,
         "catalog": catalog and known_positions(catalog, for_catalog),
         "interval": _with_unit(interval, "s"),
+        "spectrum": None if spectrum is None else parse_spectrum(spectrum),
         "bootstrap": bootstrap,
         "seed": seed,
         "memory": _with_unit(memory, "GB"),

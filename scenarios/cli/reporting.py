@@ -48,7 +48,7 @@ def print_findings(result: Result) -> None:
         print_table(result.extended, {**_place(result), "SIGMA": ".3f", **FLUX_FORMATS})
         typer.echo()
     if result.photometry is not None:
-        _print_known(result.photometry)
+        _print_known(result.photometry, result.summary["unseen_known_positions"])
     fit = result.summary["fit"]
     typer.echo(
         f"Fit to {fit['rows']:,} rows: chi-squared {fit['reduced_chi_squared']:.2f} per degree of "
@@ -58,15 +58,16 @@ def print_findings(result: Result) -> None:
         print_warning(warning)
 
 
-def _print_known(photometry: QTable) -> None:
+def _print_known(photometry: QTable, unseen: int) -> None:
     """Print what was measured, the clearest source first, and count what was not seen."""
     seen = photometry[photometry["FLUX_ERR"] > 0]
     if len(seen):
         if "TIME" not in seen.colnames:
             seen.sort("SIGNIFICANCE", reverse=True)
-        typer.echo("Measured at known positions (photons/cm2/s)")
+        title = "Light curves (s, " if "TIME" in seen.colnames else "Measured at known positions ("
+        typer.echo(f"{title}photons/cm2/s)")
         print_table(seen, _KNOWN)
-    if unseen := len(set(photometry["NAME"]) - set(seen["NAME"])):
+    if unseen:
         typer.echo(f"Known positions that no detector saw: {unseen:,}")
     typer.echo()
 

@@ -59,18 +59,22 @@ class Band(Described):
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """One detector in one band, or in no band. `background` is in counts/cm2/s."""
+    """One detector in one band, or in no band. `background` is in counts/cm2/s.
+
+    The area and the leakage are averaged over the band for a source of the `assumed` spectrum.
+    """
 
     detector: Detector
     band: Band | None
     background: float
+    assumed: Spectrum = CRAB_SPECTRUM
 
     @cached_property
     def effective_area(self) -> float:
-        """On-axis counts/s for a Crab-like source of 1 photon/cm2/s in the band: cm2."""
+        """On-axis counts/s for a source of 1 photon/cm2/s in the band: cm2."""
         if self.band is None:
             return float(self.detector.open_area.value * self.detector.efficiency)
-        return self.count_rate(CRAB_SPECTRUM) / CRAB_SPECTRUM.photon_integral(self.band.edges)
+        return self.count_rate(self.assumed) / self.assumed.photon_integral(self.band.edges)
 
     def count_rate(self, spectrum: Spectrum) -> float:
         """On-axis counts/s, before dead time, if ``spectrum.photons`` are in photons/cm2/s."""
@@ -120,7 +124,7 @@ class Channel:
         if self._leakage is None or self.band is None:
             return None
         edges, area = self.area_by_energy
-        table, cut = self._leakage.table(CRAB_SPECTRUM.photons(edges) * area)
+        table, cut = self._leakage.table(self.assumed.photons(edges) * area)
         if cut > _MOST_CUT:
             along_u, along_v = detector.fwhm.value
             warn(

@@ -23,7 +23,7 @@ from telescope_sim.instrument.mass import masses
 from telescope_sim.instrument.spectral import SpectralResponse, grouped, origin
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.schedule.turns import turn
-from telescope_sim.sources.spectra import energy_edges
+from telescope_sim.sources.spectra import Spectrum, energy_edges
 from telescope_sim.tables.toml import read_toml, suggest, write_toml
 from telescope_sim.values import Described, check_keys, label, located, store
 
@@ -189,6 +189,23 @@ def channel_name(instrument: Instrument, place: int) -> str:
     channel = instrument.channels[place]
     band = f" {channel.band.name}" if channel.band and len(instrument.bands) > 1 else ""
     return channel.detector.name + band
+
+
+def assuming(instrument: Instrument, spectrum: Spectrum) -> Instrument:
+    """The instrument whose channels assume `spectrum` within each band. Files do not keep that."""
+    if not instrument.bands:
+        raise InputError(
+            "a spectrum needs energies; give the instrument a [[band]], or leave it out"
+        )
+    for band in instrument.bands:
+        if not 0 < spectrum.photon_integral(band.edges) < np.inf:
+            raise InputError(
+                f"the spectrum has no photons in the band {band.name!r}; give one that spans all "
+                "the bands"
+            )
+    other = replace(instrument)
+    store(other, channels=tuple(replace(each, assumed=spectrum) for each in instrument.channels))
+    return other
 
 
 def editable(instrument: Instrument) -> dict[str, Any]:

@@ -23,11 +23,13 @@ def merged_instrument(
             "an instrument with energy bands cannot be joined with one that has none, since "
             "their fluxes differ in meaning; give each a [[band]]"
         )
-    same = all(instrument == first for instrument in instruments)
+    # Comparing detectors is slow, and a hundred scans may share one instrument.
+    contents = [repr(instrument.to_dict()) for instrument in instruments]
+    distinct = dict(zip(contents, instruments, strict=True))
     bands: list[Any] = []
     detectors: list[Any] = []
-    band_places, detector_places = [], []
-    for instrument in instruments:
+    to_band, to_detector = {}, {}
+    for content, instrument in distinct.items():
         places = [_place(band, bands, instrument.name) for band in instrument.bands]
         names = {
             band.name: bands[to].name for band, to in zip(instrument.bands, places, strict=True)
@@ -36,11 +38,11 @@ def merged_instrument(
             replace(detector, bands=[names[name] for name in detector.bands or names])
             for detector in instrument.detectors
         ]
-        band_places.append(np.array(places or [0]))
-        detector_places.append(np.array([_place(each, detectors, instrument.name) for each in own]))
+        to_band[content] = np.array(places or [0])
+        to_detector[content] = np.array([_place(each, detectors, instrument.name) for each in own])
     name = " + ".join(dict.fromkeys(instrument.name for instrument in instruments))
-    merged = first if same else Instrument(detectors, name=name, bands=bands)
-    return merged, detector_places, band_places
+    merged = first if len(distinct) == 1 else Instrument(detectors, name=name, bands=bands)
+    return merged, [to_detector[each] for each in contents], [to_band[each] for each in contents]
 
 
 def _place(item: Any, items: list[Any], owner: str) -> int:
@@ -61,8 +63,9 @@ def start_times(
     for schedule, detector, band in zip(schedules, detectors, bands, strict=True):
         start = schedule.time.value
         rows = np.array([detector, band, start, start + schedule.exposure.value])
+        meanwhile = taken[:, (taken[3] > rows[2].min()) & (taken[2] < rows[3].max())]
         together, *apart = (
-            overlapping(*each).sum() for each in (np.hstack([taken, rows]), taken, rows)
+            overlapping(*each).sum() for each in (np.hstack([meanwhile, rows]), meanwhile, rows)
         )
         if together > sum(apart):
             rows[2:] += taken[3].max() - start.min()

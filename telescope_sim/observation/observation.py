@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
+from scipy.sparse import csc_array
 
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.display import counted, html
 from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
 from telescope_sim.instrument.instrument import Instrument, channel_name
+from telescope_sim.modulation.geometry import unit_vectors
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
 from telescope_sim.observation.checks import column, require
@@ -183,7 +186,7 @@ class Observation:
         detectors = [to[part.detector_index] for to, part in zip(to_detector, parts, strict=True)]
         bands = [to[part.band_index] for to, part in zip(to_band, parts, strict=True)]
         columns["time"] = start_times(schedules, detectors, bands) * u.s
-        return cls(
+        joined = cls(
             instrument,
             Schedule(**columns),
             np.concatenate(detectors),
@@ -191,6 +194,11 @@ class Observation:
             seed=parts[0].seed if len(parts) == 1 else None,
             **_measurements(parts),
         )
+        # Each part keeps the parts that it was itself joined from.
+        own = [part_of_rows(part) for part in parts]
+        firsts = np.cumsum([0] + [each.max() + 1 for each in own])
+        store(joined, _part=np.concatenate(list(map(np.add, own, firsts))))
+        return joined
 
     def to_table(self) -> QTable:
         """The rows as a table, with the instrument and the seed in its ``meta``."""
@@ -221,7 +229,9 @@ class Observation:
         if len(self.band_names) > 1 and self._loses_time:
             arrays["known_live_time"] = self.live_time  # Bands left out have cost time too.
         picked = {name: array[rows] for name, array in arrays.items()}
-        return replace(self, schedule=self.schedule.select(rows), **picked)
+        selected = replace(self, schedule=self.schedule.select(rows), **picked)
+        store(selected, _part=part_of_rows(self)[rows])
+        return selected
 
     def with_counts(self, counts: np.ndarray, *, seed: int | None = None) -> Self:
         """The same rows with other counts. The geometry is shared, so this is fast."""
@@ -233,11 +243,24 @@ class Observation:
             store(other, response=response.with_weight(other._weight))
         return other
 
-    def matrix(self, grid: Grid) -> ModulationMatrix:
-        """The modulation matrix: counts in each row for 1 photon/cm2/s in each pixel of `grid`.
+    def matrix(self, grid: Grid | SkyCoord) -> ModulationMatrix | csc_array:
+        """The modulation matrix: counts in each row for 1 photon/cm2/s at each of some places.
 
-        It is a SciPy LinearOperator, and ``to_sparse()`` gives it as a sparse array.
+        With bands, that is the flux in the row's own band.
+
+        Parameters
+        ----------
+        grid : Grid or SkyCoord
+            For a grid, the matrix is a SciPy LinearOperator with a column for each pixel, and
+            ``to_sparse()`` writes it out. For positions it is a SciPy sparse array.
         """
+        if isinstance(grid, SkyCoord):
+            directions = unit_vectors(grid)
+            if not np.isfinite(directions).all():
+                raise InputError("positions must be finite")
+            return self.response.columns(directions)
+        if not isinstance(grid, Grid):
+            raise InputError(f"matrix needs a Grid or one SkyCoord, not {type(grid).__name__}")
         return ModulationMatrix(self.response, grid)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -369,6 +392,18 @@ class Observation:
                 self._dead_time * (events - 1) <= self.exposure.value,
                 "there are more counts than the dead time allows; check the instrument's dead_time",
             )
+
+
+def part_of_rows(observation: Observation) -> Integers:
+    """Which of the observations that were joined each row came from. Files do not keep this."""
+    return getattr(observation, "_part", np.zeros(len(observation), int))
+
+
+def with_instrument(observation: Observation, instrument: Instrument) -> Observation:
+    """The same rows, parts included, with another response."""
+    other = replace(observation, instrument=instrument)
+    store(other, _part=part_of_rows(observation))
+    return other
 
 
 def _measurements(parts: Sequence[Observation]) -> dict[str, Any]:

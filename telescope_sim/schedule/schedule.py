@@ -397,6 +397,15 @@ class Schedule:
         tilts = np.transpose(distance * [np.cos(angle), np.sin(angle), np.zeros_like(angle)])
         return self._with_axes(turn(tilts) @ self.axes, self.frame)
 
+    def repeat(self, count: int, *, every: u.Quantity) -> Self:
+        """The same exposures `count` times in all, starting once in `every`."""
+        count, length = whole_number(count, "count", at_least=1), len(self)
+        check_rows(count * length, "exposures", "repeat them less often")
+        span = (self.time + self.exposure).max() - self.time.min()
+        delays = np.arange(count) * quantity(every, "every", u.s, at_least=span.value)
+        repeated = self.select(np.tile(np.arange(length), count))
+        return replace(repeated, time=repeated.time + np.repeat(delays, length))
+
     def in_orbit(self, orbit: Orbit) -> Self:
         """The exposures that the Earth and the South Atlantic Anomaly leave whole.
 

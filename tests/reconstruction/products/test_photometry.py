@@ -49,12 +49,13 @@ def test_a_change_within_an_interval_does_not_leak_into_a_neighbour(field):
     table = reconstruct(
         field.simulation(source).draw(1), catalog=beside, interval=12 * u.h
     ).photometry
-    assert np.abs(table["SIGNIFICANCE"]).max() < 4.5
+    assert list(table["DETECTED"]) == [False] * 4 + [True] * 2
+    assert np.abs(table["SIGNIFICANCE"][:4]).max() < 4.5
 
 
-def test_too_many_fluxes_are_refused_with_their_memory(field):
+def test_too_many_fluxes_are_refused(field):
     catalog = Table({"GLON": np.linspace(0, 3, 100), "GLAT": np.zeros(100)})
-    with pytest.raises(InputError, match="GB, and the limit is"):
+    with pytest.raises(InputError, match="too many to fit to 784 rows; use a shorter catalog"):
         _ = reconstruct(field.simulation().draw(0), catalog=catalog, interval=1 * u.s).photometry
 
 
@@ -103,6 +104,15 @@ def test_a_misplaced_entry_is_released_and_leaves_no_ghost(field, offset):
     assert result.sources["NAME"][0] == "a"
     assert result.photometry["FLAGS"][0] == "ambiguous"
     assert any("off the catalog's position" in warning for warning in result.warnings)
+
+
+def test_a_misplaced_entry_has_a_light_curve_too(field):
+    observation, catalog = field.simulation((1.2, 0.7, 0.3)).draw(0), catalog_of(a=(1.26, 0.7))
+    table = reconstruct(
+        observation, catalog=catalog, interval=12 * u.h, false_alarm=1e-4
+    ).photometry
+    assert list(table["FLAGS"]) == ["ambiguous"] * 2
+    assert np.abs((table["FLUX"].value - 0.3) / table["FLUX_ERR"].value).max() < 4.5
 
 
 def test_of_an_all_sky_catalog_only_what_was_seen_is_fitted(field):

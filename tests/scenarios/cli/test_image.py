@@ -13,6 +13,8 @@ from astropy.io import fits
 from astropy.table import QTable
 from astropy.wcs import WCS
 
+from scenarios.cli.spectrum import parse_spectrum
+
 # Three unequal sources in an L, on both sides of right ascension 0.
 SOURCES = SkyCoord([359.2, 0.9, 0.9], [-40.4, -40.4, -39.3], unit="deg")
 FLUXES = np.array([0.08, 0.04, 0.02])
@@ -107,3 +109,26 @@ def test_a_wrong_flag_is_explained(slatscope, flags, message):
     assert status == 1
     assert message in err
     assert not Path("results").exists()
+
+
+@pytest.mark.parametrize("text", ["3", "Power-Law, index=3", "table,file=steep.csv"])
+def test_a_spectrum_is_an_index_or_a_kind_with_its_keys(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_csv("steep.csv", [[1, 1], [10, 1e-3]], ["ENERGY", "DENSITY"])
+    assert parse_spectrum(text).photon_integral((1, 2)) == pytest.approx(3 / 8)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("blackbody,temperature=2keV", "did you mean 'black-body'"),
+        ("black-body,2keV", "write it as NAME=VALUE"),
+        ("cutoff-power-law,index=1", "the key 'cutoff' is missing"),
+        ("nan", "index must be finite"),
+    ],
+)
+def test_a_wrong_spectrum_is_explained(slatscope, text, message):
+    finished = slatscope("image", "counts.csv", "--spectrum", text)
+    assert finished.status == 1
+    assert "--spectrum" in finished.err
+    assert message in finished.err

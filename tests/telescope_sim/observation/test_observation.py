@@ -8,7 +8,16 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from telescope_sim import InputError, Instrument, Observation, PointSource, Schedule, Sky, simulate
+from telescope_sim import (
+    InputError,
+    Instrument,
+    Observation,
+    PointSource,
+    Schedule,
+    Simulation,
+    Sky,
+    simulate,
+)
 
 CENTER = SkyCoord(0, 0, unit="deg", frame="galactic")
 SKY = Sky([PointSource("a", CENTER, "2 1/(cm2 s)")])
@@ -197,3 +206,17 @@ def test_what_cannot_be_joined_is_refused():
     ]:
         with pytest.raises(InputError, match=message):
             Observation.join(parts)
+
+
+def test_the_matrix_at_positions_gives_the_counts_that_a_simulation_expects():
+    places = SkyCoord([0.3, -0.5], [0.1, 0.4], unit="deg", frame="galactic")
+    sky = Sky([PointSource(i, places[i], f"{i + 1} 1/(cm2 s)") for i in range(2)])
+    simulation = Simulation(Instrument.load("li-wu"), RASTER, sky)
+    observation = simulation.draw(0)
+    signal = simulation.expected - observation.nominal_background
+    np.testing.assert_allclose(observation.matrix(places.fk4) @ [1, 2], signal, atol=1e-3)
+    assert observation.matrix(places[0]).shape == (len(observation), 1)
+    with pytest.raises(InputError, match="a Grid or one SkyCoord, not list"):
+        observation.matrix([0.3, 0.1])
+    with pytest.raises(InputError, match="finite"):
+        observation.matrix(SkyCoord(np.nan, 0, unit="deg"))

@@ -1,0 +1,112 @@
+"""Net spectra as OGIP files: a PHA (OGIP/92-007) and its response (CAL/GEN/92-002)."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.table import QTable
+
+from telescope_sim.arrays import Floats
+
+# With a number and an extension, this still fits on the header card that names the response.
+_LONGEST_STEM = 50
+_WINDOWS_DEVICES = re.compile(r"^(con|prn|aux|nul|com\d|lpt\d)(?=\.|$)", re.IGNORECASE)
+
+
+class NetSpectrum(NamedTuple):
+    """The counts of one source in some channels, and the response that goes with them."""
+
+    channels: Floats  #: (m, 2), the edges in recorded energy, keV
+    counts: Floats  #: (m,), without the background
+    errors: Floats  #: (m,)
+    exposure: float  #: s
+    energy: Floats  #: (n + 1,), the edges of bins of true energy, keV
+    area: Floats  #: (m, n), cm2
+
+
+def file_stems(names: Iterable[str]) -> list[str]:
+    """Return for each name one that any file system and FITS header can hold, all different."""
+    stems: dict[str, str] = {}
+    for name in names:
+        unaccented = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+        words = re.findall(r"[\w.+-]+", unaccented)
+        plain = _WINDOWS_DEVICES.sub(r"\1_", "_".join(words).lstrip(".+-"))
+        stem = plain = plain[:_LONGEST_STEM] or "source"
+        number = 1
+        while stem.lower() in stems:
+            stem = f"{plain}_{(number := number + 1)}"
+        stems[stem.lower()] = stem
+    return list(stems.values())
+
+
+def response_file(pha: Path) -> Path:
+    """Return the file that holds the response of a spectrum."""
+    return pha.with_suffix(".rsp")
+
+
+def write_spectrum(spectrum: NetSpectrum, pha: Path, keywords: Mapping[str, Any]) -> None:
+    """Write a spectrum, and beside it a response that includes the area."""
+    count, response = len(spectrum.counts), response_file(pha)
+    header = {"FILTER": "NONE", "HDUCLASS": "OGIP", "CHANTYPE": "PI", "DETCHANS": count, **keywords}
+    channel = np.arange(1, count + 1, dtype=np.int32)
+    _write(pha, [_rates(spectrum, channel, response.name)], header)
+    low, high = spectrum.channels.T.astype(np.float32) * u.keV
+    bounds = QTable({"CHANNEL": channel, "E_MIN": low, "E_MAX": high})
+    bounds.meta = {"EXTNAME": "EBOUNDS", "HDUCLAS2": "EBOUNDS", "HDUVERS": "1.2.0"}
+    _write(response, [_matrix(spectrum), bounds], header | {"HDUCLAS1": "RESPONSE"})
+
+
+def _write(path: Path, tables: list[QTable], header: Mapping[str, Any]) -> None:
+    extensions = [fits.table_to_hdu(table) for table in tables]
+    for extension in extensions:
+        extension.header.update(header, LONGSTRN="OGIP 1.0")
+    fits.HDUList([fits.PrimaryHDU(), *extensions]).writeto(path, checksum=True)
+
+
+def _rates(spectrum: NetSpectrum, channel: np.ndarray, response: str) -> QTable:
+    # A COUNTS column must hold whole numbers, which fitted counts are not.
+    rate, error = np.array([spectrum.counts, spectrum.errors]) / spectrum.exposure * u.ct / u.s
+    meta = {
+        "EXTNAME": "SPECTRUM",
+        "HDUCLAS1": "SPECTRUM",
+        "HDUCLAS2": "NET",
+        "HDUCLAS3": "RATE",
+        "HDUCLAS4": "TYPE:I",
+        "HDUVERS": "1.2.1",
+        "TLMIN1": 1,
+        "TLMAX1": len(channel),
+        "EXPOSURE": spectrum.exposure,
+        "RESPFILE": response,
+        "POISSERR": False,
+        **dict.fromkeys(["ANCRFILE", "BACKFILE", "CORRFILE"], "none"),
+        **dict.fromkeys(["AREASCAL", "BACKSCAL", "CORRSCAL"], 1.0),
+        **dict.fromkeys(["SYS_ERR", "QUALITY", "GROUPING"], 0),
+    }
+    return QTable({"CHANNEL": channel, "RATE": rate, "STAT_ERR": error}, meta=meta)
+
+
+def _matrix(spectrum: NetSpectrum) -> QTable:
+    energy, (channels, bins) = spectrum.energy.astype(np.float32) * u.keV, spectrum.area.shape
+    ones = np.ones(bins, np.int32)
+    columns = {
+        "ENERG_LO": energy[:-1],
+        "ENERG_HI": energy[1:],
+        "N_GRP": ones.astype(np.int16),
+        "F_CHAN": ones,
+        "N_CHAN": ones * channels,
+        "MATRIX": spectrum.area.T.astype(np.float32) * u.cm**2,
+    }
+    meta = {
+        "EXTNAME": "SPECRESP MATRIX",
+        "HDUCLAS2": "RSP_MATRIX",
+        "HDUCLAS3": "FULL",
+        "HDUVERS": "1.3.0",
+        "TLMIN4": 1,
+        "TLMAX4": channels,
+    }
+    return QTable(columns, meta=meta)
