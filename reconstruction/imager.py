@@ -89,9 +89,9 @@ def reconstruct(
         Known positions. They are in the model from the start, with free fluxes, and only what
         remains is searched for. ``result.photometry`` has them all, detected or not.
     interval : Quantity or "scan", optional
-        Make ``result.photometry`` the light curves of the known positions and the detections, in
-        intervals of this length or with a point for each scan. A scan ends at a gap of over an
-        hour, and where one of several observations ends before the next.
+        Make ``result.photometry`` light curves, in intervals of this length or with a point for
+        each scan. A scan ends at a gap of over an hour, and where one of several observations ends
+        before the next.
     bootstrap : int
         The number of resamplings behind ``result.maps["ERROR"]``.
     seed : int

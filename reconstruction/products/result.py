@@ -86,11 +86,14 @@ class Result:
         """FLUX, FLUX_ERR and a 95% UPPER_LIMIT at each position of the catalog, if one was given.
 
         Values are NaN where a position was not seen. With an interval these are light curves: a
-        row for each known or detected source and each interval that saw it, with TIME and DURATION.
+        row for each position and interval that saw it, with TIME and DURATION. By scan, or without
+        a catalog, they include every detection.
         """
-        if self._settings.catalog is None and self._intervals is None:
+        settings, bands = self._settings, self.observation.band_names
+        if settings.catalog is None and settings.interval is None:
             return None
-        return measure(self._outcome, self.observation.band_names, self._intervals)
+        detections = settings.catalog is None or settings.interval == SCAN
+        return measure(self._outcome, bands, self._intervals, detections=detections)
 
     @cached_property
     @one_blas_thread()

@@ -6,7 +6,7 @@ import pytest
 from astropy.table import QTable, Table
 
 from reconstruction import Imager, reconstruct
-from reconstruction.products import light_curves, photometry
+from reconstruction.products import light_curves, periods
 from telescope_sim import PointSource, Schedule, Step, Wave
 from telescope_sim.values import PHOTON_FLUX
 
@@ -43,12 +43,26 @@ def test_each_scan_has_an_honest_flux_even_of_a_source_that_is_off(fading):
         assert pulls.std() == pytest.approx(1, abs=4 / np.sqrt(2 * pulls.size))
 
 
+def test_the_error_of_a_found_position_is_in_the_error_of_a_bright_scan(field):
+    # Here the rolls see the source from one side, so that its flux and position are correlated.
+    source = PointSource(
+        "a", field.at(-0.5, -0.3), 0.1 * PHOTON_FLUX, variability=Step(start=0.5 * u.d, factor=0.01)
+    )
+    simulation = field.simulation(source, schedule=scan(field).repeat(3, every=1 * u.d))
+    observation = simulation.draw(0)
+    result = reconstruct(observation, catalog=CATALOG[2:], interval="scan", false_alarm=1e-4)
+    found = result.photometry[0]
+    first = observation.select(observation.time < 0.5 * u.d)
+    alone = reconstruct(first, false_alarm=1e-4).sources[0]
+    assert found["FLUX_ERR_STAT"].value == pytest.approx(alone["FLUX_ERR_STAT"].value, rel=0.1)
+
+
 def test_fluxes_that_are_fitted_in_batches_agree_with_one_fit(fading, monkeypatch):
     def curves():
         return reconstruct(fading.draw(0), catalog=CATALOG, interval="scan").photometry
 
     whole = curves()
-    monkeypatch.setattr(photometry, "MOST_FLUXES", 3 * len(set(whole["NAME"])) + 3)
+    monkeypatch.setattr(periods, "MOST_FLUXES", 3 * len(set(whole["NAME"])) + 3)
     batched = curves()
     assert list(batched["TIME"]) == list(whole["TIME"])
     # The same counts are fitted, so they differ by much less than two draws would.

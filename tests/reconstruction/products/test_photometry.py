@@ -49,8 +49,7 @@ def test_a_change_within_an_interval_does_not_leak_into_a_neighbour(field):
     table = reconstruct(
         field.simulation(source).draw(1), catalog=beside, interval=12 * u.h
     ).photometry
-    assert list(table["DETECTED"]) == [False] * 4 + [True] * 2
-    assert np.abs(table["SIGNIFICANCE"][:4]).max() < 4.5
+    assert np.abs(table["SIGNIFICANCE"]).max() < 4.5
 
 
 def test_too_many_fluxes_are_refused(field):

@@ -1,0 +1,121 @@
+"""Fitting the model again, with a flux for every point in each period of time."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from reconstruction.constants import FINAL_TOLERANCE, MOST_FLUXES
+from reconstruction.detection.errors import Errors, summed
+from reconstruction.detection.measurements import Outcome
+from reconstruction.detection.significance import mean_fluxes
+from reconstruction.model.data import Data
+from reconstruction.model.fit import Fit, refine
+from reconstruction.model.part import Part
+from reconstruction.model.points import PointCounts, Points
+from reconstruction.numerics.sparse import Entries
+from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.errors import InputError
+
+# Photons/cm2/s: more than any source gives, yet adding it rounds a flux by only 1e-12.
+_CLEAR_OF_ZERO = 1e4
+
+
+class Fluxes(NamedTuple):
+    """Arrays of shape (points, periods, 1 + bands), with the total of the bands first."""
+
+    flux: Floats
+    error: Floats
+    counting_error: Floats
+    flags: Booleans  #: (points, periods, len(FLAGS))
+
+    @classmethod
+    def of(cls, errors: Errors, periods: int) -> "Fluxes":
+        """Arrange the errors of a fit that has so many periods."""
+        values = errors.flux, errors.flux_error, errors.counting_flux_error
+        flux, error, counting_error = (_by_period(each, periods) for each in values)
+        return cls(flux, error, counting_error, np.repeat(errors.flags[:, None], periods, axis=1))
+
+    @property
+    def confusion(self) -> Floats:
+        """The part of the error that is not from counting; zero where nothing was seen."""
+        return np.sqrt(np.fmax(self.error**2 - self.counting_error**2, 0))
+
+
+def batches(periods: int, each: int, rows: int) -> list[range]:
+    """Return runs of periods whose fluxes, `each` to a period, are few enough to fit at once."""
+    if each * periods <= MOST_FLUXES:
+        return [range(periods)]
+    size = MOST_FLUXES // each - 1  # The periods outside a batch count as one more.
+    if size < 1 or each * periods > rows:
+        raise InputError(
+            f"{each * periods:,} fluxes ({each:,} at a time) are too many to fit to {rows:,} rows; "
+            "use a shorter catalog or a longer interval"
+        )
+    ends = np.linspace(0, periods, math.ceil(periods / size) + 1).round().astype(int)
+    return [range(*pair) for pair in pairwise(ends.tolist())]
+
+
+def in_periods(
+    outcome: Outcome, fit: Fit, own: Integers, runs: list[range], mean: Fluxes
+) -> Fluxes:
+    """Return the fluxes of some points of a fit in each of its layout's periods.
+
+    Whether a point is really a pair, or elsewhere, is a question for all periods together. So each
+    period has the flags of the `mean`, and at least its confusion.
+    """
+    pieces = zip(*(_in_run(outcome, fit, own, run) for run in runs), strict=True)
+    flux, counting_error, confusion, flags = map(np.hstack, pieces)
+    error = np.hypot(counting_error, np.maximum(confusion, mean.confusion))
+    return Fluxes(flux, error, counting_error, flags | mean.flags)
+
+
+def _in_run(outcome: Outcome, fit: Fit, own: Integers, run: range) -> list[np.ndarray]:
+    """Return the fluxes, counting errors, confusion and flags in a run of periods."""
+    period, bands, model = fit.data.layout.period - run.start, fit.data.groups, fit.model
+    period[(period < 0) | (period > len(run))] = len(run)
+    periods = max(len(run), int(period.max()) + 1)
+    data = replace(fit.data, group=period * bands + fit.data.group, groups=periods * bands)
+    unbounded = (_Unbounded(values=np.empty(0), price=0, owner=i) for i in model.variable)
+    points = replace(model.points, flux=np.tile(model.points.flux, periods))
+    model = replace(model, points=points, parts=(*unbounded, *model.parts))
+    fit = refine(data, model, FINAL_TOLERANCE)
+
+    # Unlisted sources are weighed with all positions held, but counting errors with those free.
+    held = replace(fit.model, points=Points.at(fit.points.directions, fit.points.flux, held=True))
+    errors = outcome.errors_in(Fit.of(data, held), own, periods)
+    flux, covariance = (each[own] for each in mean_fluxes(fit, fit.information))
+    seen, sums = np.isfinite(errors.flux[:, periods:]), np.repeat(np.eye(periods), bands, axis=1)
+    counting_error = _by_period(summed(flux, covariance, seen, sums)[1], periods)
+    found = Fluxes.of(errors, periods)
+    return [
+        each[:, : len(run)] for each in (found.flux, counting_error, found.confusion, found.flags)
+    ]
+
+
+def _by_period(values: Floats, periods: int) -> Floats:
+    """Return values in the order of `summed` in that of `Fluxes`."""
+    by_band = values[:, periods:].reshape(len(values), periods, values.shape[1] // periods - 1)
+    return np.dstack([values[:, :periods], by_band])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Unbounded(Part):
+    """Lets the flux of a variable point be negative, as that of a steady one can.
+
+    A model holds it at zero or above. While the source is off, it would then come out too high, or
+    have no error. As a model's first part, this raises the flux before the bound is applied, and
+    lowers it again before the counts are taken.
+    """
+
+    name: ClassVar[str] = "a flux of either sign"
+    owner: int
+
+    def extra_flux(self, data: Data, rows: Integers) -> float:
+        return _CLEAR_OF_ZERO
+
+    def predict(self, data: Data, points: PointCounts) -> tuple[Floats, Entries]:
+        points.flux[points.entries_of(self.owner)] -= _CLEAR_OF_ZERO
+        return np.zeros(len(data)), Entries.of(np.empty((len(data), 0)))
