@@ -6,7 +6,7 @@ import sys
 from benchmarks.harness import Comparison
 
 # The first two start processes whose peak memory would include that of the others.
-BENCHMARKS = ("scale", "survey", "matrix", "solvers", "imaging", "startup", "limits")
+BENCHMARKS = ("scale", "survey", "matrix", "solvers", "imaging", "monitoring", "startup", "limits")
 
 
 def main(names: list[str]) -> None:

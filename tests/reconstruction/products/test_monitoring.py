@@ -44,17 +44,18 @@ def test_each_scan_has_an_honest_flux_even_of_a_source_that_is_off(fading):
 
 
 def test_the_error_of_a_found_position_is_in_the_error_of_a_bright_scan(field):
-    # Here the rolls see the source from one side, so that its flux and position are correlated.
-    source = PointSource(
-        "a", field.at(-0.5, -0.3), 0.1 * PHOTON_FLUX, variability=Step(start=0.5 * u.d, factor=0.01)
-    )
-    simulation = field.simulation(source, schedule=scan(field).repeat(3, every=1 * u.d))
-    observation = simulation.draw(0)
-    result = reconstruct(observation, catalog=CATALOG[2:], interval="scan", false_alarm=1e-4)
-    found = result.photometry[0]
+    # Off the ridges of the response, but where the flux and the position are correlated.
+    place, fading = field.at(-0.42, -0.3), Step(start=0.5 * u.d, factor=0.01)
+    source = PointSource("a", place, 0.1 * PHOTON_FLUX, variability=fading)
+    observation = field.simulation(source, schedule=scan(field).repeat(3, every=1 * u.d)).draw(0)
     first = observation.select(observation.time < 0.5 * u.d)
-    alone = reconstruct(first, false_alarm=1e-4).sources[0]
-    assert found["FLUX_ERR_STAT"].value == pytest.approx(alone["FLUX_ERR_STAT"].value, rel=0.1)
+    result = reconstruct(observation, catalog=CATALOG[2:], interval="scan", false_alarm=1e-4)
+    alone = reconstruct(first, false_alarm=1e-4).sources
+    known = reconstruct(first, catalog=Table({"GLON": [-0.42], "GLAT": [-0.3]})).photometry
+    found, free, held = (
+        each["FLUX_ERR_STAT"].value[0] for each in (result.photometry, alone, known)
+    )
+    assert abs(found - free) < (free - held) / 2
 
 
 def test_fluxes_that_are_fitted_in_batches_agree_with_one_fit(fading, monkeypatch):
