@@ -32,15 +32,18 @@ def rows_in_view(looks: Looks, vectors: Floats, i: int, radius: float, out: Inte
 def point_columns(
     looks: Looks, profiles: Profiles, directions: Floats, east: Floats, north: Floats
 ) -> tuple[Floats, Integers, Integers]:
-    """Return values (3, entries), rows and column starts of the transmission and its slopes."""
-    axes, first = looks.axes, looks.first
+    """Return values (3, entries), rows and column starts of the transmission and its slopes.
+
+    If `east` and `north` are empty the slopes are left out, and the values are (1, entries).
+    """
+    axes, first, slopes = looks.axes, looks.first, len(east) == len(directions)
     found = np.empty(2 * len(looks.middle), np.int32)
     starts = np.zeros(len(directions) + 1, np.int64)
     for i in range(len(directions)):
         if starts[i] + len(looks.middle) > len(found):
             found = np.concatenate((found, found))
         starts[i + 1] = starts[i] + rows_in_view(looks, directions, i, 0.0, found[starts[i] :])
-    rows, values = found[: starts[-1]].copy(), np.zeros((3, starts[-1]))
+    rows, values = found[: starts[-1]].copy(), np.zeros((3 if slopes else 1, starts[-1]))
     for i in range(len(directions)):
         for entry in range(starts[i], starts[i + 1]):
             row = rows[entry]
@@ -51,6 +54,7 @@ def point_columns(
                     x, y = along_u / cos_theta, along_v / cos_theta
                     here = profile(profiles, looks.aperture[row], x, y)
                     values[0, entry] += share * here[0] * cos_theta
-                    values[1, entry] += share * slope_along(axes, look, east, i, x, y, here)
-                    values[2, entry] += share * slope_along(axes, look, north, i, x, y, here)
+                    if slopes:
+                        values[1, entry] += share * slope_along(axes, look, east, i, x, y, here)
+                        values[2, entry] += share * slope_along(axes, look, north, i, x, y, here)
     return values, rows, starts

@@ -105,7 +105,7 @@ class Response:
     def columns(self, directions: ArrayLike) -> csc_array:
         """Return the counts per unit flux, shape (rows, n), from each of `directions` (n, 3)."""
         points = _points(directions)
-        return self._columns(points, points, points)[0]
+        return self._columns(points, points[:0], points[:0])[0]
 
     def derivatives(self, directions: ArrayLike) -> tuple[csc_array, ...]:
         """Return `columns`, and their change per radian towards ICRS east and north."""
