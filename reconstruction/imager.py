@@ -35,7 +35,6 @@ from telescope_sim.instrument.instrument import assuming
 from telescope_sim.modulation.matrix import DEFAULT_MEMORY
 from telescope_sim.observation import Observation
 from telescope_sim.observation.intervals import Intervals
-from telescope_sim.observation.observation import with_instrument
 from telescope_sim.sources.spectra import Spectrum
 
 Progress = Callable[[int, int], None]
@@ -140,7 +139,7 @@ class Imager:
         self._observation = observation
         if not (observation.response.weight > 0).any():
             raise InputError("no row sees the sky: every detector is blind or has no exposure")
-        self._layout, self._intervals = _laid_out(self._as_assumed(observation), self._settings)
+        self._layout, self._intervals = self._laid_out(observation)
         memory = self._settings.memory
         self._memory = DEFAULT_MEMORY if memory is None else memory
         self._scanner = Scanner(self._layout.response, self._settings.false_alarm, self._memory)
@@ -163,7 +162,20 @@ class Imager:
         """Return the observation with the response that it has to the assumed spectrum."""
         if self._settings.spectrum is None:
             return observation
-        return with_instrument(observation, self._instrument)
+        return replace(observation, instrument=self._instrument)
+
+    def _laid_out(self, observation: Observation) -> tuple[Layout, Intervals | None]:
+        """Return the rows to fit, and the intervals that their `period` refers to."""
+        length = self._settings.interval_length
+        layout = Layout.of(self._as_assumed(observation), length)
+        if self._settings.interval is None:
+            return layout, None
+        intervals = (
+            Intervals.lasting(observation, length) if length else Intervals.scans(observation)
+        )
+        period, fitted = np.empty_like(layout.period), layout.place >= 0
+        period[layout.place[fitted]] = intervals.of_row[fitted]
+        return replace(layout, period=period), intervals
 
     def _search(self, data: Data, counter: "_Counter") -> Outcome:
         model, size = steady_model(data), self._settings.systematic
@@ -234,17 +246,6 @@ class Imager:
                 "this observation has another instrument or schedule than the imager was built "
                 "for; build a new Imager, or call reconstruct"
             )
-
-
-def _laid_out(observation: Observation, settings: Settings) -> tuple[Layout, Intervals | None]:
-    """Return the rows to fit, and the intervals that their `period` refers to."""
-    layout = Layout.of(observation, length := settings.interval_length)
-    if settings.interval is None:
-        return layout, None
-    intervals = Intervals.lasting(observation, length) if length else Intervals.scans(observation)
-    period, fitted = np.empty_like(layout.period), layout.place >= 0
-    period[layout.place[fitted]] = intervals.of_row[fitted]
-    return replace(layout, period=period), intervals
 
 
 @dataclass

@@ -399,13 +399,6 @@ def part_of_rows(observation: Observation) -> Integers:
     return getattr(observation, "_part", np.zeros(len(observation), int))
 
 
-def with_instrument(observation: Observation, instrument: Instrument) -> Observation:
-    """The same rows, parts included, with another response."""
-    other = replace(observation, instrument=instrument)
-    store(other, _part=part_of_rows(observation))
-    return other
-
-
 def _measurements(parts: Sequence[Observation]) -> dict[str, Any]:
     """The counts of all `parts` in a row, and the other measurements that any of them has."""
     columns: dict[str, list[Any]] = {"counts": [part.counts for part in parts]}
