@@ -109,7 +109,8 @@ def test_the_true_spectrum_through_the_response_gives_the_counts(
 
 
 def test_sherpa_recovers_a_cut_off_power_law_within_its_errors(soft, tmp_path, no_figures, caplog):
-    ui = pytest.importorskip("sherpa.astro.ui")
+    with np.errstate():  # Importing it would silence NumPy's warnings for all later tests.
+        ui = pytest.importorskip("sherpa.astro.ui")
     imager, trials, misses = measured(soft.draw(0)), 12, []
     ui.set_stat("chi2")
 
