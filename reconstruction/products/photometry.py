@@ -1,4 +1,4 @@
-"""Fluxes at known positions, over a whole observation or in intervals of time."""
+"""The table of fluxes at known positions, or of light curves."""
 
 from dataclasses import replace
 
@@ -7,68 +7,67 @@ from astropy import units as u
 from astropy.table import QTable
 from scipy import special
 
-from reconstruction.constants import FINAL_TOLERANCE, MOST_FLUXES
+from reconstruction.constants import FINAL_TOLERANCE
 from reconstruction.detection.errors import FLAGS
 from reconstruction.detection.measurements import Outcome
 from reconstruction.model.fit import refine
 from reconstruction.model.points import Points
+from reconstruction.products.periods import Fluxes, batches, in_periods
 from reconstruction.products.tables import flag_words, flux_columns, position_columns
-from telescope_sim.arrays import Floats, Integers
-from telescope_sim.errors import InputError
-from telescope_sim.observation import Observation
+from telescope_sim.arrays import Floats
+from telescope_sim.observation.intervals import Intervals
 from telescope_sim.values import PHOTON_FLUX
 
 #: The probability that a flux is below its UPPER_LIMIT.
 CONFIDENCE = 0.95
 
 
-def measure_known(outcome: Outcome, observation: Observation, interval: float | None) -> QTable:
-    """Return a row for each known position, or for each position and interval.
+def measure(
+    outcome: Outcome, band_names: tuple[str, ...], intervals: Intervals | None, *, detections: bool
+) -> QTable:
+    """Return a row for each known position, or for each position and interval that saw it.
 
-    All positions are fitted at once, with the background and the other detections.
+    All are fitted at once, with the background and the other `detections`, which may get rows too.
     """
-    fit, catalog, match = outcome.widest_fit, outcome.known, outcome.match
-    starts, stops, period = _intervals(observation, fit.data.layout.period, interval)
-    periods, bands, known, seen = len(starts), fit.data.groups, catalog.directions, catalog.seen
+    fit, known = outcome.widest_fit, outcome.known
+    new = np.setdiff1d(np.flatnonzero(outcome.listed & detections), outcome.match)
+    names = known.names + [outcome.names[i] for i in new]
+    places = np.vstack([known.directions, outcome.fit.points.directions[new]])
+    match, seen = np.append(outcome.match, new), np.append(known.seen, np.ones(len(new), bool))
     # The search may not have held one, or have lost it to a free point that then moved on.
     lost = seen & (match < 0)
-    sky = fit.points + Points.at(known[lost], np.zeros(bands), held=True)
+    sky = fit.points + Points.at(places[lost], np.zeros(fit.data.groups), held=True)
     own = np.where(lost, len(fit.points) + np.cumsum(lost) - 1, match)[seen]
-    _refuse_if_too_many(len(sky), periods * bands)
+    periods = len(intervals.start) if intervals else 1
+    runs = batches(periods, sky.flux.size, len(fit.data))
 
-    data = replace(fit.data, group=period * bands + fit.data.group, groups=periods * bands)
-    model = replace(fit.model, points=replace(sky, flux=np.tile(sky.flux, periods)))
-    measured = outcome.errors_in(refine(data, model, FINAL_TOLERANCE), own, periods)
-
-    def by_row(values: Floats) -> Floats:
-        out = np.full((len(known), periods, 1 + bands), np.nan)
-        out[seen, :, 0] = values[:, :periods]
-        out[seen, :, 1:] = values[:, periods:].reshape(len(own), periods, bands)
-        return out.reshape(-1, 1 + bands)
-
-    flux, error = by_row(measured.flux), by_row(measured.flux_error)
-    flags = np.zeros((len(known), len(FLAGS)), bool)
-    flags[seen] = measured.flags
+    fit = refine(fit.data, replace(fit.model, points=sky), FINAL_TOLERANCE)
+    mean = Fluxes.of(outcome.errors_in(fit, own, 1), 1)
     # A source that was found off its known position may be another one.
-    flags[seen, FLAGS.index("ambiguous")] |= ~sky.held[own]
-    times = {
-        "TIME": np.tile(starts, len(known)) * u.s,
-        "DURATION": np.tile(stops - starts, len(known)) * u.s,
-    }
-    return QTable(
+    mean.flags[:, 0, FLAGS.index("ambiguous")] |= ~sky.held[own] & ~np.isin(own, new)
+    found = in_periods(outcome, fit, own, runs, mean) if intervals else mean
+
+    def by_row(values: np.ndarray, unseen: float) -> np.ndarray:
+        out = np.full((len(names), *values.shape[1:]), unseen, values.dtype)
+        out[seen] = values
+        return out.reshape(-1, values.shape[2])
+
+    flux, error, counting_error = (by_row(each, np.nan) for each in found[:3])
+    table = QTable(
         {
-            "NAME": np.repeat(np.array(catalog.names, str), periods),
-            **position_columns(np.repeat(catalog.directions, periods, axis=0)),
-            **(times if interval else {}),
+            "NAME": np.repeat(np.array(names, str), periods),
+            **position_columns(np.repeat(places, periods, axis=0)),
+            **(_time_columns(intervals, len(names)) if intervals else {}),
             **flux_columns(flux[:, :1], error[:, :1], ()),
             "UPPER_LIMIT": upper_limit(flux[:, 0], error[:, 0]) * PHOTON_FLUX,
             "SIGNIFICANCE": flux[:, 0] / error[:, 0],
             "DETECTED": np.repeat(np.append(outcome.listed, False)[match], periods),
-            **flux_columns(flux, error, observation.band_names),
-            "FLUX_ERR_STAT": by_row(measured.counting_flux_error)[:, 0] * PHOTON_FLUX,
-            "FLAGS": np.repeat(flag_words(flags), periods),
+            **flux_columns(flux, error, band_names),
+            "FLUX_ERR_STAT": counting_error[:, 0] * PHOTON_FLUX,
+            "FLAGS": flag_words(by_row(found.flags, False)),
         }
     )
+    return table[np.isfinite(flux[:, 0])] if intervals else table
 
 
 def upper_limit(flux: Floats, error: Floats) -> Floats:
@@ -77,21 +76,6 @@ def upper_limit(flux: Floats, error: Floats) -> Floats:
     return flux - error * special.ndtri_exp(above)
 
 
-def _intervals(
-    observation: Observation, period: Integers, length: float | None
-) -> tuple[Floats, Floats, Integers]:
-    """Return the starts and stops of the intervals that hold data, and each row's among them."""
-    time = observation.time.value
-    first, last = time.min(), (time + observation.exposure.value).max()
-    length = length or last - first
-    used, period = np.unique(period, return_inverse=True)
-    return first + used * length, np.minimum(first + (used + 1) * length, last), period
-
-
-def _refuse_if_too_many(sources: int, groups: int) -> None:
-    if (count := sources * groups) > MOST_FLUXES:
-        raise InputError(
-            f"fitting {count:,} fluxes at once ({sources:,} sources in view, {groups:,} each) "
-            f"would need about {count**2 * 48 / 1e9:,.1f} GB, and the limit is {MOST_FLUXES:,}; "
-            "use a shorter catalog or a longer interval"
-        )
+def _time_columns(intervals: Intervals, sources: int) -> dict[str, u.Quantity]:
+    times = {"TIME": intervals.start, "DURATION": intervals.stop - intervals.start}
+    return {name: np.tile(each, sources) * u.s for name, each in times.items()}
