@@ -183,7 +183,7 @@ MOST_CHANGES, MOST_POINTS, ROWS_PER_POINT = 100, 1000, 6
 # ---- Confusion
 #: Three errors hold the truth with all but this probability. It is half the limit on overconfident
 #: entries, as close pairs are commoner than a list shows. Less would widen the errors of `sparse`.
-DOUBT = 0.015
+DOUBT = 0.012
 #: An entry is flagged if it is a blend with this probability: that of a miss by +1 sigma.
 LIKELY_BLEND = 0.16
 #: The odds that a user takes a hidden companion for the source are its share to this power: the

@@ -139,7 +139,9 @@ class Imager:
         self._observation = observation
         if not (observation.response.weight > 0).any():
             raise InputError("no row sees the sky: every detector is blind or has no exposure")
-        self._layout, self._intervals = self._laid_out(observation)
+        self._intervals = self._intervals_of(observation)
+        period = self._intervals.of_row if self._intervals else None
+        self._layout = Layout.of(self._as_assumed(observation), period)
         memory = self._settings.memory
         self._memory = DEFAULT_MEMORY if memory is None else memory
         self._scanner = Scanner(self._layout.response, self._settings.false_alarm, self._memory)
@@ -164,18 +166,10 @@ class Imager:
             return observation
         return replace(observation, instrument=self._instrument)
 
-    def _laid_out(self, observation: Observation) -> tuple[Layout, Intervals | None]:
-        """Return the rows to fit, and the intervals that their `period` refers to."""
-        length = self._settings.interval_length
-        layout = Layout.of(self._as_assumed(observation), length)
-        if self._settings.interval is None:
-            return layout, None
-        intervals = (
-            Intervals.lasting(observation, length) if length else Intervals.scans(observation)
-        )
-        period, fitted = np.empty_like(layout.period), layout.place >= 0
-        period[layout.place[fitted]] = intervals.of_row[fitted]
-        return replace(layout, period=period), intervals
+    def _intervals_of(self, observation: Observation) -> Intervals | None:
+        if length := self._settings.interval_length:
+            return Intervals.lasting(observation, length)
+        return Intervals.scans(observation) if self._settings.interval else None
 
     def _search(self, data: Data, counter: "_Counter") -> Outcome:
         model, size = steady_model(data), self._settings.systematic

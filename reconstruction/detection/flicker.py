@@ -44,7 +44,9 @@ class Rise:
         change = sums_by(stretch, self._weights * self._values) / weights / self.usual - 1
         variances = _RMS[:, None] ** 2 + 1 / (weights * self.usual**2)
         # Other bursts of the source are no flicker either, so an outlier counts only so much.
-        misfit = (np.minimum(change**2 / variances, CHANCE_SIGMA**2) + np.log(variances)).sum(axis=1)
+        misfit = (np.minimum(change**2 / variances, CHANCE_SIGMA**2) + np.log(variances)).sum(
+            axis=1
+        )
         posterior = special.softmax(np.log(_RMS) - (misfit + (_RMS / USUAL_FLICKER) ** 2) / 2)
         of_flicker = _RMS**2 * (1 + 1 / len(weights)) / np.log(self.during / self.usual) ** 2
         chance = posterior @ special.ndtr(-((1 / self.ratio + of_flicker) ** -0.5))

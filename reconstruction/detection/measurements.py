@@ -1,5 +1,6 @@
 """The sources of the best model with their errors, as arrays."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,6 +24,8 @@ from reconstruction.model.points import Points
 from reconstruction.numerics.blas import one_blas_thread
 from reconstruction.numerics.ellipses import error_radius
 from telescope_sim.arrays import Booleans, Floats, Integers
+
+_TINY = 1e-300
 
 
 class Patches(NamedTuple):
@@ -86,13 +89,14 @@ class Outcome:
     @cached_property
     def errors(self) -> Errors:
         """Of the listed points."""
-        return self.errors_in(self.widest_fit, np.flatnonzero(self.listed), periods=1)
+        own = np.flatnonzero(self.listed)
+        return self.spanning_events(self.errors_in(self.widest_fit, own, periods=1), own)
 
     @one_blas_thread()
     def errors_in(self, fit: Fit, own: Integers, periods: int) -> Errors:
         """Return the errors of some points of a fit that extends this one, in so many periods."""
         points, free, scanner = self.fit.points, ~self.fit.points.held, self.state.scanner
-        spectrum = points.flux.clip(0).sum(axis=0) + np.finfo(float).tiny
+        spectrum = points.flux.clip(0).sum(axis=0) + _TINY
         population = Population(
             points.directions,
             free,
@@ -104,23 +108,26 @@ class Outcome:
         sums = np.repeat(np.eye(periods), len(spectrum), axis=1)
         errors = Assessor(fit, scanner.least_exposure, population, sums).errors(own)
         errors.flags[np.isin(own, self.match[self.known.merged]), FLAGS.index("blend")] = True
-        return self._with_events(errors, fit, own, periods)
+        errors.flags[np.isin(own, list(self._event_fluxes)), FLAGS.index("variable")] = True
+        return errors
 
-    def _with_events(self, errors: Errors, fit: Fit, own: Integers, periods: int) -> Errors:
-        """Flag the sources of events. Their fluxes are without those, but may be read as means.
+    def spanning_events(self, errors: Errors, own: Integers) -> Errors:
+        """Widen the errors of sources of events, whose fluxes are those between the events.
 
-        So an error also spans what the events add to the mean, as far as the flux stays clear.
+        An error then reaches the mean with the events too, as far as the flux stays clear of zero.
         """
-        added = np.zeros(len(fit.points))
-        for each in self.transients:
-            if each.source is not None:
-                errors.flags[own == each.source, FLAGS.index("variable")] = True
-                added[each.source] += each.event.counts.sum() * fit.data.groups
-        if not added.any() or periods > 1:
-            return errors
-        mean = added[own] / fit.prediction.points.exposures[own].clip(np.finfo(float).tiny)
-        share = np.fmin(mean / np.abs(errors.flux[:, 0]), 1 / constants.CHANCE_SIGMA)
+        added = np.array([self._event_fluxes.get(i, 0.0) for i in own.tolist()])
+        share = np.fmin(added / (np.abs(errors.flux[:, 0]) + _TINY), 1 / constants.CHANCE_SIGMA)
         return errors._replace(flux_error=np.hypot(errors.flux_error, share[:, None] * errors.flux))
+
+    @cached_property
+    def _event_fluxes(self) -> dict[int, float]:
+        """What its events add to the mean flux of each point that has some."""
+        exposures, added = self.fit.prediction.points.exposures, defaultdict[int, float](float)
+        for each in self.transients:
+            if (i := each.source) is not None:
+                added[i] += each.event.counts.sum() * self.fit.data.groups / exposures[i]
+        return added
 
     @cached_property
     def transients(self) -> list[Transient]:

@@ -72,7 +72,9 @@ class Transient:
     def curve(self) -> Event:
         """The event as it is from `direction`, which need not be where the fit has it."""
         excess = self._excess.counts
-        return Event.through(self.fit.data, self.direction, self.event.window, excess, self.fit.weights)
+        return Event.through(
+            self.fit.data, self.direction, self.event.window, excess, self.fit.weights
+        )
 
     def fluence(self, durations: Floats) -> tuple[float, float]:
         """Return the fluence and its error, given the time that each slot of the `curve` spans."""

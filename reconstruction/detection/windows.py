@@ -71,7 +71,9 @@ def _trimmed(series: Series, start: int, stop: int) -> tuple[int, int]:
     sums, weights = (np.append(0, np.cumsum(series.weights * each)) for each in (series.values, 1))
 
     def likeliest(starts: Integers, stops: Integers) -> tuple[int, int]:
-        ratios = (sums[stops] - sums[starts]).clip(0) ** 2 / (weights[stops] - weights[starts] + _TINY)
+        ratios = (sums[stops] - sums[starts]).clip(0) ** 2 / (
+            weights[stops] - weights[starts] + _TINY
+        )
         best = np.argmax(ratios - 4 * np.log(times[stops - 1] - times[starts] + step))
         return int(starts[best]), int(stops[best])
 
@@ -92,7 +94,9 @@ def _with_tails(series: Series, start: int, stop: int) -> Window:
         ratios = np.cumsum(sums[outward]).clip(0) ** 2 / np.cumsum(series.weights[outward])
         return int(np.argmax(np.append(constants.SLOPE_PRICE, ratios)))
 
-    while any(more := (further(np.arange(start, -1, -1)), further(np.arange(stop - 1, len(slots))))):
+    while any(
+        more := (further(np.arange(start, -1, -1)), further(np.arange(stop - 1, len(slots))))
+    ):
         start, stop = start - more[0], stop + more[1]
     return Window(int(slots[start]), int(slots[stop - 1]) + 1)
 
@@ -103,7 +107,10 @@ def _best_boxes(blocks: Blocks, slot: Integers, pulls: Floats, information: Floa
     best = np.zeros((len(blocks.pixels), 3))
     place, slots = np.full(slot.max() + 1, -1), np.empty(slot.max() + 1, np.int64)
     for tile in range(len(best)):
-        first, rows = blocks.starts[tile], blocks.rows[blocks.starts[tile] : blocks.starts[tile + 1]]
+        first, rows = (
+            blocks.starts[tile],
+            blocks.rows[blocks.starts[tile] : blocks.starts[tile + 1]],
+        )
         count, places = 0, np.empty(len(rows), np.uint32)
         for row in rows:
             place[slot[row]] = 0
@@ -122,5 +129,9 @@ def _best_boxes(blocks: Blocks, slot: Integers, pulls: Floats, information: Floa
                 weights[places[j]] += value * value * own_information[j]
             ratio, start, stop = strongest_box(sums, weights, _COARSE, False)
             if ratio > best[tile, 0]:
-                best[tile, 0], best[tile, 1], best[tile, 2] = ratio, slots[start], slots[stop - 1] + 1
+                best[tile, 0], best[tile, 1], best[tile, 2] = (
+                    ratio,
+                    slots[start],
+                    slots[stop - 1] + 1,
+                )
     return best

@@ -28,7 +28,7 @@ class Layout:
     channel : ndarray of int
         Rows of one detector and band share a channel, and so a background level.
     period : ndarray of int
-        The interval of time, counted from the start of the observation.
+        The interval of a light curve.
     slot : ndarray of int
         Rows with the same mid-time share a slot.
     times : ndarray, shape (slots,)
@@ -44,11 +44,11 @@ class Layout:
     times: Floats
 
     @classmethod
-    def of(cls, observation: Observation, interval: float | None = None) -> "Layout":
-        """Lay out an observation. No merged row spans the end of an `interval`, in seconds."""
+    def of(cls, observation: Observation, period: Integers | None = None) -> "Layout":
+        """Lay out an observation. No merged row spans two values of its rows' `period`."""
         time = observation.time.value - observation.time.value.min()
         time += observation.exposure.value / 2
-        period = (time // (interval or np.inf)).astype(np.int64)
+        period = np.zeros(len(time), np.int64) if period is None else period
         rows = np.lexsort((time, observation.channel_index))
         rows = rows[observation.live_time[rows] > 0]
         opens = np.ones(len(rows), bool)
@@ -76,7 +76,9 @@ class Layout:
     def clock(self) -> Floats:
         """The time of each slot from 0 to 1, with very long gaps shortened."""
         steps = np.diff(self.times)
-        clock = np.append(0, np.cumsum(np.minimum(steps, self.step * max(10, len(steps) / 10))))
+        # A gap keeps up to a tenth of the observing time, and all of them up to as much as that.
+        longest = max(10, len(steps) / max(10, np.count_nonzero(steps > 10 * self.step)))
+        clock = np.append(0, np.cumsum(np.minimum(steps, longest * self.step)))
         return clock / (clock[-1] or 1)
 
     @cached_property

@@ -100,9 +100,9 @@ class Model:
             if part.owner is not None:
                 own = points.entries_of(part.owner)
                 varied = points.flux[own] + part.extra_flux(data, points.rows[own])
-                # A flux that would be negative is zero, and then depends on almost nothing.
-                points.flux[own] = varied.clip(0)
-                points.by_flux[own] *= np.where(varied > 0, 1, 1e-6)
+                # A flux that is held at its bound depends on almost nothing.
+                points.flux[own] = varied.clip(part.least_flux)
+                points.by_flux[own] *= np.where(varied > part.least_flux, 1, 1e-6)
         counts, jacobians = zip(*(part.predict(data, points) for part in self.parts), strict=True)
         return Prediction(self, points, counts, jacobians)
 

@@ -44,6 +44,8 @@ class Part(ABC):
         were made in proposing it. A part whose price is zero is never dropped.
     owner : int or None
         The point source that the part belongs to, and leaves the model with.
+    least_flux : float
+        The bound on the flux of that point.
     """
 
     #: Whether its counts are detector background, as opposed to coming from the sky.
@@ -55,6 +57,7 @@ class Part(ABC):
     sizes: tuple[float, float] = (0.0, np.inf)
     price: float = PART_PRICE
     owner: int | None = None
+    least_flux: float = 0.0
 
     @property
     @abstractmethod

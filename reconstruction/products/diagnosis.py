@@ -91,6 +91,11 @@ def fit_warnings(outcome: Outcome, quality: dict[str, Any]) -> list[str]:
         remedy = "" if fit.data.layout.period.any() else "; an interval gives light curves"
         varying = ", ".join(names[i] for i in variable)
         warnings.append(f"variable in time, so that FLUX is a mean: {varying}{remedy}")
+    if doubtful := sum(each.may_be_flare for each in outcome.transients):
+        warnings.append(
+            f"{counted(doubtful, 'transient')} may instead be the background flaring (flag "
+            "'ambiguous'); a blind detector, or open ones at more angles, would tell"
+        )
     travel = np.ptp(fit.data.layout.response.axes[:, 2], axis=0).max()
     if len(fit.points) and travel < constants.MERGED_MOTION * fit.data.beam:
         warnings.append(

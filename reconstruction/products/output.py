@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -13,8 +13,9 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.table import QTable
+from matplotlib.figure import Figure
 
-from reconstruction.products import light_curves, plots, residual_plots, spectra
+from reconstruction.products import light_curves, plots, residual_plots, spectra, transient_plots
 from reconstruction.products.directory import Figures, result_directory
 from reconstruction.products.healpix import Resampler
 from reconstruction.products.protocols import Contents
@@ -33,11 +34,12 @@ FILES = (
     "sources.ecsv",
     "sources.reg",
     "extended.ecsv",
+    "transients.ecsv",
     "background.ecsv",
     "background.png",
 )
-#: All that a result or a run may write, but for counts and spectra. Left behind, one would pass for
-#: part of a newer result.
+#: All that a result or a run may write, but for counts, spectra and events. Left behind, one would
+#: pass for part of a newer result.
 POSSIBLE_FILES = (
     *FILES,
     "healpix.fits",
@@ -71,7 +73,7 @@ def write_result(
 
 
 def earlier_files(directory: str | PathLike[str]) -> list[str]:
-    """Return the `POSSIBLE_FILES`, and the spectra that the summary in a directory lists.
+    """Return the `POSSIBLE_FILES`, the figures of events, and the spectra that a summary lists.
 
     Any other spectrum there is the user's own.
     """
@@ -82,14 +84,21 @@ def earlier_files(directory: str | PathLike[str]) -> list[str]:
         listed = []
     # An edited summary must not lead to any other file.
     own = [Path(name) for name in map(str, listed) if spectra.FILE_NAME.fullmatch(name)]
-    return [*POSSIBLE_FILES, *(each.as_posix() for each in (*own, *map(response_file, own)))]
+    events = (each.name for each in directory.glob("transient-*.png") if each.stem[10:].isdigit())
+    of_spectra = (each.as_posix() for each in (*own, *map(response_file, own)))
+    return [*POSSIBLE_FILES, *events, *of_spectra]
 
 
 def figures_of(result: Contents) -> Figures:
     """Return the figures that are written with a result."""
-    figures = {"overview.png": plots.overview, "background.png": residual_plots.background_figure}
+    figures: dict[str, Callable[[Contents], Figure]] = {
+        "overview.png": plots.overview,
+        "background.png": residual_plots.background_figure,
+    }
     if result.summary["intervals"] and result.photometry:
         figures["photometry.png"] = light_curves.light_curve_figure
+    for n in range(len(result.transients)):
+        figures[f"transient-{n + 1}.png"] = partial(transient_plots.event_figure, n=n)
     return {name: partial(draw, result) for name, draw in figures.items()}
 
 
@@ -109,6 +118,7 @@ def write_products(result: Contents, directory: Path) -> None:
     tables = {
         "sources": result.sources,
         "extended": result.extended,
+        "transients": result.transients,
         "photometry": result.photometry,
         "background": result.rows,
     }

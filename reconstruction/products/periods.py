@@ -1,9 +1,9 @@
 """Fitting the model again, with a flux for every point in each period of time."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,16 +11,13 @@ from reconstruction.constants import FINAL_TOLERANCE, MOST_FLUXES
 from reconstruction.detection.errors import Errors, summed
 from reconstruction.detection.measurements import Outcome
 from reconstruction.detection.significance import mean_fluxes
-from reconstruction.model.data import Data
+from reconstruction.model.events import Event, seen_from
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.part import Part
-from reconstruction.model.points import PointCounts, Points
-from reconstruction.numerics.sparse import Entries
+from reconstruction.model.points import Points
+from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.errors import InputError
-
-# Photons/cm2/s: more than any source gives, yet adding it rounds a flux by only 1e-12.
-_CLEAR_OF_ZERO = 1e4
 
 
 class Fluxes(NamedTuple):
@@ -78,9 +75,11 @@ def _in_run(outcome: Outcome, fit: Fit, own: Integers, run: range) -> list[np.nd
     period[(period < 0) | (period > len(run))] = len(run)
     periods = max(len(run), int(period.max()) + 1)
     data = replace(fit.data, group=period * bands + fit.data.group, groups=periods * bands)
-    unbounded = (_Unbounded(values=np.empty(0), price=0, owner=i) for i in model.variable)
+    # While a source is off, a flux that could not be negative would come out too high.
+    model = model.without_parts(*_outbursts(outcome, fit))
+    parts = tuple(replace(part, least_flux=-np.inf) for part in model.parts)
     points = replace(model.points, flux=np.tile(model.points.flux, periods))
-    model = replace(model, points=points, parts=(*unbounded, *model.parts))
+    model = replace(model, points=points, parts=parts)
     fit = refine(data, model, FINAL_TOLERANCE)
 
     # Unlisted sources are weighed with all positions held, but counting errors with those free.
@@ -101,21 +100,13 @@ def _by_period(values: Floats, periods: int) -> Floats:
     return np.dstack([values[:, :periods], by_band])
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Unbounded(Part):
-    """Lets the flux of a variable point be negative, as that of a steady one can.
-
-    A model holds it at zero or above. While the source is off, it would then come out too high, or
-    have no error. As a model's first part, this raises the flux before the bound is applied, and
-    lowers it again before the counts are taken.
-    """
-
-    name: ClassVar[str] = "a flux of either sign"
-    owner: int
-
-    def extra_flux(self, data: Data, rows: Integers) -> float:
-        return _CLEAR_OF_ZERO
-
-    def predict(self, data: Data, points: PointCounts) -> tuple[Floats, Entries]:
-        points.flux[points.entries_of(self.owner)] -= _CLEAR_OF_ZERO
-        return np.zeros(len(data)), Entries.of(np.empty((len(data), 0)))
+def _outbursts(outcome: Outcome, fit: Fit) -> list[Part]:
+    """Return the events that are most of some period of their source, and so of its flux there."""
+    layout, found = fit.data.layout, list[Part]()
+    events = sorted(fit.model.parts_of(Event), key=lambda each: each.window)
+    for event, transient in zip(events, outcome.transients, strict=True):
+        if transient.source is not None:
+            rows, exposure = seen_from(fit.data, fit.points.directions[transient.source])
+            balance = np.where(event.window.holds(layout.slot[rows]), exposure, -exposure)
+            found += [event] * bool((sums_by(layout.period[rows], balance) > 0).any())
+    return found

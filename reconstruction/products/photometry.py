@@ -42,7 +42,8 @@ def measure(
     runs = batches(periods, sky.flux.size, len(fit.data))
 
     fit = refine(fit.data, replace(fit.model, points=sky), FINAL_TOLERANCE)
-    mean = Fluxes.of(outcome.errors_in(fit, own, 1), 1)
+    errors = outcome.errors_in(fit, own, 1)
+    mean = Fluxes.of(errors if intervals else outcome.spanning_events(errors, own), 1)
     # A source that was found off its known position may be another one.
     mean.flags[:, 0, FLAGS.index("ambiguous")] |= ~sky.held[own] & ~np.isin(own, new)
     found = in_periods(outcome, fit, own, runs, mean) if intervals else mean

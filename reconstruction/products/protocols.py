@@ -6,13 +6,14 @@ from typing import Any, Protocol
 from astropy import units as u
 from astropy.table import QTable
 
+from reconstruction.detection.transients import Transient
 from reconstruction.products.spectra import SourceSpectrum
 from telescope_sim.grid import Grid
 from telescope_sim.observation import Observation
 
 
 class Contents(Protocol):
-    """The public attributes of a `Result`, and the spectra that only its files show."""
+    """The public attributes of a `Result`, and the events and spectra that only its files show."""
 
     @property
     def observation(self) -> Observation: ...
@@ -27,10 +28,14 @@ class Contents(Protocol):
     @property
     def extended(self) -> QTable: ...
     @property
+    def transients(self) -> QTable: ...
+    @property
     def photometry(self) -> QTable | None: ...
     @property
     def rows(self) -> QTable: ...
     @property
     def summary(self) -> dict[str, Any]: ...
+    @property
+    def _events(self) -> list[Transient]: ...
     @property
     def _spectra(self) -> Iterator[SourceSpectrum]: ...

@@ -13,6 +13,7 @@ from astropy import units as u
 from astropy.table import QTable
 
 from reconstruction.detection.measurements import Outcome
+from reconstruction.detection.transients import Transient
 from reconstruction.imaging.canvas import Drawing
 from reconstruction.imaging.methods import Picture
 from reconstruction.imaging.settings import SCAN, Settings
@@ -21,6 +22,7 @@ from reconstruction.products import diagnosis, tables
 from reconstruction.products.maps import standard_maps
 from reconstruction.products.photometry import measure
 from reconstruction.products.spectra import SourceSpectrum, source_spectra, spectrum_files
+from reconstruction.products.transients import transient_table
 from telescope_sim.arrays import Floats
 from telescope_sim.display import counted, html
 from telescope_sim.grid import Grid
@@ -79,6 +81,17 @@ class Result:
     def extended(self) -> QTable:
         """The extended sources: as `sources`, with the rms width SIGMA in place of POS_ERR."""
         return tables.extended_table(self._outcome.patches, self.observation.band_names)
+
+    @cached_property
+    @one_blas_thread()
+    def transients(self) -> QTable:
+        """The bursts and transients, in order of time.
+
+        NAME, RA, DEC, GLON, GLAT, POS_ERR, TSTART and TSTOP on the observation's clock, FLUENCE and
+        FLUENCE_ERR between those, SIGNIFICANCE, the SOURCE that it came from if any, and FLAGS:
+        ambiguous if it may be from elsewhere, or a flare of the background.
+        """
+        return transient_table(self._outcome, self.observation)
 
     @cached_property
     @one_blas_thread()
@@ -181,6 +194,7 @@ class Result:
             "image": {"converged": self._picture.converged, "iterations": self._picture.iterations},
             "sources": len(self.sources),
             "extended": len(self.extended),
+            "transients": len(self.transients),
             "unseen_known_positions": int((~self._outcome.known.seen).sum()),
             "intervals": len(self._intervals.start) if self._intervals else 0,
             "spectra": spectrum_files(self._outcome),
@@ -201,10 +215,11 @@ class Result:
 
     def __repr__(self) -> str:
         extended = f" and {len(self.extended)} extended" if len(self.extended) else ""
+        events = f", {counted(len(self._events), 'transient')}" if self._events else ""
         return (
-            f"<Result: {counted(len(self.sources), 'source')}{extended}, {self.grid.shape[1]} x "
-            f"{self.grid.shape[0]} pixels, chi-squared {self._quality['reduced_chi_squared']:.2f} "
-            "per degree of freedom>"
+            f"<Result: {counted(len(self.sources), 'source')}{extended}{events}, "
+            f"{self.grid.shape[1]} x {self.grid.shape[0]} pixels, chi-squared "
+            f"{self._quality['reduced_chi_squared']:.2f} per degree of freedom>"
         )
 
     def _repr_html_(self) -> str:
@@ -214,6 +229,10 @@ class Result:
     @one_blas_thread()
     def _quality(self) -> dict[str, Any]:
         return diagnosis.fit_quality(self._outcome)
+
+    @property
+    def _events(self) -> list[Transient]:
+        return self._outcome.transients
 
     @property
     def _spectra(self) -> Iterator[SourceSpectrum]:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from reconstruction.detection.transients import Transient
+from reconstruction.products.protocols import Contents
 from reconstruction.products.tables import directions_of
 from telescope_sim.arrays import Floats
 from telescope_sim.drawing.axes import plain_legend
@@ -22,12 +23,13 @@ _SHOWN = 0.997  # of the probability, on the map
 _LEAST_MARGIN = 10  # bins, before and after the event
 
 
-def event_figure(event: Transient, entry: Row, observation: Observation, sources: QTable) -> Figure:
-    """Return the figure of an event, whose row of the table is `entry`."""
+def event_figure(result: Contents, n: int) -> Figure:
+    """Return the figure of the event in row `n` of a result's transients."""
+    event, entry, observation = result._events[n], result.transients[n], result.observation
     figure = Figure(figsize=(11, 4.4), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
     _draw_counts(left, event, entry, observation)
-    _draw_place(right, event, sources, observation.frame)
+    _draw_place(right, event, result.sources, observation.frame)
     title = f"{entry['NAME']}: {entry['SIGNIFICANCE']:.0f} sigma"
     title += f", from {entry['SOURCE']}" * bool(entry["SOURCE"])
     title += " (may be a flare of the background)" * event.may_be_flare
@@ -48,7 +50,9 @@ def _draw_counts(ax: Axes, event: Transient, entry: Row, observation: Observatio
     for detector in detectors:
         rows = near & (layout.place >= 0) & (observation.detector_index == detector)
         times, first, each = np.unique(time[rows], return_index=True, return_inverse=True)
-        seen, model = (np.bincount(each, of[rows]) / exposure[rows][first] for of in (excess, fitted))
+        seen, model = (
+            np.bincount(each, of[rows]) / exposure[rows][first] for of in (excess, fitted)
+        )
         lines += ax.plot(times, model, linewidth=1)
         ax.plot(times, seen, ".", color=lines[-1].get_color(), markersize=4)
     ax.axvspan(0, length, color="0.93", zorder=0)

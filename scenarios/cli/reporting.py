@@ -16,6 +16,15 @@ if TYPE_CHECKING:
 
 FLUX_FORMATS = {"FLUX": ".3e", "FLUX_ERR": ".1e", "SIGNIFICANCE": ".1f"}
 
+_EVENTS = {
+    "POS_ERR": ".3f",
+    **dict.fromkeys(["TSTART", "TSTOP"], ".1f"),
+    "FLUENCE": ".3g",
+    "FLUENCE_ERR": ".2g",
+    "SIGNIFICANCE": ".1f",
+    "SOURCE": "",
+    "FLAGS": "",
+}
 _KNOWN = {"NAME": "", "TIME": ".0f", **FLUX_FORMATS, "UPPER_LIMIT": ".3e", "FLAGS": ""}
 
 
@@ -42,10 +51,14 @@ def print_trace(result: Result) -> None:
 
 
 def print_findings(result: Result) -> None:
-    """Print the clouds, the known positions, the quality of the fit and any warnings."""
+    """Print the clouds, events, known positions, quality of the fit and any warnings."""
     if len(result.extended):
         typer.echo("Extended sources (deg, photons/cm2/s; SIGMA is the rms width)")
         print_table(result.extended, {**_place(result), "SIGMA": ".3f", **FLUX_FORMATS})
+        typer.echo()
+    if len(result.transients):
+        typer.echo("Bursts and transients (deg, s, photons/cm2)")
+        print_table(result.transients, {**_place(result), **_EVENTS})
         typer.echo()
     if result.photometry is not None:
         _print_known(result.photometry, result.summary["unseen_known_positions"])

@@ -115,8 +115,12 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Event | None) ->
             break
     of_points = episode.ratios(episode.response.columns(fit.points.directions))
     hosts = np.flatnonzero(of_points > max(found.ratios.max() - state.threshold, 0))
-    without = ((i, Excess(fit, excess.counts - taken.get(i, 0))) for i in hosts if i not in stand_ins)
-    if ratio < threshold or any(Rise(_light_curve(rest, i), window).is_flicker for i, rest in without):
+    without = (
+        (i, Excess(fit, excess.counts - taken.get(i, 0))) for i in hosts if i not in stand_ins
+    )
+    if ratio < threshold or any(
+        Rise(_light_curve(rest, i), window).is_flicker for i, rest in without
+    ):
         return None
     # The scatter may be only that which the event brought.
     weights = excess.weights * fit.inflation
@@ -140,7 +144,9 @@ def _light_curve(excess: Excess, i: int) -> Series:
     return Excess(fit, counts).series(rows, pattern, steady)
 
 
-def _taken_by_points(state: State, quiet: Excess, window: Window) -> tuple[dict[int, Floats], Integers]:
+def _taken_by_points(
+    state: State, quiet: Excess, window: Window
+) -> tuple[dict[int, Floats], Integers]:
     """Return the counts that points may have taken from an event, and those that have no others."""
     fit, seen, slot = state.fit, state.fit.prediction.points, state.fit.data.layout.slot
     signal = fit.weights[seen.rows] * seen.counts**2 * window.holds(slot[seen.rows])

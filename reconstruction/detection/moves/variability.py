@@ -33,5 +33,8 @@ def vary_sources(state: State) -> Iterator[Proposal]:
             # What this curve explains is not left for its neighbours to explain again.
             residuals[rows] = whole - counts * (mean + (new.height(data, rows) if new else 0))
     if gains:
-        model, names = replace(model, points=replace(fit.points, flux=flux)), fit.points[list(gains)]
+        model, names = (
+            replace(model, points=replace(fit.points, flux=flux)),
+            fit.points[list(gains)],
+        )
         yield Proposal(model, f"light curves of {names_of(names)}", sum(gains.values()))

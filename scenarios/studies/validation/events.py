@@ -100,7 +100,10 @@ def event_values(scene: Scene, found: QTable) -> tuple[float, float, int]:
     if scene.event is None or not len(found):
         return np.nan, np.nan, len(found)
     starts, stops = found["TSTART"].value, found["TSTOP"].value
-    counts, times = _counts_of(scene.nominal, scene.event), expected_observation(scene.nominal).time.value
+    counts, times = (
+        _counts_of(scene.nominal, scene.event),
+        expected_observation(scene.nominal).time.value,
+    )
     held = ((times >= starts[:, None]) & (times < stops[:, None])) @ counts
     if not (timely := held > counts.sum() / 10).any():
         return np.nan, np.nan, len(found)
@@ -125,7 +128,9 @@ def _scanned_field(rng: Generator, scans: int) -> tuple[Simulation, SkyCoord]:
     return with_sources(blank, center, rng, 5, _SIGMAS), center
 
 
-def _with_event(field: Simulation, source: PointSource, shape: Step | Burst, rng: Generator) -> Scene:
+def _with_event(
+    field: Simulation, source: PointSource, shape: Step | Burst, rng: Generator
+) -> Scene:
     """Scale an event to 10 to 300 sigma, by the Poisson likelihood with all else known."""
     unit, quiet = _counts_of(field, replace(source, variability=shape)), field.expected
     wanted = log_uniform(rng, *_SIGMAS) ** 2

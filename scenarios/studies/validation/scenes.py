@@ -128,7 +128,9 @@ def cloud_and_point(rng: Generator) -> Scene:
     """A Gaussian of sigma 0.5 to 1 deg and 0.05 to 0.2 photons/cm2/s; a point of 0.01 to 0.05."""
     center = anywhere(rng)
     flux, sigma = log_uniform(rng, 0.05, 0.2) * PHOTON_FLUX, rng.uniform(0.5, 1) * u.deg
-    cloud = GaussianSource("cloud", offset_from(center, rng.uniform(-1.5, 1.5, 2)), flux, sigma=sigma)
+    cloud = GaussianSource(
+        "cloud", offset_from(center, rng.uniform(-1.5, 1.5, 2)), flux, sigma=sigma
+    )
     point = _points([_inside(center, rng)], [log_uniform(rng, 0.01, 0.05)])
     return _known(_paper_survey(center, Sky([cloud, *point.sources])))
 
