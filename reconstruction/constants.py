@@ -67,8 +67,8 @@ FLARE_LIKENESS = 0.55
 #: a fifth of a likelihood ratio, and at one place.
 BOX_STEPS = (2, 16)
 #: The rms by which channels differ in their shares of a flare, and how often: particles mostly
-#: reach all detectors, but may hit only one.
-FLARE_SHARES = ((0.2, 0.99), (2.0, 0.01))
+#: reach all detectors nearly alike, but may hit only one.
+FLARE_SHARES = ((0.03, 0.5), (0.2, 0.49), (2.0, 0.01))
 #: An event's flux is free in at least and at most so many pieces of time. The first follow a faint
 #: burst. Each of the second still holds a crossing's shape, where a scan has a dozen.
 EVENT_PIECES = (16, 64)
@@ -79,10 +79,9 @@ LARGEST_CELL = 0.02
 DIVIDED_ENTRIES, DIVIDED = 10_000, (16, 128)
 #: The scale of the half-normal prior on a source's rms. X-ray binaries have 10 to 40%.
 USUAL_FLICKER = 0.25
-#: The rms is judged from at least so many stretches, about one for each crossing of a scan.
-FLICKER_STRETCHES = 12
-#: A rise is flicker if that gives it with this probability: 1% for 30 sources and 3 lengths.
-FLICKER_CHANCE = 3e-3
+#: A rise is flicker if that gives it with this probability. An event must also beat a light curve
+#: on the score, which few of the rest do (`restless`).
+FLICKER_CHANCE = 0.01
 
 # ---- A wrong response
 #: The range of systematic errors. Below it no count shows one; above it they are not small.

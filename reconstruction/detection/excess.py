@@ -51,7 +51,7 @@ class Excess:
         """Return the flux from a place that gives the `pattern`, with its `steady` counts added."""
         weights = 1 / (self.variance[rows] * self.fit.inflation[rows])
         counts = self.counts[rows] + steady
-        return Series.of(self.fit.data, rows, weights, pattern, counts, centered=False)
+        return Series.of(self.fit.data, rows, weights, pattern, counts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from reconstruction.constants import CHANCE_SIGMA, FLICKER_CHANCE, FLICKER_STRETCHES, USUAL_FLICKER
+from reconstruction.constants import CHANCE_SIGMA, FLICKER_CHANCE, USUAL_FLICKER
 from reconstruction.model.curves import Series
 from reconstruction.model.events import Window
 from reconstruction.numerics.sparse import sums_by
@@ -38,16 +38,16 @@ class Rise:
         """
         if not (self.is_persistent and self.ratio > CHANCE_SIGMA**2):
             return self.is_persistent
-        each = min(self._inside, self._outside / FLICKER_STRETCHES)
-        stretch = np.unique(np.cumsum(self._weights) // each, return_inverse=True)[1]
+        count = max(round(self._outside / self._inside), 1)
+        before = np.cumsum(self._weights) - self._weights
+        stretch = np.unique(before * count // self._outside, return_inverse=True)[1]
         weights = sums_by(stretch, self._weights)
         change = sums_by(stretch, self._weights * self._values) / weights / self.usual - 1
         variances = _RMS[:, None] ** 2 + 1 / (weights * self.usual**2)
         # Other bursts of the source are no flicker either, so an outlier counts only so much.
-        misfit = (np.minimum(change**2 / variances, CHANCE_SIGMA**2) + np.log(variances)).sum(
-            axis=1
-        )
+        misfits = np.minimum(change**2 / variances, CHANCE_SIGMA**2) + np.log(variances)
+        misfit = misfits.sum(axis=1) + np.log((1 / variances).sum(axis=1))  # for their mean
         posterior = special.softmax(np.log(_RMS) - (misfit + (_RMS / USUAL_FLICKER) ** 2) / 2)
         of_flicker = _RMS**2 * (1 + 1 / len(weights)) / np.log(self.during / self.usual) ** 2
         chance = posterior @ special.ndtr(-((1 / self.ratio + of_flicker) ** -0.5))
-        return bool((1 + self._outside / self._inside) * chance > FLICKER_CHANCE)
+        return bool((1 + count) * chance > FLICKER_CHANCE)

@@ -21,10 +21,10 @@ _COARSE, _FINE = constants.BOX_STEPS
 _TINY = 1e-300
 
 
-def blind_windows(matrix: ModulationMatrix, fit: Fit, least: float) -> Iterator[Window]:
-    """Yield the windows in which the residuals at some place rise by a chi2 of `least`.
+def blind_windows(matrix: ModulationMatrix, fit: Fit) -> Iterator[tuple[float, Window]]:
+    """Yield the chi2 and the window of the strongest rise of the residuals in each tile of places.
 
-    Each tile of places offers its best, and the strongest come first.
+    The strongest come first.
     """
     data, found = fit.data, []
     pulls = data.weight * fit.weights * fit.residuals
@@ -32,25 +32,23 @@ def blind_windows(matrix: ModulationMatrix, fit: Fit, least: float) -> Iterator[
     skew = 1 + (data.variance is None) * fit.residuals / (3 * fit.variance)
     arrays = data.layout.slot, pulls, data.weight**2 * fit.weights * skew
     matrix.for_each(lambda blocks: found.append(_best_boxes(blocks, *arrays)))
-    boxes = np.vstack(found)
-    for _, start, stop in sorted(boxes[boxes[:, 0] > least].tolist(), reverse=True):
-        yield Window(int(start), int(stop))
+    for ratio, start, stop in sorted(np.vstack(found).tolist(), reverse=True):
+        if ratio > 0:
+            yield ratio, Window(int(start), int(stop))
 
 
-def flare_windows(fit: Fit, flares: Floats, least: float) -> Iterator[Window]:
-    """Yield the windows in which some fitted counts have a chi2 of `least`."""
+def flare_windows(fit: Fit, flares: Floats) -> Iterator[tuple[float, Window]]:
+    """Yield the chi2 and the window of each rise of some fitted counts."""
     strength = sums_by(fit.data.layout.slot, fit.weights * flares.clip(0) ** 2)
     # A flare lasts while it is above half the noise of a slot.
     for (run,) in ndimage.find_objects(ndimage.label(strength > 0.5**2)[0]):
-        if strength[run].sum() > least:
-            yield Window(run.start, run.stop)
+        yield strength[run].sum(), Window(run.start, run.stop)
 
 
 def brightest_window(series: Series) -> Window:
     """Return the stretch of a series that stands highest above the rest, with its tails."""
-    mean = series.weights @ series.values / series.weights.sum()
-    above = series._replace(values=series.values - mean)
-    _, start, stop = strongest_box(above.weights * above.values, above.weights, _FINE, True)
+    _, start, stop = strongest_box(series.weights * series.values, series.weights, _FINE, True)
+    above = series.centered()
     return _with_tails(above, *_trimmed(above, start, stop))
 
 
@@ -63,7 +61,7 @@ def whole_window(series: Series, near: Window) -> Window:
 
 
 def _trimmed(series: Series, start: int, stop: int) -> tuple[int, int]:
-    """Return the likeliest part of a stretch, if durations are even in their logarithm.
+    """Return the likeliest part of a stretch, if each end pays for the unobserved time within.
 
     So an event reaches across the days between two scans only if both show it.
     """
@@ -74,7 +72,8 @@ def _trimmed(series: Series, start: int, stop: int) -> tuple[int, int]:
         ratios = (sums[stops] - sums[starts]).clip(0) ** 2 / (
             weights[stops] - weights[starts] + _TINY
         )
-        best = np.argmax(ratios - 4 * np.log(times[stops - 1] - times[starts] + step))
+        observed = step * (series.slots[stops - 1] - series.slots[starts] + 1)
+        best = np.argmax(ratios - 4 * np.log((times[stops - 1] - times[starts] + step) / observed))
         return int(starts[best]), int(stops[best])
 
     for _ in range(2):
@@ -127,7 +126,7 @@ def _best_boxes(blocks: Blocks, slot: Integers, pulls: Floats, information: Floa
                 value = blocks.values[TILE * first + pixel * len(rows) + j]
                 sums[places[j]] += value * own_pulls[j]
                 weights[places[j]] += value * value * own_information[j]
-            ratio, start, stop = strongest_box(sums, weights, _COARSE, False)
+            ratio, start, stop = strongest_box(sums, weights, _COARSE, True)
             if ratio > best[tile, 0]:
                 best[tile, 0], best[tile, 1], best[tile, 2] = (
                     ratio,

@@ -32,22 +32,19 @@ class Series(NamedTuple):
     weights: Floats
 
     @classmethod
-    def of(
-        cls,
-        data: Data,
-        rows: Integers,
-        weights: Floats,
-        counts: Floats,
-        extra: Floats,
-        *,
-        centered: bool = True,
-    ) -> Self:
-        """Return `extra` over `counts`, about its mean if `centered`. Arrays are for `rows`."""
+    def of(cls, data: Data, rows: Integers, weights: Floats, counts: Floats, extra: Floats) -> Self:
+        """Return `extra` over `counts`. Arrays are for `rows`."""
         total = sums_by(data.layout.slot[rows], weights * counts**2)
         slots = np.flatnonzero(total)
         sums = sums_by(data.layout.slot[rows], weights * counts * extra)[slots]
-        mean = sums.sum() / total.sum() if centered and len(slots) else 0
-        return cls(data.layout, slots, sums / total[slots] - mean, total[slots])
+        return cls(data.layout, slots, sums / total[slots], total[slots])
+
+    @property
+    def mean(self) -> float:
+        return float(self.weights @ self.values / self.weights.sum()) if len(self.slots) else 0.0
+
+    def centered(self) -> Self:
+        return self._replace(values=self.values - self.mean)
 
     def normal_equations(self, intervals: int) -> tuple[Integers, Floats, Floats]:
         return _banded(*self.layout.splines(intervals), self.slots, self.values, self.weights)

@@ -57,7 +57,7 @@ class Event(LinearPart):
         """Return the event that fits the `excess` counts, at the price of its profile alone."""
         rows, pattern = seen_from(data, direction)
         rows, pattern = (each[window.holds(data.layout.slot[rows])] for each in (rows, pattern))
-        series = Series.of(data, rows, weights[rows], pattern, excess[rows], centered=False)
+        series = Series.of(data, rows, weights[rows], pattern, excess[rows])
         profile = Division.of(series, 0)
         one, terms = profile.columns(data, rows, pattern), len(profile.values)
         places = one.columns + terms * data.layout.band[one.rows]

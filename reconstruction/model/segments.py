@@ -115,7 +115,7 @@ def strongest_box(sums: Floats, weights: Floats, steps: int, apart: bool) -> tup
     """Return the chi2, the start and the stop of nearly the strongest rise of a series.
 
     `sums` are its values times their weights. A length is tried at every one of so many `steps`.
-    With `apart`, the series is about its mean, and the rise is against the rest of it.
+    With `apart`, the rise is above the rest of the series, and else above zero.
     """
     count, best, where, length = len(sums), 0.0, (0, 1), 1
     totals = np.zeros((count + 1, 2))
@@ -123,10 +123,11 @@ def strongest_box(sums: Floats, weights: Floats, steps: int, apart: bool) -> tup
         totals[i + 1, 0], totals[i + 1, 1] = totals[i, 0] + sums[i], totals[i, 1] + weights[i]
     # Below this share of all the weight, that of a stretch is lost in rounding.
     least, loss = 1e-12 * totals[count, 1], 1 / totals[count, 1] if apart else 0.0
+    mean = loss * totals[count, 0]
     while length <= count:
         for stop in range(count, length - 1, -(length // (2 * steps) + 1)):
-            total = totals[stop, 0] - totals[stop - length, 0]
             weight = totals[stop, 1] - totals[stop - length, 1]
+            total = totals[stop, 0] - totals[stop - length, 0] - mean * weight
             weight -= loss * weight * weight
             if total * abs(total) > best * weight and weight > least:
                 best, where = total * total / weight, (stop - length, stop)

@@ -49,16 +49,16 @@ def _drift(state: State, channel: int | None, level: Floats) -> Exchange:
     counts, weights = level * np.exp(curve), state.weights[rows]
     series = Series.of(fit.data, rows, weights, counts, counts * curve + fit.residuals[rows])
     fields = {"channel": channel, "rows": rows, "level": level}
-    return old, *better_curve(Drift, series, old, state.caution, **fields)
+    return old, *better_curve(Drift, series.centered(), old, state.caution, **fields)
 
 
 def _segments(state: State, channel: int | None, level: Floats) -> Exchange:
     fit, rows = state.fit, state.fit.data.layout.rows_of(channel)
     old = next((each for each in fit.model.parts_of(Segments) if each.channel == channel), None)
     series_of = partial(Series.of, fit.data, rows, state.weights[rows], level[rows])
-    series, before = series_of(fit.residuals[rows]), 0.0
+    series, before = series_of(fit.residuals[rows]).centered(), 0.0
     if old:
-        left, series = series, series_of((fit.residuals + fit.counts_of(old))[rows])
+        left, series = series, series_of((fit.residuals + fit.counts_of(old))[rows]).centered()
         before = float(series.weights @ (series.values**2 - left.values**2)) - old.price
     if not series.has_structure() or (new := Division.of(series, state.caution)).count == 1:
         return old, None, -before

@@ -6,6 +6,7 @@ event must beat all of those. They may have taken it for their own, and then giv
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,18 +30,20 @@ from reconstruction.model.events import Event, Window, seen_from
 from reconstruction.model.fit import Fit
 from reconstruction.model.layout import Layout
 from reconstruction.model.model import Model
+from reconstruction.model.part import Part
 from reconstruction.model.points import Points
 from reconstruction.model.segments import Division
+from reconstruction.model.variability import Variability
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.geometry import separation
 
 
 class _Finding(NamedTuple):
-    """A new event, in place of an `old` one and of the points that were only `stand_ins` for it."""
+    """A new event, in place of some `old` parts and of the points that were `stand_ins` for it."""
 
     event: Event
-    old: Event | None
+    old: list[Part]
     stand_ins: Integers
     change: Floats  #: of the residuals
 
@@ -61,66 +64,79 @@ def add_events(state: State) -> Iterator[Proposal]:
 
 def _candidates(
     state: State, quiet: Excess, flares: Floats
-) -> Iterator[tuple[Window, Event | None]]:
-    """Yield the windows of the present events, with those, and then others that may hold one."""
-    fit, least, tried = state.fit, constants.TRIAL_SHARE * _threshold(state), list[Window]()
-    yield from ((each.window, each) for each in fit.model.parts_of(Event))
-    windows = []
+) -> Iterator[tuple[Window, Sequence[Event]]]:
+    """Yield windows and their events: the present ones in pairs and singly, and then none yet."""
+    fit, tried = state.fit, list[Window]()
+    events = sorted(fit.model.parts_of(Event), key=lambda each: each.window)
+    for first, second in pairwise(events):
+        if first.window.widened().overlap(second.window.widened()):
+            stop = max(first.window.stop, second.window.stop)
+            yield Window(first.window.start, stop), [first, second]
+    yield from ((each.window, [each]) for each in events)
+    for ratio, window in _hints(state, quiet, flares):
+        is_new = all(window.overlap(each) < 1 / 3 for each in tried)
+        if is_new and ratio > constants.TRIAL_SHARE * _threshold(state, window):
+            tried.append(window)
+            yield window, []
+
+
+def _hints(state: State, quiet: Excess, flares: Floats) -> Iterator[tuple[float, Window]]:
+    """Yield rises, with their chi2: of light curves, odd points, the background, the residuals."""
+    fit = state.fit
     for i in fit.model.variable:
         series = _light_curve(quiet, i)
-        rise = Rise(series, window := brightest_window(series))
-        windows += [window] if rise.ratio > least and not rise.is_flicker else []
+        if not (rise := Rise(series, window := brightest_window(series))).is_flicker:
+            yield rise.ratio, window
     # A steady source has to be very bright to show from where it is hardly seen.
-    rarities, varies = state.rarities(fit), np.isin(range(len(fit.points)), fit.model.variable)
-    rare = rarities > (_threshold(state) - state.threshold - constants.SLOPE_PRICE) * ~varies
-    windows += [_lit_window(fit, i) for i in np.flatnonzero(rare)]
-    windows += flare_windows(fit, flares, least)
+    varies = np.isin(range(len(fit.points)), fit.model.variable)
+    for i in np.flatnonzero(state.rarities(fit) > constants.SLOPE_PRICE * ~varies).tolist():
+        yield fit.brightness[i], _lit_window(fit, i)
+    yield from flare_windows(fit, flares)
     assert state.scanner is not None
-    for window in [*windows, *blind_windows(state.scanner.matrix, fit, least)]:
-        if all(window.overlap(each) < 1 / 3 for each in tried):
-            tried.append(window)
-            yield window, None
+    yield from blind_windows(state.scanner.matrix, fit)
 
 
 def _lit_window(fit: Fit, i: int) -> Window:
     """Return the window that holds most of a point's signal."""
     rows, own = fit.prediction.points.of(i)
     level = fit.variance[rows]
-    series = Series.of(fit.data, rows, fit.weights[rows], level, own, centered=False)
+    series = Series.of(fit.data, rows, fit.weights[rows], level, own)
     return whole_window(series, Window(0, len(fit.data.layout.clock)))
 
 
-def _threshold(state: State) -> float:
-    """Return that of a point, raised for the trials in time."""
-    return state.threshold + 2 * float(np.log(len(state.fit.data.layout.clock)))
+def _threshold(state: State, window: Window) -> float:
+    """Return that of a point, raised for the times at which a window may lie and for its length."""
+    trials = len(state.fit.data.layout.times) / (window.stop - window.start)
+    return state.threshold + 2 * float(np.log(trials)) + constants.SLOPE_PRICE
 
 
-def _event_in(state: State, quiet: Excess, window: Window, old: Event | None) -> _Finding | None:
+def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event]) -> _Finding | None:
     """Return the event that a window holds, unless a flare or a source's flicker explains it."""
-    fit, data, threshold = state.fit, state.fit.data, _threshold(state)
+    fit, data = state.fit, state.fit.data
     taken, stand_ins = _taken_by_points(state, quiet, window)
-    excess = Excess(fit, sum(taken.values(), quiet.counts + (old.counts if old else 0)))
+    excess = Excess(fit, sum([*taken.values(), *(each.counts for each in old)], quiet.counts))
     # The window and the place are each found from the other.
     for _ in range(2):
         episode = Episode(excess, window)
         found = localize(episode, state.scan)
-        if not found or found.flare_probability > 1 - constants.DOUBT:
+        if not found or found.flare_probability > 1 - constants.LIKELY_BLEND:
             return None
         direction = found.directions[found.best]
         series = excess.series(*seen_from(data, direction))
         whole = whole_window(series, window)
-        if (ratio := Rise(series, whole).ratio) < constants.TRIAL_SHARE * threshold:
+        ratio, threshold = Rise(series, whole).ratio, _threshold(state, whole)
+        if ratio < constants.TRIAL_SHARE * threshold:
             return None
         if window.overlap(window := whole) > constants.TRIAL_SHARE:
             break
+
+    def curve_of(i: int, counts: Floats) -> Series:
+        return _light_curve(Excess(fit, counts - taken.get(i, 0)), i)
+
     of_points = episode.ratios(episode.response.columns(fit.points.directions))
     hosts = np.flatnonzero(of_points > max(found.ratios.max() - state.threshold, 0))
-    without = (
-        (i, Excess(fit, excess.counts - taken.get(i, 0))) for i in hosts if i not in stand_ins
-    )
-    if ratio < threshold or any(
-        Rise(_light_curve(rest, i), window).is_flicker for i, rest in without
-    ):
+    rises = (Rise(curve_of(i, excess.counts), window) for i in np.setdiff1d(hosts, stand_ins))
+    if ratio < threshold or any(each.ratio > ratio / 2 and each.is_flicker for each in rises):
         return None
     # The scatter may be only that which the event brought.
     weights = excess.weights * fit.inflation
@@ -129,9 +145,14 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Event | None) ->
     finer = 2 * np.log(max(excess.weights @ event.counts**2 / threshold, 1))
     event = replace(event, price=event.price + threshold + float(finer))
     left = excess.counts - event.counts
-    if old and fit.weights @ (quiet.counts**2 - left**2) < event.price - old.price + 2:
+    gain = fit.weights @ (quiet.counts**2 - left**2) + sum(each.price for each in old) - event.price
+    if old and gain < 2 * constants.PROGRESS:
         return None
-    return _Finding(event, old, stand_ins, left - quiet.counts)
+    curves = (each for each in fit.model.parts_of(Variability) if each.owner in taken)
+    needless = [
+        each for each in curves if not curve_of(each.owner, left).centered().has_structure()
+    ]
+    return _Finding(event, [*needless, *old], stand_ins, left - quiet.counts)
 
 
 def _light_curve(excess: Excess, i: int) -> Series:
@@ -166,10 +187,10 @@ def _taken_by_points(
 def _proposal(quiet: Excess, findings: Sequence[_Finding]) -> Proposal:
     events, olds, stand_ins, changes = zip(*findings, strict=True)
     model = _redivided(Excess(quiet.fit, sum(changes, quiet.counts)))
-    model = model.without_parts(*olds).with_parts(*events).without_points(np.concatenate(stand_ins))
+    model = model.without_parts(*chain(*olds)).with_parts(*events)
+    model = model.without_points(np.concatenate(stand_ins))
     names = names_of(Points.at(np.array([each.direction for each in events]), np.zeros(1)))
-    change = f"{'redraw' if all(olds) else 'add'} events at {names}"
-    return Proposal(with_fresh_shares(quiet.fit.data, model), change, incomplete=True)
+    return Proposal(with_fresh_shares(quiet.fit.data, model), f"events at {names}", incomplete=True)
 
 
 def _brief(fit: Fit, counts: Floats) -> Floats:
@@ -198,7 +219,7 @@ def _redivided(excess: Excess) -> Model:
         rows, counts = data.layout.rows_of(part.channel), fit.counts_of(part)
         left = left + counts - _brief(fit, counts)
         series = Series.of(data, rows, fit.weights[rows], excess.level[rows], left[rows])
-        if (division := Division.of(series, 0)).count > 1:
+        if (division := Division.of(series.centered(), 0)).count > 1:
             model = model.with_parts(new := Segments.of(data, division, part.channel, excess.level))
             left = left - new.columns.times(new.values)
     return model

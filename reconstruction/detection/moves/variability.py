@@ -24,12 +24,12 @@ def vary_sources(state: State) -> Iterator[Proposal]:
         counts, weights = seen.per_flux[0, own] * level[data.group[rows]], state.weights[rows]
         whole = seen.counts[own] + residuals[rows]
         series = Series.of(data, rows, weights, counts, whole)
-        new, gain = better_curve(Variability, series, old, state.caution, owner=i, level=level)
+        fields = {"owner": i, "level": level}
+        new, gain = better_curve(Variability, series.centered(), old, state.caution, **fields)
         if gain > PROGRESS:
             model, gains[i] = model.without_parts(old).with_parts(*filter(None, [new])), gain
             # The new curve is about the mean, which the old one need not have been.
-            mean = (weights * counts) @ whole / (weights @ counts**2)
-            flux[i] = mean * level
+            flux[i] = (mean := series.mean) * level
             # What this curve explains is not left for its neighbours to explain again.
             residuals[rows] = whole - counts * (mean + (new.height(data, rows) if new else 0))
     if gains:

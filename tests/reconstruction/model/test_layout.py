@@ -6,6 +6,7 @@ from reconstruction.constants import MERGE_FROM, MERGED_MOTION
 from reconstruction.model.layout import Layout
 from telescope_sim import Schedule
 from telescope_sim.modulation.geometry import unit_vectors
+from telescope_sim.observation.intervals import Intervals
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +31,7 @@ def test_detectors_on_one_schedule_stay_in_step(long_scan):
 
 
 def test_no_merged_row_spans_two_intervals(long_scan):
-    layout = Layout.of(long_scan, interval=33.0)
+    layout = Layout.of(long_scan, Intervals.lasting(long_scan, 33.0).of_row)
     middle = (long_scan.time + long_scan.exposure / 2).value
     np.testing.assert_array_equal(layout.period[layout.place], middle // 33)
 
