@@ -8,11 +8,20 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from reconstruction.constants import BUDGET, BUDGET_PER_ROW, MOST_CHANGES, PROGRESS, RIVAL_SHARE
+from reconstruction.constants import (
+    BUDGET,
+    BUDGET_PER_ROW,
+    MATCH,
+    MOST_CHANGES,
+    PROGRESS,
+    RIVAL_SHARE,
+)
 from reconstruction.detection.moves.points import add_points
 from reconstruction.detection.significance import prune
 from reconstruction.detection.state import Move, Proposal, State
 from reconstruction.model.fit import Fit, refine
+from telescope_sim.arrays import Floats
+from telescope_sim.modulation.geometry import separation
 
 Rivals = list[tuple[Move, Proposal]]
 
@@ -36,6 +45,8 @@ class Search:
     on_step: Callable[[], None] = lambda: None
     most_changes: int = MOST_CHANGES
     trace: list[Step] = field(default_factory=list)
+    #: The change and the places of each step of the trace.
+    _tried: list[tuple[str, Floats]] = field(default_factory=list)
 
     def run(self, state: State) -> tuple[State, bool]:
         """Return the state that no move improves, and whether that was reached within bounds."""
@@ -74,24 +85,31 @@ class Search:
         """Fit some proposals, and return the best fit if its score is better than the present."""
         tried, better = [], []
         for move, proposal in rivals:
-            if not self._failed_lately(state, proposal.change):
+            if not self._failed_lately(state, proposal):
                 trial = _fitted(state, proposal)
                 gain = state.score(state.fit) - state.score(trial)
-                tried.append((trial, Step(move.__name__, proposal.change, gain, len(trial.points))))
+                step = Step(move.__name__, proposal.description, gain, len(trial.points))
+                tried.append((trial, step, proposal))
                 # A small gain may be only further convergence; or noise, if that is too large.
                 noise = state.threshold * (trial.dispersion - 1) if move in self.revisions else 0
                 if gain > PROGRESS * trial.model.coarseness**0.5 + noise:
                     better.append(trial)
         best = min(better, key=state.dispersed_score, default=None)
-        self.trace += [step._replace(taken=trial is best) for trial, step in tried]
+        self.trace += [step._replace(taken=trial is best) for trial, step, _ in tried]
+        self._tried += [(proposal.change, proposal.places) for _, _, proposal in tried]
         return best
 
-    def _failed_lately(self, state: State, change: str) -> bool:
-        """Say whether a change failed, and the score has since gained less than two points cost."""
-        gained = 0.0
-        for step in reversed(self.trace):
-            if step.change == change and step.gain < PROGRESS:
-                return gained < 2 * state.threshold
+    def _failed_lately(self, state: State, proposal: Proposal) -> bool:
+        """Say whether a change failed, and the score has since gained little.
+
+        That is less than two points cost, beyond what the change lost.
+        """
+        gained, near = 0.0, MATCH * state.fit.data.beam
+        for step, (change, places) in zip(self.trace[::-1], self._tried[::-1], strict=True):
+            if change == proposal.change and len(places) == len(proposal.places):
+                same = (separation(places, proposal.places) < near).all()
+                if same and step.gain < PROGRESS:
+                    return gained < 2 * state.threshold - step.gain
             gained += step.gain * step.taken
         return False
 

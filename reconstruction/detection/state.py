@@ -13,7 +13,6 @@ from reconstruction.detection.scanner import Peaks, Scan, Scanner
 from reconstruction.model.fit import Fit
 from reconstruction.model.model import Model
 from reconstruction.model.part import Part
-from reconstruction.model.points import Points
 from telescope_sim.arrays import Floats
 
 
@@ -23,17 +22,26 @@ class Proposal(NamedTuple):
     Attributes
     ----------
     change : str
-        What differs, in a few words for the trace.
+        What differs, in a few words for the trace, with ``{}`` for the names of the `places`.
     promise : float
         By how much the score should fall, under `State.weights`. Only additions need to say.
     incomplete : bool
         Whether it may lack points, which are then sought before it is judged.
+    places : ndarray, shape (n, 3)
+        Where on the sky the change is.
     """
 
     model: Model
     change: str
     promise: float = np.inf
     incomplete: bool = False
+    places: Floats = np.empty((0, 3))
+
+    @property
+    def description(self) -> str:
+        """The change with its first few places by name."""
+        more = f" and {len(self.places) - 3} more" * (len(self.places) > 3)
+        return self.change.replace("{}", ", ".join(designations(self.places[:3])) + more)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,12 +137,6 @@ class State:
         gains = sizes**2 * (pulls**2 / spread).sum(axis=1) - np.log(spread).sum(axis=1)
         model = self.fit.model.with_parts(replace(part, size=float(sizes[gains.argmax()])))
         return Proposal(model, f"add {part.name}", float(gains.max()) - part.price)
-
-
-def names_of(points: Points) -> str:
-    """Return the first few points by name, for the trace."""
-    names = designations(points.directions[:3])
-    return ", ".join(names) + (f" and {len(points) - 3} more" if len(points) > 3 else "")
 
 
 #: A move looks at the state and yields proposals, which may be none.

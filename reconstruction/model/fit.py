@@ -220,8 +220,10 @@ def refine(data: Data, model: Model, tolerance: float = constants.TOLERANCE) -> 
         gain = fit.objective - stepped.objective
         # Sizes are judged from the values, which must be near their best for that.
         if gain < max(enough, math.sqrt(len(data))):
-            stepped, of_sizes = _resized(stepped, fit)
-            gain += of_sizes
+            resized, of_sizes = _resized(stepped, fit)
+            if stepped is fit and of_sizes < enough / 2:
+                break  # This fit has its information already.
+            stepped, gain = resized, gain + of_sizes
         fit = stepped
         if gain < enough / 2:
             break

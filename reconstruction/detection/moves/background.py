@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from reconstruction import constants
-from reconstruction.detection.state import Proposal, State, names_of
+from reconstruction.detection.state import Proposal, State
 from reconstruction.model.background import Drift, Segments, Shares, by_channel, steady_level
 from reconstruction.model.curves import Series, better_curve
 from reconstruction.model.data import Data
@@ -110,5 +110,5 @@ def point_to_background(state: State) -> Iterator[Proposal]:
             without = replace(state, fit=Fit.of(fit.data, fit.model.without_points(i)))
             best = max(vary_background(without), key=lambda each: each.promise, default=None)
             if best and state.is_within_reach(best.model):
-                change = f"{names_of(fit.points[[i]])} becomes {best.change}"
-                yield Proposal(best.model, change, incomplete=True)
+                change, places = f"{{}} becomes {best.change}", fit.points.directions[[i]]
+                yield Proposal(best.model, change, incomplete=True, places=places)

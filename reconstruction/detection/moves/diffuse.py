@@ -14,7 +14,7 @@ from reconstruction.detection.lumps import (
     touching,
 )
 from reconstruction.detection.significance import likelihood_ratios
-from reconstruction.detection.state import Proposal, State, names_of
+from reconstruction.detection.state import Proposal, State
 from reconstruction.model.diffuse import Diffuse, Gaussians
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.points import Points
@@ -94,7 +94,7 @@ def diffuse_to_point(state: State) -> Iterator[Proposal]:
             rest = replace(patch.gaussians, points=replace(pixels, flux=pixels.flux * (1 - share)))
             new = Diffuse.like(fit.data, rest, patch.spacing, patch.price)
             model = fit.model.without_parts(patch).with_parts(new).with_points(point)
-            yield Proposal(model, f"a knot becomes {names_of(point)}")
+            yield Proposal(model, "a knot becomes {}", places=point.directions)
 
 
 def redraw_patch(state: State) -> Iterator[Proposal]:
@@ -147,9 +147,11 @@ def _as_patch(
         # They may have stood in for the emission, and so start afresh.
         afresh = replace(errors, values=0 * errors.values, size=errors.sizes[0])
         model = model.without_parts(errors).with_parts(afresh)
-    change = f"{new.name} at {names_of(emission.points.merged())}"
-    change += f" in place of {names_of(lumps)}" if len(lumps) else ""
-    return Proposal(model, change, incomplete=True)
+    cells = " x ".join(f"{np.degrees(new.spacing * each):.2g}" for each in (1, length))
+    change = f"a patch of {cells} deg cells at {{}}" + f" for {len(lumps)} points" * bool(
+        len(lumps)
+    )
+    return Proposal(model, change, incomplete=True, places=emission.points.merged().directions)
 
 
 def _blurred(fit: Fit, points: Points) -> Gaussians:

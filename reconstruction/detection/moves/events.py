@@ -17,7 +17,7 @@ from reconstruction.detection.excess import Episode, Excess
 from reconstruction.detection.flicker import Rise
 from reconstruction.detection.localization import localize
 from reconstruction.detection.moves.background import with_fresh_shares
-from reconstruction.detection.state import Proposal, State, names_of
+from reconstruction.detection.state import Proposal, State
 from reconstruction.detection.windows import (
     blind_windows,
     brightest_window,
@@ -31,7 +31,6 @@ from reconstruction.model.fit import Fit
 from reconstruction.model.layout import Layout
 from reconstruction.model.model import Model
 from reconstruction.model.part import Part
-from reconstruction.model.points import Points
 from reconstruction.model.segments import Division
 from reconstruction.model.variability import Variability
 from reconstruction.numerics.sparse import sums_by
@@ -189,8 +188,9 @@ def _proposal(quiet: Excess, findings: Sequence[_Finding]) -> Proposal:
     model = _redivided(Excess(quiet.fit, sum(changes, quiet.counts)))
     model = model.without_parts(*chain(*olds)).with_parts(*events)
     model = model.without_points(np.concatenate(stand_ins))
-    names = names_of(Points.at(np.array([each.direction for each in events]), np.zeros(1)))
-    return Proposal(with_fresh_shares(quiet.fit.data, model), f"events at {names}", incomplete=True)
+    model = with_fresh_shares(quiet.fit.data, model)
+    places = np.array([each.direction for each in events])
+    return Proposal(model, "events at {}", incomplete=True, places=places)
 
 
 def _brief(fit: Fit, counts: Floats) -> Floats:

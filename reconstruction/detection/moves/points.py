@@ -9,7 +9,7 @@ from scipy import sparse
 from reconstruction import constants
 from reconstruction.detection.scanner import Peaks
 from reconstruction.detection.significance import neighborhood
-from reconstruction.detection.state import Proposal, State, names_of
+from reconstruction.detection.state import Proposal, State
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.points import Points
 from reconstruction.numerics.sparse import Entries
@@ -24,7 +24,7 @@ def add_points(state: State) -> Iterator[Proposal]:
     new, ratios = independent_peaks(fit, state.peaks, least)
     if len(new := new[: max(state.room, 0)]):
         promise = float((ratios - least).sum()) / fit.dispersion
-        yield Proposal(fit.model.with_points(new), f"add {names_of(new)}", promise)
+        yield Proposal(fit.model.with_points(new), "add {}", promise, places=new.directions)
 
 
 def independent_peaks(fit: Fit, peaks: Peaks, least: float) -> tuple[Points, Floats]:
@@ -64,7 +64,9 @@ def split_points(state: State) -> Iterator[Proposal]:
     if len(chosen := chosen[: state.room]):
         old, new = bright[chosen], one[chosen] + other[chosen]
         model, promise = fit.model.without_points(old).with_points(new), gains[chosen].sum()
-        yield Proposal(model, f"split {names_of(fit.points[old])}", promise / fit.dispersion)
+        yield Proposal(
+            model, "split {}", promise / fit.dispersion, places=fit.points.directions[old]
+        )
 
 
 def best_splits(fit: Fit, members: Integers) -> tuple[Points, Points, Floats]:
@@ -105,8 +107,8 @@ def move_point(state: State) -> Iterator[Proposal]:
         rest = local.model.without_points(old)
         starts = (rest.with_points(places[[k]]) for k in range(len(places)))
         new = min((refine(local.data, each) for each in starts), key=state.score).points[-1:]
-        change = f"move {names_of(fit.points[shared])} to {names_of(new)}"
-        yield Proposal(fit.model.without_points(shared).with_points(new), change, incomplete=True)
+        model = fit.model.without_points(shared).with_points(new)
+        yield Proposal(model, "move a point to {}", incomplete=True, places=new.directions)
 
 
 def release_point(state: State) -> Iterator[Proposal]:
@@ -115,7 +117,7 @@ def release_point(state: State) -> Iterator[Proposal]:
     beside = points.separations < constants.MATCH * state.fit.data.beam
     for pair in np.argwhere(beside & points.held[:, None] & ~points.held):
         model = state.fit.model.without_points(pair).with_points(points[pair].merged())
-        yield Proposal(model, f"release {names_of(points[pair[:1]])}")
+        yield Proposal(model, "release {}", places=points.directions[pair[:1]])
 
 
 def _movable(fit: Fit, least: float) -> Booleans:

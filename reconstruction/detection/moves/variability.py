@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from reconstruction.constants import LEAST_BRIGHTNESS, PROGRESS
-from reconstruction.detection.state import Proposal, State, names_of
+from reconstruction.detection.state import Proposal, State
 from reconstruction.model.curves import Series, better_curve
 from reconstruction.model.variability import Variability
 
@@ -33,8 +33,6 @@ def vary_sources(state: State) -> Iterator[Proposal]:
             # What this curve explains is not left for its neighbours to explain again.
             residuals[rows] = whole - counts * (mean + (new.height(data, rows) if new else 0))
     if gains:
-        model, names = (
-            replace(model, points=replace(fit.points, flux=flux)),
-            fit.points[list(gains)],
-        )
-        yield Proposal(model, f"light curves of {names_of(names)}", sum(gains.values()))
+        model = replace(model, points=replace(fit.points, flux=flux))
+        places = fit.points.directions[list(gains)]
+        yield Proposal(model, "light curves of {}", sum(gains.values()), places=places)
