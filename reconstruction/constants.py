@@ -142,6 +142,8 @@ LUMPS, LUMP_SPACING, LUMP_CONTRAST = 5, 1.6, 3.0
 LONG_RIDGE = 11.0
 #: Lines through so many pairs of points are tried as a ridge. One with a tenth of them has 20.
 MOST_LINES = 2000
+#: The light along so many of them is measured, since real sources line up by chance as well.
+RIDGE_TRIALS = 4
 
 # ---- The search
 #: Points are sought this many beams apart, which loses at most 30% of a likelihood ratio.

@@ -1,13 +1,16 @@
 """Which points of a fit may be lumps of diffuse emission, told cheaply from how they lie."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from reconstruction import constants
 from reconstruction.model.diffuse import Diffuse, Gaussians
 from reconstruction.model.fit import Fit
+from reconstruction.model.points import Points
 from telescope_sim.arrays import Integers
-from telescope_sim.modulation.geometry import normalized
+from telescope_sim.modulation.geometry import normalized, separation
 
 
 def touching(
@@ -48,34 +51,63 @@ def fainter_of(fit: Fit, members: Integers) -> Integers:
     return members[flux <= 2 * np.median(flux)] if len(members) else members
 
 
-def in_line(fit: Fit, members: Integers) -> Integers:
-    """Return the points near the great circle that passes most, if they make a long ridge."""
-    if len(members) < constants.LUMPS:
-        return members[:0]
+def ridge_through(fit: Fit, members: Integers) -> tuple[Integers, Points] | None:
+    """Return some points that lie on a long ridge, and places of unit flux all along that.
+
+    A ridge is a great circle that has light between its points. It is long if those span many
+    beams, or if the light goes on beyond them.
+    """
+    beam, found = fit.data.beam, []
+    angles = np.arange(0, 2 * np.pi, beam / 2)
+    for line in _lines(fit, members):
+        places = fit.points.directions[line]
+        circle = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.svd(places)[2][:2]
+        along = Points.at(circle, np.ones(fit.data.groups))
+        exposures = along.seen_in(fit.data).exposures
+        along = along[exposures > constants.FAINTEST_PIXEL * exposures.max()]
+        if (glow := _glow(fit, along)) > constants.CHANCE_SIGMA:
+            span = separation(places[:, None], places).max()
+            between = separation(along.directions[:, None], places).max(axis=1) < span + beam
+            if span > constants.LONG_RIDGE * beam or glow > _glow(fit, along[between]):
+                found.append((glow, line, along))
+    return max(found, key=lambda each: each[0])[1:] if found else None
+
+
+def _lines(fit: Fit, members: Integers) -> Iterator[Integers]:
+    """Yield the points within half a beam of each of the great circles that pass the most."""
     places = fit.points.directions[members]
     pairs = np.array(np.triu_indices(len(members), 1))
     first, second = pairs[:, :: 1 + pairs.shape[1] // constants.MOST_LINES]
     poles = normalized(np.cross(places[first], places[second]))
     offsets = (poles @ places.T / (fit.data.beam / 2)) ** 2
-    line = members[offsets[np.exp(-offsets / 2).sum(axis=1).argmax()] < 1]
-    ends = fit.points.directions[line]
-    long = (ends @ ends.T).min() < np.cos(constants.LONG_RIDGE * fit.data.beam)
-    return line if long and len(fainter_of(fit, line)) >= constants.LUMPS else line[:0]
+    near, votes = offsets < 1, np.exp(-offsets / 2).sum(axis=1)
+    votes[near.sum(axis=1) < constants.LUMPS - 1] = 0
+    for _ in range(constants.RIDGE_TRIALS):
+        if not votes.any():
+            return
+        yield members[on_it := near[votes.argmax()]]
+        votes[near[:, on_it].sum(axis=1) > on_it.sum() * 2 / 3] = 0
 
 
 def _packed(fit: Fit, members: Integers) -> Integers:
     """Return the points that have two others like them close by."""
     sky = fit.points[members]
     fainter = sky.total_flux < constants.LUMP_CONTRAST * sky.total_flux[:, None]
-    touching = fainter & fainter.T & (sky.separations < constants.LUMP_SPACING * fit.data.beam)
-    return members[touching.sum(axis=1) >= 2]
+    close = fainter & fainter.T & (sky.separations < constants.LUMP_SPACING * fit.data.beam)
+    return members[close.sum(axis=1) >= 2]
 
 
 def may_be_diffuse(fit: Fit, members: Integers, threshold: float) -> bool:
     """Say cheaply whether points are packed as lumps of diffuse emission are, or leave a halo."""
-    data, sky = fit.data, fit.points[members]
+    sky = fit.points[members]
     if len(_packed(fit, members)) >= max(constants.LUMPS, len(sky) / 2):
         return True
+    return _glow(fit, sky) > np.sqrt(constants.FAINT_SHARE * threshold)
+
+
+def _glow(fit: Fit, sky: Points) -> float:
+    """Return the sigma with which the residuals call for some points, blurred by half a beam."""
+    data = fit.data
     halos = data.layout.blurred(data.beam / 2).with_weight(data.weight).columns(sky.directions)
     sigma = fit.amplitude_of((halos @ sky.flux)[np.arange(len(data)), data.group])[1]
-    return bool(sigma > np.sqrt(constants.FAINT_SHARE * threshold * fit.dispersion))
+    return float(sigma / np.sqrt(fit.dispersion))

@@ -8,9 +8,9 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.detection.lumps import (
     fainter_of,
-    in_line,
     likely_lumps,
     may_be_diffuse,
+    ridge_through,
     touching,
 )
 from reconstruction.detection.significance import likelihood_ratios
@@ -30,11 +30,11 @@ def add_cloud(state: State) -> Iterator[Proposal]:
     if peaks and peaks.ratios.max(initial=0) > least:
         cloud = Gaussians(peaks.points[[0]], np.array([peaks.width]))
         members, patches = touching(fit, cloud)[0]
-        if not patches and len(in_line(fit, members)):
-            return  # Round cells would take the real points of a ridge along with its lumps.
+        # Round cells would take the real points of a ridge along with its lumps.
+        ridge = None if patches else _as_ridge(state, members)
+        proposal = ridge or _as_patch(state, likely_lumps(fit, members), patches, cloud)
         # A group of points looks like a cloud until the first of them are fitted.
-        promise = (peaks.ratios[0] / fit.dispersion - state.threshold) / 2
-        yield _as_patch(state, likely_lumps(fit, members), patches, cloud)._replace(promise=promise)
+        yield proposal._replace(promise=(peaks.ratios[0] / fit.dispersion - state.threshold) / 2)
 
 
 def points_to_diffuse(state: State) -> Iterator[Proposal]:
@@ -62,15 +62,10 @@ def points_to_diffuse(state: State) -> Iterator[Proposal]:
 
 def points_to_ridge(state: State) -> Iterator[Proposal]:
     """Make a patch of long cells in place of the faint points that lie on one line."""
-    fit = state.fit
     # A bright source or a faint stretch leaves a gap of one lump.
-    for members, patches in touching(fit, apart=2 * constants.NEIGHBORS):
-        if not patches and len(line := in_line(fit, members)):
-            lumps = np.setdiff1d(fainter_of(fit, line), fit.model.variable)
-            # The ridge goes on beneath the points that stay.
-            typical, stay = np.median(fit.points.flux[line], axis=0), np.setdiff1d(line, lumps)
-            beneath = _blurred(fit, Points.at(fit.points.directions[stay], typical / 2))
-            yield _as_patch(state, lumps, [], beneath, stretch=np.inf)
+    for members, patches in touching(state.fit, apart=2 * constants.NEIGHBORS):
+        if not patches and (proposal := _as_ridge(state, members)):
+            yield proposal
 
 
 def diffuse_to_point(state: State) -> Iterator[Proposal]:
@@ -116,6 +111,19 @@ def coarsen_patch(state: State) -> Iterator[Proposal]:
             new = Diffuse.like(state.fit.data, patch.gaussians, spacing, patch.price, patch.stretch)
             model = state.fit.model.without_parts(patch).with_parts(new)
             yield Proposal(model, f"{new.name} in place of {len(patch.rim)}")
+
+
+def _as_ridge(state: State, members: Integers) -> Proposal | None:
+    """Return the proposal of a ridge through some of the points, if they lie on one."""
+    if not (found := ridge_through(fit := state.fit, members)):
+        return None
+    line, along = found
+    lumps = np.setdiff1d(fainter := fainter_of(fit, line), fit.model.variable)
+    # It goes on beneath the points that stay. The lumps bring their own flux as well.
+    even = replace(
+        along, flux=along.flux * fit.points.flux[fainter].clip(0).sum(axis=0) / len(along)
+    )
+    return _as_patch(state, lumps, [], _blurred(fit, even), stretch=np.inf)
 
 
 def _as_patch(
