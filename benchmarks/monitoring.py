@@ -1,23 +1,24 @@
-"""Light curves from a hundred scans of one field, against those from one scan."""
+"""Light curves from a hundred scans against those from one, and the cost of seeking events."""
 
 import time
 from functools import partial
+from typing import Any
+from unittest import mock
 
 from benchmarks.harness import Comparison, best_time
 from reconstruction import reconstruct
+from reconstruction.detection.moves import REVISIONS
+from reconstruction.detection.moves.events import add_events
 from scenarios import Scenario
 from telescope_sim import Observation
 
 SCANS = 100
+_NO_EVENTS = {"sky.source.new transient": None, "sky.source.SLX 1735-269.variability": None}
+_QUIET_FIELDS = {"galactic-center": {}, "hxmt-scan": {}, "bulge-monitor": _NO_EVENTS}
 
 
 def measure() -> list[Comparison]:
-    changes = {
-        "schedule.repeat.count": SCANS,
-        "schedule.bin_time": "4 s",
-        "sky.source.new transient": None,
-        "sky.source.SLX 1735-269.variability": None,
-    }
+    changes = {"schedule.repeat.count": SCANS, "schedule.bin_time": "4 s", **_NO_EVENTS}
     scenario = Scenario.load("bulge-monitor").with_settings(changes)
     whole = scenario.simulate()
     rows = len(whole) // SCANS
@@ -32,4 +33,17 @@ def measure() -> list[Comparison]:
         note = f"{len(whole):,} rows, {points(scans, method)} fluxes"
         seconds, work = time.perf_counter() - start, f"{SCANS} scans to light curves, {method}"
         comparisons.append(Comparison(work, f"{SCANS} x one", seconds, SCANS * one, 1, note=note))
-    return comparisons
+    return comparisons + [_event_search(*each) for each in _QUIET_FIELDS.items()]
+
+
+def _event_search(name: str, changes: dict[str, Any]) -> Comparison:
+    observation = Scenario.load(name).with_settings(changes).simulate()
+    others = tuple(move for move in REVISIONS if move is not add_events)
+
+    def sources() -> int:
+        return len(reconstruct(observation).sources)
+
+    seconds = best_time(sources)
+    with mock.patch("reconstruction.imager.REVISIONS", others):
+        without = best_time(sources)
+    return Comparison(f"{name} to a list, seeking events", "not seeking", seconds, without, 1 / 1.2)

@@ -56,6 +56,8 @@ CAUTION = 0.1
 SLOPE_PRICE = 6.0
 #: Change points are sought among this many times. The cost grows as its square, to 1 ms here.
 MOST_EDGES = 512
+#: A change point of one channel alone pays this more, as it is ten times rarer (`FLARE_SHARES`).
+LONE_EDGE = 4.6
 #: The range of the rms by which channels may differ in their shares of a common change.
 SHARES = (0.001, 2.0)
 #: A point may be a flare if one stretch of time, in all detectors alike, has this share of its
@@ -69,6 +71,9 @@ BOX_STEPS = (2, 16)
 #: The rms by which channels differ in their shares of a flare, and how often: particles mostly
 #: reach all detectors nearly alike, but may hit only one.
 FLARE_SHARES = ((0.03, 0.5), (0.2, 0.49), (2.0, 0.01))
+#: Bursts last seconds and particle flares minutes. So from the second duration, in s, the two are
+#: taken as equally common, and down to the first a flare is rarer in proportion.
+FLARE_DURATIONS = (10.0, 100.0)
 #: An event's flux is free in at least and at most so many pieces of time. The first follow a faint
 #: burst. Each of the second still holds a crossing's shape, where a scan has a dozen.
 EVENT_PIECES = (16, 64)
@@ -143,7 +148,7 @@ LONG_RIDGE = 11.0
 #: Lines through so many pairs of points are tried as a ridge. One with a tenth of them has 20.
 MOST_LINES = 2000
 #: The light along so many of them is measured, since real sources line up by chance as well.
-RIDGE_TRIALS = 4
+RIDGE_TRIALS = 10
 
 # ---- The search
 #: Points are sought this many beams apart, which loses at most 30% of a likelihood ratio.

@@ -58,13 +58,16 @@ class Assessor:
         # Unlisted sources add nothing to the error of one that its known neighbours can stand for.
         variances = np.diagonal(of_flux, axis1=1, axis2=2)
         lost = is_redundant(variances, plain).all(axis=1) & fit.points.held[own]
-        flags[lost, FLAGS.index("blend")] = True
+        flags[:, FLAGS.index("blend")] = lost | self._tangled[own]
+        flags[:, FLAGS.index("variable")] = np.isin(own, fit.model.variable)
+        flags[:, FLAGS.index("edge")] = fit.prediction.points.exposures[own] < self.least_exposure
         for k in np.flatnonzero(~lost).tolist():
-            wider[k], further[k], flags[k] = self._assess(own[k], error[k], of_place[k])
+            wider[k], further[k], drawn = self._assess(own[k], error[k], of_place[k])
+            flags[k] |= drawn
         return Errors(flux, error * wider, radius * further, error, radius, flags)
 
     def _assess(self, i: int, error: Floats, of_place: Floats) -> tuple[Floats, float, list[bool]]:
-        """Return the factors on a point's errors of flux and position, and its `FLAGS`."""
+        """Return the factors on a point's errors of flux and position, and the `FLAGS` of those."""
         fit, totals, free = self.fit, slice(len(self.sums)), not self.fit.points.held[i]
         shifts, from_near = self.population.shifts(fit, i)
         as_pair = astray = np.zeros(len(shifts), bool)
@@ -84,13 +87,11 @@ class Assessor:
         shared = np.abs(from_near @ self.sums.T) > constants.CHANCE_SIGMA * error[totals]
         blended = shared.any(axis=1) | as_pair
         flags = {
-            "blend": blended.mean() > constants.LIKELY_BLEND or self._tangled[i],
+            "blend": blended.mean() > constants.LIKELY_BLEND,
             "confused": (wider[totals] > np.sqrt(2)).any(),
-            "variable": i in fit.model.variable,
             "ambiguous": astray.any() or (free and variances[1] > fit.data.beam**2),
-            "edge": fit.prediction.points.exposures[i] < self.least_exposure,
         }
-        return wider, float(further), [bool(flags[name]) for name in FLAGS]
+        return wider, float(further), [bool(flags.get(name)) for name in FLAGS]
 
     def _averaged(self, held: Booleans) -> Information:
         """Return the information with slopes averaged over the errors of the free positions.

@@ -96,13 +96,16 @@ class Episode:
         occam = np.log(wider).sum(axis=1) * (1 - len(np.unique(band)) / len(band))
         penalty = ((seen - expected) ** 2 / variance / wider).sum(axis=1) + occam
         pattern = sparse.csc_array((level * (seen / usual).clip(0)[channel])[:, None])
+        times = layout.times[layout.slot[rows]]
+        brief, long = constants.FLARE_DURATIONS
+        chances = chances * np.clip(np.ptp(times) + layout.step, brief, long) / long
         return float(self.ratios(pattern)[0] + 2 * special.logsumexp(-penalty / 2, b=chances))
 
     @cached_property
-    def _arrays(self) -> tuple[Floats, ...]:
-        excess = self.excess
-        each = excess.counts, excess.variance, excess.fit.inflation, excess.weights
-        return tuple(array[self.rows] for array in each)
+    def _arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
+        excess, rows = self.excess, self.rows
+        inflation = excess.fit.inflation[rows]
+        return excess.counts[rows], excess.variance[rows], inflation, excess.weights[rows]
 
     @cached_property
     def _pieces(self) -> Integers:

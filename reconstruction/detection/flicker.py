@@ -18,8 +18,9 @@ class Rise:
     def __init__(self, series: Series, window: Window) -> None:
         inside, tiny = window.holds(series.slots), np.finfo(float).tiny
         self._values, self._weights = series.values[~inside], series.weights[~inside]
-        weights = sums_by(inside, series.weights, 2) + tiny
-        self.usual, self.during = sums_by(inside, series.weights * series.values, 2) / weights
+        side = inside.astype(int)
+        weights = sums_by(side, series.weights, 2) + tiny
+        self.usual, self.during = sums_by(side, series.weights * series.values, 2) / weights
         self._outside, self._inside = weights
         #: The chi2 of the rise against a steady flux; 0 for a fall.
         self.ratio = float(max(self.during - self.usual, 0) ** 2 / (1 / weights).sum())

@@ -55,7 +55,7 @@ def ridge_through(fit: Fit, members: Integers) -> tuple[Integers, Points] | None
     """Return some points that lie on a long ridge, and places of unit flux all along that.
 
     A ridge is a great circle that has light between its points. It is long if those span many
-    beams, or if the light goes on beyond them.
+    beams, or if the counts do not ask it to end with them.
     """
     beam, found = fit.data.beam, []
     angles = np.arange(0, 2 * np.pi, beam / 2)
@@ -68,7 +68,8 @@ def ridge_through(fit: Fit, members: Integers) -> tuple[Integers, Points] | None
         if (glow := _glow(fit, along)) > constants.CHANCE_SIGMA:
             span = separation(places[:, None], places).max()
             between = separation(along.directions[:, None], places).max(axis=1) < span + beam
-            if span > constants.LONG_RIDGE * beam or glow > _glow(fit, along[between]):
+            of_ends = _glow(fit, along[between]) ** 2 - glow**2
+            if span > constants.LONG_RIDGE * beam or of_ends < constants.SLOPE_PRICE:
                 found.append((glow, line, along))
     return max(found, key=lambda each: each[0])[1:] if found else None
 

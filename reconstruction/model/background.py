@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from reconstruction.constants import MOST_LOG_STEP
+from reconstruction.constants import LONE_EDGE, MOST_LOG_STEP
 from reconstruction.model.curves import Curve
 from reconstruction.model.data import Data
 from reconstruction.model.model import Model
@@ -69,6 +69,7 @@ class Segments(LinearPart):
         """Return a `division` as a factor on the steady counts `level`."""
         rows = data.layout.rows_of(channel)
         columns, price = division.columns(data, rows, level[rows]), division.price
+        price += LONE_EDGE * (division.count - 1) * (channel is not None)
         return cls(
             values=division.values,
             columns=columns,

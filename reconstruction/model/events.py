@@ -64,8 +64,14 @@ class Event(LinearPart):
         columns = Entries.at(one.rows, places, one.values, (len(data), terms * data.groups))
         pulls = columns.transposed_times(weights * excess)
         values = Information(Rows.of(columns), weights).solve(pulls)
-        fields = {"direction": direction, "window": window, "profile": profile}
-        return cls(values=values, columns=columns, price=profile.price, **fields)
+        return cls(
+            values=values,
+            columns=columns,
+            price=profile.price,
+            direction=direction,
+            window=window,
+            profile=profile,
+        )
 
     @property
     def counts(self) -> Floats:

@@ -65,7 +65,7 @@ def _draw_place(ax: Axes, event: Transient, sources: QTable, frame: str) -> None
     density: Floats = places.probabilities / places.areas
     distances = separation(places.directions, event.direction)
     reach = np.quantile(distances, _SHOWN, weights=places.probabilities, method="inverted_cdf")
-    side = 2 * min(max(1.2 * reach, 3 * event.radius), 1) * u.rad
+    side = 2 * min(max(1.2 * float(reach), 3 * event.radius), 1) * u.rad
     grid = Grid(sky_coordinates(event.direction, frame), (_PIXELS, _PIXELS), side / _PIXELS)
     apart, cell = KDTree(places.directions).query(grid.directions)
     image = density[cell] / density.max() * (apart**2 < places.areas[cell])

@@ -8,7 +8,7 @@ SEED = int(os.environ.get("SLATSCOPE_TEST_SEED") or 0)
 #: The most often that a reconstruction which keeps its promises may fail the whole suite.
 FALSE_FAILURE = 1e-3
 #: That chance is shared evenly among this many checks. A test counts them.
-MOST_CHECKS = 100
+MOST_CHECKS = 110
 #: Of a two-sided interval. A sound value is near one limit at most, so only one tail can fail it.
 CONFIDENCE = 1 - 2 * FALSE_FAILURE / MOST_CHECKS
 
@@ -35,6 +35,9 @@ SCENES = {
     # Realistic fields are slow to image, so their other kinds are left to the whole validation.
     # Twenty of these only just show errors that leave confusion out.
     "plane-crowded": 40,
+    "burst": 60,
+    "transient": 25,
+    "restless": 40,
     "galactic-center": _FEWEST,
     "galactic-center-catalog": 30,
 }

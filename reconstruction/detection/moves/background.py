@@ -27,8 +27,9 @@ def vary_background(state: State) -> Iterator[Proposal]:
     fit, layout, anything_common = state.fit, state.fit.data.layout, False
     # Net counts have no level left, but their errors still tell what it was.
     level = steady_level(fit.data, fit.background if fit.data.variance is None else fit.variance)
-    scopes: list[Sequence[int | None]] = [[None], range(layout.channels)]
-    for scope in [] if state.steady else scopes[: layout.channels]:
+    scopes: list[Sequence[int | None]] = [[None]]
+    scopes += [range(layout.channels)] if layout.channels > 1 else []
+    for scope in [] if state.steady else scopes:
         for redraw in (_segments, _drift):
             found = [redraw(state, channel, level) for channel in scope]
             found = [each for each in found if each[2] > constants.PROGRESS]
@@ -64,8 +65,8 @@ def _segments(state: State, channel: int | None, level: Floats) -> Exchange:
         return old, None, -before
     # A change point is a term as well.
     further = len(new.values) + new.count - (len(old.values) + old.count if old else 0)
-    gain = new.fall - new.price - state.caution * max(further, 0) - before
-    return old, Segments.of(fit.data, new, channel, level), gain
+    part = Segments.of(fit.data, new, channel, level)
+    return old, part, new.fall - part.price - state.caution * max(further, 0) - before
 
 
 def share_background(state: State) -> Iterator[Proposal]:

@@ -36,6 +36,7 @@ from reconstruction.model.variability import Variability
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.geometry import separation
+from telescope_sim.observation.intervals import LONG_GAP
 
 
 class _Finding(NamedTuple):
@@ -132,17 +133,18 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
     def curve_of(i: int, counts: Floats) -> Series:
         return _light_curve(Excess(fit, counts - taken.get(i, 0)), i)
 
+    assert found is not None
     of_points = episode.ratios(episode.response.columns(fit.points.directions))
     hosts = np.flatnonzero(of_points > max(found.ratios.max() - state.threshold, 0))
     rises = (Rise(curve_of(i, excess.counts), window) for i in np.setdiff1d(hosts, stand_ins))
+    if taken and _is_lasting(data.layout, window):
+        return None
     if ratio < threshold or any(each.ratio > ratio / 2 and each.is_flicker for each in rises):
         return None
     # The scatter may be only that which the event brought.
     weights = excess.weights * fit.inflation
     event = Event.through(data, direction, window, excess.counts, weights)
-    # As for a point, a finer place has a larger Occam factor.
-    finer = 2 * np.log(max(excess.weights @ event.counts**2 / threshold, 1))
-    event = replace(event, price=event.price + threshold + float(finer))
+    event = replace(event, price=event.price + threshold)
     left = excess.counts - event.counts
     gain = fit.weights @ (quiet.counts**2 - left**2) + sum(each.price for each in old) - event.price
     if old and gain < 2 * constants.PROGRESS:
@@ -152,6 +154,12 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
         each for each in curves if not curve_of(each.owner, left).centered().has_structure()
     ]
     return _Finding(event, [*needless, *old], stand_ins, left - quiet.counts)
+
+
+def _is_lasting(layout: Layout, window: Window) -> bool:
+    """Say whether a window is more than one scan, or most of all. A point then stays a point."""
+    times = layout.times[window.start : window.stop]
+    return len(times) > len(layout.times) * 2 / 3 or np.diff(times).max(initial=0) > LONG_GAP
 
 
 def _light_curve(excess: Excess, i: int) -> Series:

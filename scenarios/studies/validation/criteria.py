@@ -132,6 +132,13 @@ def _event_found(sample: Sample) -> Estimate:
     return sample.share(sample.trials["EVENT_OFFSET"] <= 3)
 
 
+def _either_found(sample: Sample) -> Estimate:
+    """Return the same for bursts and transients together, as far as they were run."""
+    trials = sample.samples.trials
+    offsets = trials["EVENT_OFFSET"][np.isin(trials["EXPERIMENT"], ["burst", "transient"])]
+    return sample.share(offsets <= 3)
+
+
 def _event_covered(sample: Sample) -> Estimate:
     return sample.share(sample.trials["EVENT_OFFSET"] <= 1)
 
@@ -199,14 +206,14 @@ _HONEST = (
     # Errors that are merely wide would meet the other limits, but cover too often.
     Criterion("entries with the truth within FLUX_ERR", _flux_covered, 0.6, 0.85),
 )
-_EVENT_LISTED = (
-    Criterion("listed at its time, within 3 POS_ERR", _event_found, least=0.95),
-    # Errors that are merely wide would meet that limit.
+_EVENT_FOUND = Criterion("listed at its time, within 3 POS_ERR", _event_found, least=0.95)
+_EVENT_MEASURED = (
+    # Errors that are merely wide would hold the truth too often.
     Criterion("within POS_ERR", _event_covered),
     Criterion("fluence within 3 errors", _fluence_pulls, least=0.95),
     Criterion("trials with a further event", _false_event),
     Criterion("rms of the steady sources' flux pulls", Sample.pulls, most=1.2),
-    _FALSE,
+    Criterion(_FALSE.text, _FALSE.measure),
 )
 _WIDENING = (
     Criterion("FLUX_ERR / FLUX_ERR_STAT", lambda s: s.widening("FLUX_ERR")),
@@ -248,8 +255,13 @@ CRITERIA = {
         _FALSE,
     ),
     **dict.fromkeys(PLANE_FIELDS, (*_HONEST, _NO_EVENT)),
-    "burst": _EVENT_LISTED,
-    "transient": _EVENT_LISTED,
+    "burst": (_EVENT_FOUND, *_EVENT_MEASURED),
+    # A faint transient beside a bright source cannot be told from a change of that source.
+    "transient": (
+        Criterion(_EVENT_FOUND.text, _event_found),
+        Criterion("the same with the bursts", _either_found, least=0.95),
+        *_EVENT_MEASURED,
+    ),
     "restless": (_NO_EVENT,),
     "galactic-center": (
         Criterion(

@@ -109,6 +109,7 @@ def event_values(scene: Scene, found: QTable) -> tuple[float, float, int]:
         return np.nan, np.nan, len(found)
     entry = found[[np.argmax(timely * found["SIGNIFICANCE"])]]
     offset = separation(directions_of(entry), scene.event.direction) * u.rad / entry["POS_ERR"]
+    assert scene.event.variability is not None
     span = entry["TSTART"].value, entry["TSTOP"].value
     fluence = mean_factor(scene.event.variability, *span) * (span[1] - span[0]) * _QUIET.value
     pull = (entry["FLUENCE"].value - fluence) / entry["FLUENCE_ERR"].value
@@ -148,5 +149,6 @@ def _counts_of(field: Simulation, event: PointSource) -> Floats:
     """Return the counts that an event adds to each row."""
     rows = expected_observation(field)
     start, stop = rows.time.value, (rows.time + rows.exposure).value
+    assert event.variability is not None
     flux = (mean_factor(event.variability, start, stop) - 1).clip(0) * _QUIET.value
     return flux * rows.response.project(event.direction[np.newaxis], np.ones(1))

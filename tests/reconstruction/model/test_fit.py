@@ -12,14 +12,14 @@ from reconstruction.model.background import Drift, steady_model
 from reconstruction.model.curves import Series, Smoothness, better_curve
 from reconstruction.model.data import Data
 from reconstruction.model.diffuse import Diffuse, Gaussians
+from reconstruction.model.events import Event, Window
 from reconstruction.model.fit import Fit, poisson_deviance, refine
 from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
 from reconstruction.model.response import ResponseErrors
 from reconstruction.model.segments import segment_basis
-from reconstruction.model.variability import BurstCurve, Variability
+from reconstruction.model.variability import Variability
 from reconstruction.numerics.ellipses import ONE_SIGMA, error_radius
-from reconstruction.numerics.sparse import Entries
 from telescope_sim import Band, GaussianSource
 from telescope_sim.modulation.geometry import to_vectors
 from telescope_sim.values import PHOTON_FLUX
@@ -84,8 +84,8 @@ PARTS = {
     ),
     "diffuse": lambda data, rng: cloud_of(data),
     "long cells": lambda data, rng: cloud_of(data, stretch=3),
-    "burst": lambda data, rng: BurstCurve(
-        values=np.full(3, 0.01), profile=Entries.of(rng.uniform(size=(len(data), 3))), owner=1
+    "event": lambda data, rng: Event.through(
+        data, data.response.axes[40, 2], Window(30, 60), data.counts / 10, 1 / data.counts
     ),
     "response": lambda data, rng: ResponseErrors.none(data),
 }
