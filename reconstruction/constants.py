@@ -86,7 +86,7 @@ DIVIDED_ENTRIES, DIVIDED = 10_000, (16, 128)
 USUAL_FLICKER = 0.25
 #: A rise is flicker if that gives it with this probability. An event must also beat a light curve
 #: on the score, which few of the rest do (`restless`).
-FLICKER_CHANCE = 0.01
+FLICKER_CHANCE = 1e-3
 
 # ---- A wrong response
 #: The range of systematic errors. Below it no count shows one; above it they are not small.

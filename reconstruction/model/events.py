@@ -56,7 +56,8 @@ class Event(LinearPart):
     ) -> "Event":
         """Return the event that fits the `excess` counts, at the price of its profile alone."""
         rows, pattern = seen_from(data, direction)
-        rows, pattern = (each[window.holds(data.layout.slot[rows])] for each in (rows, pattern))
+        inside = window.holds(data.layout.slot[rows])
+        rows, pattern = rows[inside], pattern[inside]
         series = Series.of(data, rows, weights[rows], pattern, excess[rows])
         profile = Division.of(series, 0)
         one, terms = profile.columns(data, rows, pattern), len(profile.values)

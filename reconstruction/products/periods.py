@@ -11,9 +11,9 @@ from reconstruction.constants import FINAL_TOLERANCE, MOST_FLUXES
 from reconstruction.detection.errors import Errors, summed
 from reconstruction.detection.measurements import Outcome
 from reconstruction.detection.significance import mean_fluxes
-from reconstruction.model.events import Event, seen_from
+from reconstruction.detection.transients import Transient
+from reconstruction.model.events import seen_from
 from reconstruction.model.fit import Fit, refine
-from reconstruction.model.part import Part
 from reconstruction.model.points import Points
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Booleans, Floats, Integers
@@ -76,7 +76,6 @@ def _in_run(outcome: Outcome, fit: Fit, own: Integers, run: range) -> list[np.nd
     periods = max(len(run), int(period.max()) + 1)
     data = replace(fit.data, group=period * bands + fit.data.group, groups=periods * bands)
     # While a source is off, a flux that could not be negative would come out too high.
-    model = model.without_parts(*_outbursts(outcome, fit))
     parts = tuple(replace(part, least_flux=-np.inf) for part in model.parts)
     points = replace(model.points, flux=np.tile(model.points.flux, periods))
     model = replace(model, points=points, parts=parts)
@@ -100,13 +99,11 @@ def _by_period(values: Floats, periods: int) -> Floats:
     return np.dstack([values[:, :periods], by_band])
 
 
-def _outbursts(outcome: Outcome, fit: Fit) -> list[Part]:
-    """Return the events that are most of some period of their source, and so of its flux there."""
-    layout, found = fit.data.layout, list[Part]()
-    events = sorted(fit.model.parts_of(Event), key=lambda each: each.window)
-    for event, transient in zip(events, outcome.transients, strict=True):
-        if transient.source is not None:
-            rows, exposure = seen_from(fit.data, fit.points.directions[transient.source])
-            balance = np.where(event.window.holds(layout.slot[rows]), exposure, -exposure)
-            found += [event] * bool((sums_by(layout.period[rows], balance) > 0).any())
+def outbursts(outcome: Outcome) -> list[Transient]:
+    """Return the events that fill most of some period, and so are the flux of their place there."""
+    data, found = outcome.fit.data, list[Transient]()
+    for each in outcome.transients:
+        rows, exposure = seen_from(data, each.direction)
+        balance = np.where(each.event.window.holds(data.layout.slot[rows]), exposure, -exposure)
+        found += [each] * bool((sums_by(data.layout.period[rows], balance) > 0).any())
     return found

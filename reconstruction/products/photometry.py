@@ -8,11 +8,13 @@ from astropy.table import QTable
 from scipy import special
 
 from reconstruction.constants import FINAL_TOLERANCE
+from reconstruction.detection.catalog import designations
 from reconstruction.detection.errors import FLAGS
 from reconstruction.detection.measurements import Outcome
-from reconstruction.model.fit import refine
+from reconstruction.model.events import Event
+from reconstruction.model.fit import Fit, refine
 from reconstruction.model.points import Points
-from reconstruction.products.periods import Fluxes, batches, in_periods
+from reconstruction.products.periods import Fluxes, batches, in_periods, outbursts
 from reconstruction.products.tables import flag_words, flux_columns, position_columns
 from telescope_sim.arrays import Floats
 from telescope_sim.observation.intervals import Intervals
@@ -28,12 +30,19 @@ def measure(
     """Return a row for each known position, or for each position and interval that saw it.
 
     All are fitted at once, with the background and the other `detections`, which may get rows too.
+    So may the transients that fill an interval. Briefer events are left out of the fluxes.
     """
     fit, known = outcome.widest_fit, outcome.known
     new = np.setdiff1d(np.flatnonzero(outcome.listed & detections), outcome.match)
-    names = known.names + [outcome.names[i] for i in new]
-    places = np.vstack([known.directions, outcome.fit.points.directions[new]])
-    match, seen = np.append(outcome.match, new), np.append(known.seen, np.ones(len(new), bool))
+    lasting = [
+        each for each in outbursts(outcome) if intervals and (detections or each.source is not None)
+    ]
+    passing = np.reshape([each.direction for each in lasting if each.source is None], (-1, 3))
+    names = known.names + [outcome.names[i] for i in new] + designations(passing)
+    places = np.vstack([known.directions, outcome.fit.points.directions[new], passing])
+    match = np.concatenate([outcome.match, new, np.full(len(passing), -1)])
+    seen = np.append(known.seen, np.ones(len(places) - len(known.seen), bool))
+    detected = np.append(outcome.listed, False)[match] | (np.arange(len(match)) >= len(known.seen))
     # The search may not have held one, or have lost it to a free point that then moved on.
     lost = seen & (match < 0)
     sky = fit.points + Points.at(places[lost], np.zeros(fit.data.groups), held=True)
@@ -46,6 +55,9 @@ def measure(
     mean = Fluxes.of(errors if intervals else outcome.spanning_events(errors, own), 1)
     # A source that was found off its known position may be another one.
     mean.flags[:, 0, FLAGS.index("ambiguous")] |= ~sky.held[own] & ~np.isin(own, new)
+    windows = [each.event.window for each in lasting]
+    if filling := [each for each in fit.model.parts_of(Event) if each.window in windows]:
+        fit = Fit.of(fit.data, fit.model.without_parts(*filling))
     found = in_periods(outcome, fit, own, runs, mean) if intervals else mean
 
     def by_row(values: np.ndarray, unseen: float) -> np.ndarray:
@@ -62,7 +74,7 @@ def measure(
             **flux_columns(flux[:, :1], error[:, :1], ()),
             "UPPER_LIMIT": upper_limit(flux[:, 0], error[:, 0]) * PHOTON_FLUX,
             "SIGNIFICANCE": flux[:, 0] / error[:, 0],
-            "DETECTED": np.repeat(np.append(outcome.listed, False)[match], periods),
+            "DETECTED": np.repeat(detected, periods),
             **flux_columns(flux, error, band_names),
             "FLUX_ERR_STAT": counting_error[:, 0] * PHOTON_FLUX,
             "FLAGS": flag_words(by_row(found.flags, False)),

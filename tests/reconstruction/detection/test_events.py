@@ -158,8 +158,9 @@ def test_a_source_that_is_on_for_one_scan_is_not_given_to_its_neighbour(field, t
     (found,) = result.transients
     assert 86400 <= found["TSTART"].value < found["TSTOP"].value <= 90001
     assert_holds(field, found, (1.0, 0.3), 0.04 * (found["TSTOP"] - found["TSTART"]).value)
-    curve = result.photometry
-    assert (abs(curve["FLUX"].value - FLUX) < 4.5 * curve["FLUX_ERR_STAT"].value).all()
+    curves, true = result.photometry, [FLUX, FLUX, FLUX, 0, 0.04, 0]
+    assert (abs(curves["FLUX"].value - true) < 4.5 * curves["FLUX_ERR_STAT"].value).all()
+    assert curves["NAME"][-1] == found["NAME"]
 
     result.write(tmp_path)
     assert (tmp_path / "transient-1.png").exists()

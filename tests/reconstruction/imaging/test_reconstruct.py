@@ -106,7 +106,7 @@ def test_maps_agree_with_the_list_and_the_forward_model(result, observation):
     place = result.grid.wcs.world_to_array_index(SkyCoord(weakest["RA"], weakest["DEC"]))
     assert maps["SIGNIFICANCE"][place].value == pytest.approx(weakest["SIGNIFICANCE"])
     # Fitting the position and the neighbours can only raise the error, and does so a little.
-    assert 1 < 5 * weakest["FLUX_ERR"] / maps["SENSITIVITY"][place] < 1.2
+    assert 1 < 5 * weakest["FLUX_ERR_STAT"] / maps["SENSITIVITY"][place] < 1.2
     exposure = observation.response.columns(result.grid.directions[place]).sum()
     assert maps["EXPOSURE"][place].value == pytest.approx(exposure, rel=1e-6)
     assert maps["CORRELATION"].max().value == pytest.approx(SOURCES[0][2], rel=0.2)

@@ -45,7 +45,7 @@ def test_each_scan_has_an_honest_flux_even_of_a_source_that_is_off(fading):
 
 def test_the_error_of_a_found_position_is_in_the_error_of_a_bright_scan(field):
     # Off the ridges of the response, but where the flux and the position are correlated.
-    place, fading = field.at(-0.42, -0.3), Step(start=0.5 * u.d, factor=0.01)
+    place, fading = field.at(-0.42, -0.3), Step(start=0.5 * u.d, factor=0.1)
     source = PointSource("a", place, 0.1 * PHOTON_FLUX, variability=fading)
     observation = field.simulation(source, schedule=scan(field).repeat(3, every=1 * u.d)).draw(0)
     first = observation.select(observation.time < 0.5 * u.d)

@@ -71,8 +71,9 @@ def test_the_scores_of_a_list_whose_faults_are_known():
     sources["EXPERIMENT"], sources["SCENE"] = "plane-steady", [0, 0, 0, 1, 1, 1]
     # The last field has no true source, so its entry is false.
     trials = QTable({"EXPERIMENT": ["plane-steady"] * 3, "SCENE": range(3), "ENTRIES": [3, 1, 1]})
+    trials["FALSE_EVENTS"] = [0, 2, 0]
     values = judge(Samples(sources, trials, []))["VALUE"]
-    np.testing.assert_allclose(values, [3 / 4, 1 / 5, 2 / 5, 2 / 5])
+    np.testing.assert_allclose(values, [3 / 4, 1 / 5, 2 / 5, 2 / 5, 1 / 3])
 
 
 def test_the_bound_at_known_places_is_that_of_linear_least_squares():
