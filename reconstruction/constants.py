@@ -84,9 +84,9 @@ LARGEST_CELL = 0.02
 DIVIDED_ENTRIES, DIVIDED = 10_000, (16, 128)
 #: The scale of the half-normal prior on a source's rms. X-ray binaries have 10 to 40%.
 USUAL_FLICKER = 0.25
-#: A rise is flicker if that gives it with this probability. An event must also beat a light curve
-#: on the score, which few of the rest do (`restless`).
-FLICKER_CHANCE = 1e-3
+#: A rise is flicker if that gives it with this probability: about 1% for the few sources of a field
+#: that are bright enough to show theirs (`restless`).
+FLICKER_CHANCE = 3e-3
 
 # ---- A wrong response
 #: The range of systematic errors. Below it no count shows one; above it they are not small.

@@ -76,9 +76,7 @@ class Layout:
     def clock(self) -> Floats:
         """The time of each slot from 0 to 1, with very long gaps shortened."""
         steps = np.diff(self.times)
-        # A gap keeps up to a tenth of the observing time, and all of them up to as much as that.
-        longest = max(10, len(steps) / max(10, int((steps > 10 * self.step).sum())))
-        clock = np.append(0, np.cumsum(np.minimum(steps, longest * self.step)))
+        clock = np.append(0, np.cumsum(np.minimum(steps, self.step * max(10, len(steps) / 10))))
         return clock / (clock[-1] or 1)
 
     @cached_property

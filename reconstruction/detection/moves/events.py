@@ -117,6 +117,8 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
     excess = Excess(fit, sum([*taken.values(), *(each.counts for each in old)], quiet.counts))
     # The window and the place are each found from the other.
     for _ in range(2):
+        if taken and _is_lasting(data.layout, window):
+            return None
         episode = Episode(excess, window)
         found = localize(episode, state.scan)
         if not found or found.flare_probability > 1 - constants.LIKELY_BLEND:
@@ -137,8 +139,6 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
     of_points = episode.ratios(episode.response.columns(fit.points.directions))
     hosts = np.flatnonzero(of_points > max(found.ratios.max() - state.threshold, 0))
     rises = (Rise(curve_of(i, excess.counts), window) for i in np.setdiff1d(hosts, stand_ins))
-    if taken and _is_lasting(data.layout, window):
-        return None
     if ratio < threshold or any(each.ratio > ratio / 2 and each.is_flicker for each in rises):
         return None
     # The scatter may be only that which the event brought.
