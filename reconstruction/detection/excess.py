@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse, special
 
 from reconstruction import constants
-from reconstruction.model.background import steady_level
 from reconstruction.model.curves import Series
 from reconstruction.model.events import Window
 from reconstruction.model.fit import PEDESTAL, Fit
@@ -25,12 +24,6 @@ class Excess:
     fit: Fit
     counts: Floats
 
-    @cached_property
-    def level(self) -> Floats:
-        """The steady background. Net counts have none left, but their errors tell what it was."""
-        fit = self.fit
-        return steady_level(fit.data, fit.background if self.is_poisson else fit.variance).clip(0)
-
     @property
     def is_poisson(self) -> bool:
         return self.fit.data.variance is None
@@ -38,7 +31,7 @@ class Excess:
     @cached_property
     def variance(self) -> Floats:
         """That of the quiet model. Parts that followed an event may have taken it too low."""
-        least = np.minimum(self.fit.variance, self.level / 2 + PEDESTAL)
+        least = np.minimum(self.fit.variance, self.fit.steady_level / 2 + PEDESTAL)
         quiet = np.maximum(self.fit.data.counts - self.counts, least)
         return quiet if self.is_poisson else self.fit.variance
 
@@ -86,7 +79,7 @@ class Episode:
         """
         excess, rows, layout = self.excess, self.rows, self.excess.fit.data.layout
         _, first, channel = np.unique(layout.channel[rows], return_index=True, return_inverse=True)
-        band, level = layout.band[rows[first]], excess.level[rows] + PEDESTAL
+        band, level = layout.band[rows[first]], excess.fit.steady_level[rows] + PEDESTAL
         arrays = excess.counts[rows], 1 / excess.weights[rows], level
         seen, variance, usual = (sums_by(channel, each) for each in arrays)
         expected = usual * (sums_by(band, seen).clip(0)[band] / sums_by(band, usual)[band])

@@ -10,9 +10,10 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.detection.catalog import designations
 from reconstruction.detection.scanner import Peaks, Scan, Scanner
-from reconstruction.model.fit import Fit
+from reconstruction.model.fit import Fit, refine
 from reconstruction.model.model import Model
 from reconstruction.model.part import Part
+from reconstruction.model.response import ResponseErrors
 from telescope_sim.arrays import Floats
 
 
@@ -103,6 +104,12 @@ class State:
     def weights(self) -> Floats:
         """Those of the rows over the dispersion: missing sources are noise, not to be followed."""
         return self.fit.weights / self.fit.dispersion
+
+    @cached_property
+    def as_described(self) -> Fit:
+        """The fit without errors of the response."""
+        errors = self.fit.model.parts_of(ResponseErrors)
+        return refine(self.fit.data, self.fit.model.without_parts(*errors)) if errors else self.fit
 
     @property
     def caution(self) -> float:

@@ -112,9 +112,3 @@ def by_channel(data: Data, values: Floats) -> Entries:
     """Return one column for each channel, holding its rows of `values`."""
     shape = len(data), data.layout.channels
     return Entries.at(np.arange(len(data)), data.layout.channel, values, shape)
-
-
-def steady_level(data: Data, counts: Floats) -> Floats:
-    """Return the steady background that has the same total as `counts` in each channel."""
-    ratio = data.channel_sums(counts) / data.channel_sums(data.template)
-    return data.template * ratio[data.layout.channel]

@@ -104,6 +104,11 @@ class Data:
         """Return the sum of `values` over each channel."""
         return sums_by(self.layout.channel, values, self.layout.channels)
 
+    def evened(self, counts: Floats) -> Floats:
+        """Return the steady background that has the same total as `counts` in each channel."""
+        ratio = self.channel_sums(counts) / self.channel_sums(self.template)
+        return self.template * ratio[self.layout.channel]
+
 
 def silent_rows(observation: Observation) -> Booleans:
     """Return the rows that count nothing, though they should have and others do.

@@ -52,6 +52,12 @@ class Fit:
         return self.counts_of(*(part for part in self.model.parts if part.is_background))
 
     @cached_property
+    def steady_level(self) -> Floats:
+        """The background, were it steady. Net counts have none, but their errors tell of it."""
+        counts = self.background if self.data.variance is None else self.variance
+        return self.data.evened(counts).clip(0)
+
+    @cached_property
     def residuals(self) -> Floats:
         return self.data.counts - self.mean
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from reconstruction import constants
 from reconstruction.detection.state import Proposal, State
-from reconstruction.model.background import Drift, Segments, Shares, by_channel, steady_level
+from reconstruction.model.background import Drift, Segments, Shares, by_channel
 from reconstruction.model.curves import Series, better_curve
 from reconstruction.model.data import Data
 from reconstruction.model.fit import Fit
@@ -16,7 +16,6 @@ from reconstruction.model.model import Model
 from reconstruction.model.part import Part, Prior
 from reconstruction.model.segments import Division, strongest_box
 from reconstruction.numerics.sparse import Entries, sums_by
-from telescope_sim.arrays import Floats
 
 #: A part, another in its place, and the gain of that. Either part may be None.
 Exchange = tuple[Part | None, Part | None, float]
@@ -25,13 +24,11 @@ Exchange = tuple[Part | None, Part | None, float]
 def vary_background(state: State) -> Iterator[Proposal]:
     """Add, redraw or drop a drift or segments: common to all channels, or in each by itself."""
     fit, layout, anything_common = state.fit, state.fit.data.layout, False
-    # Net counts have no level left, but their errors still tell what it was.
-    level = steady_level(fit.data, fit.background if fit.data.variance is None else fit.variance)
     scopes: list[Sequence[int | None]] = [[None]]
     scopes += [range(layout.channels)] if layout.channels > 1 else []
     for scope in [] if state.steady else scopes:
         for redraw in (_segments, _drift):
-            found = [redraw(state, channel, level) for channel in scope]
+            found = [redraw(state, channel) for channel in scope]
             found = [each for each in found if each[2] > constants.PROGRESS]
             # What most channels show is taken as common first, which leaves the sky more to go by.
             if found and not (anything_common and len(found) > max(layout.channels / 2, 1)):
@@ -43,20 +40,20 @@ def vary_background(state: State) -> Iterator[Proposal]:
                 yield Proposal(model, f"background: {change}", sum(each[2] for each in found))
 
 
-def _drift(state: State, channel: int | None, level: Floats) -> Exchange:
+def _drift(state: State, channel: int | None) -> Exchange:
     fit, rows = state.fit, state.fit.data.layout.rows_of(channel)
     old = next((each for each in fit.model.parts_of(Drift) if each.channel == channel), None)
-    curve, level = (old.height(fit.data, rows), old.level) if old else (0, level[rows])
+    curve, level = (old.height(fit.data, rows), old.level) if old else (0, fit.steady_level[rows])
     counts, weights = level * np.exp(curve), state.weights[rows]
     series = Series.of(fit.data, rows, weights, counts, counts * curve + fit.residuals[rows])
     fields = {"channel": channel, "rows": rows, "level": level}
     return old, *better_curve(Drift, series.centered(), old, state.caution, **fields)
 
 
-def _segments(state: State, channel: int | None, level: Floats) -> Exchange:
+def _segments(state: State, channel: int | None) -> Exchange:
     fit, rows = state.fit, state.fit.data.layout.rows_of(channel)
     old = next((each for each in fit.model.parts_of(Segments) if each.channel == channel), None)
-    series_of = partial(Series.of, fit.data, rows, state.weights[rows], level[rows])
+    series_of = partial(Series.of, fit.data, rows, state.weights[rows], fit.steady_level[rows])
     series, before = series_of(fit.residuals[rows]).centered(), 0.0
     if old:
         left, series = series, series_of((fit.residuals + fit.counts_of(old))[rows]).centered()
@@ -65,7 +62,7 @@ def _segments(state: State, channel: int | None, level: Floats) -> Exchange:
         return old, None, -before
     # A change point is a term as well.
     further = len(new.values) + new.count - (len(old.values) + old.count if old else 0)
-    part = Segments.of(fit.data, new, channel, level)
+    part = Segments.of(fit.data, new, channel, fit.steady_level)
     return old, part, new.fall - part.price - state.caution * max(further, 0) - before
 
 
@@ -100,7 +97,7 @@ def point_to_background(state: State) -> Iterator[Proposal]:
     background. Once fitted as a source, such a flare no longer shows in the residuals.
     """
     fit, slot = state.fit, state.fit.data.layout.slot
-    level = steady_level(fit.data, fit.variance)
+    level = fit.data.evened(fit.variance)
     weights = sums_by(slot, fit.weights * level**2)
     for i in [] if state.steady else np.flatnonzero(~fit.points.held).tolist():
         rows, own = fit.prediction.points.of(i)

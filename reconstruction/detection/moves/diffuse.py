@@ -16,7 +16,7 @@ from reconstruction.detection.lumps import (
 from reconstruction.detection.significance import likelihood_ratios
 from reconstruction.detection.state import Proposal, State
 from reconstruction.model.diffuse import Diffuse, Gaussians
-from reconstruction.model.fit import Fit, refine
+from reconstruction.model.fit import Fit
 from reconstruction.model.points import Points
 from reconstruction.model.response import ResponseErrors
 from telescope_sim.arrays import Integers
@@ -39,10 +39,8 @@ def add_cloud(state: State) -> Iterator[Proposal]:
 
 def points_to_diffuse(state: State) -> Iterator[Proposal]:
     """Make one patch of points and patches that touch: of the doubtful, the lumps, or all."""
-    fit = plain = state.fit
-    if errors := fit.model.parts_of(ResponseErrors):
-        # A response that is taken as too wide would hide the halo of the points that set it.
-        plain = refine(fit.data, fit.model.without_parts(*errors))
+    # A response that is taken as too wide would hide the halo of the points that set it.
+    fit, plain = state.fit, state.as_described
     leading = fit.brightness > fit.brightness.max(initial=0) / 2
     sure = np.arange(len(fit.points))
     if fit.model.parts_of(Diffuse):

@@ -10,10 +10,10 @@ from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from reconstruction import constants
 from reconstruction.detection.excess import Episode, Excess
+from reconstruction.detection.flares import flares_of, redivided
 from reconstruction.detection.flicker import Rise
 from reconstruction.detection.localization import localize
 from reconstruction.detection.moves.background import with_fresh_shares
@@ -24,18 +24,14 @@ from reconstruction.detection.windows import (
     flare_windows,
     whole_window,
 )
-from reconstruction.model.background import Levels, Segments
 from reconstruction.model.curves import Series
 from reconstruction.model.events import Event, Window, seen_from
 from reconstruction.model.fit import Fit
 from reconstruction.model.layout import Layout
-from reconstruction.model.model import Model
 from reconstruction.model.part import Part
-from reconstruction.model.segments import Division
 from reconstruction.model.variability import Variability
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.modulation.geometry import separation
 from telescope_sim.observation.intervals import LONG_GAP
 
 
@@ -51,8 +47,7 @@ class _Finding(NamedTuple):
 def add_events(state: State) -> Iterator[Proposal]:
     """Add or redraw events: all that are called for together, and then each alone."""
     fit, findings = state.fit, list[_Finding]()
-    changes = (part for part in fit.model.parts if part.is_background)
-    flares = _brief(fit, fit.counts_of(*(p for p in changes if not isinstance(p, Levels))))
+    flares = flares_of(fit)
     quiet = Excess(fit, fit.residuals + flares)
     for window, old in _candidates(state, quiet, flares):
         if not any(window.overlap(each.event.window.widened()) for each in findings):
@@ -193,41 +188,9 @@ def _taken_by_points(
 
 def _proposal(quiet: Excess, findings: Sequence[_Finding]) -> Proposal:
     events, olds, stand_ins, changes = zip(*findings, strict=True)
-    model = _redivided(Excess(quiet.fit, sum(changes, quiet.counts)))
+    model = redivided(Excess(quiet.fit, sum(changes, quiet.counts)))
     model = model.without_parts(*chain(*olds)).with_parts(*events)
     model = model.without_points(np.concatenate(stand_ins))
     model = with_fresh_shares(quiet.fit.data, model)
     places = np.array([each.direction for each in events])
     return Proposal(model, "events at {}", incomplete=True, places=places)
-
-
-def _brief(fit: Fit, counts: Floats) -> Floats:
-    """Return what of each channel's counts is over while a source could stay in view."""
-    layout, out = fit.data.layout, np.zeros(len(counts))
-    for rows in map(layout.rows_of, range(layout.channels if counts.any() else 0)):
-        level, size = fit.data.template[rows], 2 * _crossing(layout, rows) + 1
-        rate = np.divide(counts[rows], level, out=np.zeros(len(rows)), where=level > 0)
-        out[rows] = (rate - ndimage.median_filter(rate, size)) * level
-    return out
-
-
-def _crossing(layout: Layout, rows: Integers) -> int:
-    """Return in how many of a channel's rows a source crosses the field: a quarter at most."""
-    widest, boresights = layout.response.widest, layout.response.axes[rows, 2]
-    travel = separation(boresights[1:], boresights[:-1]).clip(max=widest).sum()
-    return int(len(rows) / max(travel / (2 * widest), 4))
-
-
-def _redivided(excess: Excess) -> Model:
-    """Return the model with segments that follow `excess` in place of their own brief changes."""
-    fit, data, left = excess.fit, excess.fit.data, excess.counts
-    old = fit.model.parts_of(Segments)
-    model = fit.model.without_parts(*old)
-    for part in sorted(old, key=lambda each: each.channel is not None):
-        rows, counts = data.layout.rows_of(part.channel), fit.counts_of(part)
-        left = left + counts - _brief(fit, counts)
-        series = Series.of(data, rows, fit.weights[rows], excess.level[rows], left[rows])
-        if (division := Division.of(series.centered(), 0)).count > 1:
-            model = model.with_parts(new := Segments.of(data, division, part.channel, excess.level))
-            left = left - new.columns.times(new.values)
-    return model

@@ -7,7 +7,7 @@ import numpy as np
 
 from reconstruction import constants
 from reconstruction.detection.state import Proposal, State
-from reconstruction.model.fit import Fit, refine
+from reconstruction.model.fit import Fit
 from reconstruction.model.response import ResponseErrors
 from reconstruction.model.scatter import Scatter
 
@@ -43,7 +43,7 @@ def drop_part(state: State) -> Iterator[Proposal]:
         without = fit.model.without_parts(part)
         if isinstance(part, ResponseErrors):
             # They can make a pair look like one point, which no linear step would undo.
-            without = refine(fit.data, without).model
+            without = state.as_described.model
         if state.is_within_reach(without):
             yield Proposal(without, f"drop {part.name}", incomplete=True)
 
