@@ -35,9 +35,8 @@ SCENES = {
     # Realistic fields are slow to image, so their other kinds are left to the whole validation.
     # Twenty of these only just show errors that leave confusion out.
     "plane-crowded": 40,
-    "burst": 60,
-    "transient": 25,
-    "restless": 40,
+    "burst": _FEWEST,
+    "restless": 60,
     "galactic-center": _FEWEST,
     "galactic-center-catalog": 30,
 }

@@ -15,7 +15,7 @@ from tests.statistical.plan import CONFIDENCE, MISS, SCENES
 
 WITH_ERRORS = ["isolated", "few-counts", "outside"]
 WITH_POINTS = [*WITH_ERRORS, "crowded", "steady", "step", "flare", "wave", "response"]
-_WITHOUT_FALSE = "sparse", "plane-crowded", "galactic-center-catalog"
+_WITHOUT_FALSE = "sparse", "plane-crowded", "galactic-center-catalog", "burst", "restless"
 WITH_FALSE = [name for name in SCENES if name not in _WITHOUT_FALSE]
 FALSE = "trials with a false source"
 PULLS = "rms of flux pulls by FLUX_ERR_STAT"
@@ -67,6 +67,18 @@ def test_position_errors_cut_to_a_third_or_tripled(own, failed, factor):
 def test_a_false_source_in_a_third_of_trials(own, failed, experiment):
     own.trials["FALSE_SOURCES"] = struck(own.trials, experiment)
     assert FALSE in failed()
+
+
+@pytest.mark.parametrize("experiment", ["blank", "step", "flare", "restless"])
+def test_a_false_event_in_a_third_of_trials(own, failed, experiment):
+    own.trials["FALSE_EVENTS"] = struck(own.trials, experiment)
+    assert "trials with a false event" in failed()
+
+
+@pytest.mark.parametrize("experiment", ["burst"])
+def test_a_lost_burst_in_a_third_of_trials(own, failed, experiment):
+    own.trials["EVENT_OFFSET"][struck(own.trials, experiment)] = np.nan
+    assert "listed at its time, within 3 POS_ERR" in failed()
 
 
 @pytest.mark.parametrize("sign", [-1, 1])
