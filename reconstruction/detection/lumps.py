@@ -54,23 +54,20 @@ def fainter_of(fit: Fit, members: Integers) -> Integers:
 def ridge_through(fit: Fit, members: Integers) -> tuple[Integers, Points] | None:
     """Return some points that lie on a long ridge, and places of unit flux all along that.
 
-    A ridge is a great circle that has light between its points. It is long if those span many
-    beams, or if the counts do not ask it to end with them.
+    A ridge is a great circle that has light between its points.
     """
     beam, found = fit.data.beam, []
     angles = np.arange(0, 2 * np.pi, beam / 2)
     for line in _lines(fit, members):
         places = fit.points.directions[line]
+        if separation(places[:, None], places).max() < constants.LONG_RIDGE * beam:
+            continue
         circle = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.svd(places)[2][:2]
         along = Points.at(circle, np.ones(fit.data.groups))
         exposures = along.seen_in(fit.data).exposures
         along = along[exposures > constants.FAINTEST_PIXEL * exposures.max()]
         if (glow := _glow(fit, along)) > constants.CHANCE_SIGMA:
-            span = separation(places[:, None], places).max()
-            between = separation(along.directions[:, None], places).max(axis=1) < span + beam
-            of_ends = _glow(fit, along[between]) ** 2 - glow**2
-            if span > constants.LONG_RIDGE * beam or of_ends < constants.SLOPE_PRICE:
-                found.append((glow, line, along))
+            found.append((glow, line, along))
     return max(found, key=lambda each: each[0])[1:] if found else None
 
 
