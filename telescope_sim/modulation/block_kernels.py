@@ -106,22 +106,32 @@ def fill_ideal(looks: Looks, directions: Floats, blocks: Blocks) -> None:
 @kernel
 def fill_general(looks: Looks, profiles: Profiles, directions: Floats, blocks: Blocks) -> None:
     """Fill `blocks` for any apertures, and any number of looks a row."""
-    axes, first, totals = looks.axes, looks.first, np.empty(TILE)
+    # Loops over pixels are vectorised only if their length is not a constant, which is unrolled.
+    axes, first, width = looks.axes, looks.first, blocks.pixels.shape[1]
+    vectors, totals = np.empty((3, width)).T, np.empty(width)
+    x, y, slant = np.empty(width), np.empty(width), np.empty(width)
     for tile, pixels in enumerate(blocks.pixels):
         rows, block = rows_of(blocks, tile), blocks.values[TILE * blocks.starts[tile] :]
+        for pixel in range(TILE):
+            for axis in range(3):
+                vectors[pixel, axis] = directions[pixels[pixel], axis] if pixels[pixel] >= 0 else 0
         for j, row in enumerate(rows):
             aperture, share = np.uint32(looks.aperture[row]), 1 / (first[row + 1] - first[row])
             for pixel in range(TILE):
                 totals[pixel] = 0.0
             for look in range(np.uint64(first[row]), np.uint64(first[row + 1])):
-                for pixel in range(TILE):
-                    if pixels[pixel] < 0:
-                        continue
-                    i = np.uint64(pixels[pixel])
-                    along_u, along_v, cos_theta = components(axes, look, directions, i)
-                    if cos_theta > 0:
-                        x, y = along_u / cos_theta, along_v / cos_theta
-                        totals[pixel] += profile(profiles, aperture, x, y)[0] * cos_theta
+                for pixel in range(width):
+                    along_u, along_v, cos_theta = components(axes, look, vectors, pixel)
+                    per_cos = 1 / cos_theta if cos_theta > 0 else 0.0
+                    x[pixel], y[pixel] = along_u * per_cos, along_v * per_cos
+                    slant[pixel] = max(cos_theta, 0.0)
+                if profiles.nodes[aperture, 0] == 0:
+                    for pixel in range(width):
+                        totals[pixel] += ideal_profile(x[pixel], y[pixel])[0] * slant[pixel]
+                else:
+                    for pixel in range(TILE):
+                        value = profile(profiles, aperture, x[pixel], y[pixel])[0]
+                        totals[pixel] += value * slant[pixel]
             for pixel in range(TILE):
                 block[np.uint64(pixel * len(rows) + j)] = share * totals[pixel]
 

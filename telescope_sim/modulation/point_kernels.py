@@ -29,6 +29,34 @@ def rows_in_view(looks: Looks, vectors: Floats, i: int, radius: float, out: Inte
 
 
 @kernel
+def _pairs_in_view(looks: Looks, directions: Floats) -> tuple[Integers, Integers]:
+    """Return each direction and row that may see it, with the rows of one cone together.
+
+    In this order the rows, which outgrow the processor's cache, are read only once.
+    """
+    middle, bounds, cones = looks.middle, looks.bounds, looks.cones
+    by_axis, near = np.asfortranarray(directions), np.empty(len(directions), np.bool_)
+    most = ROWS_PER_CONE * len(directions)
+    which, rows, count = np.empty(8 * most, np.int32), np.empty(8 * most, np.int32), 0
+    for cone in range(len(cones)):
+        hits = 0
+        for i in range(len(near)):
+            near[i] = cone_may_see(cones, cone, by_axis, i, 0.0)
+            hits += near[i]
+        if not hits:
+            continue
+        if count + most > len(rows):
+            which, rows = np.concatenate((which, which)), np.concatenate((rows, rows))
+        first, last = cone * ROWS_PER_CONE, min((cone + 1) * ROWS_PER_CONE, len(middle))
+        for i in range(len(near)):
+            if near[i]:
+                for row in range(np.uint64(first), np.uint64(last)):
+                    which[np.uint64(count)], rows[np.uint64(count)] = i, row
+                    count += may_see(middle, bounds, row, directions, i, 0.0)
+    return which[:count], rows[:count]
+
+
+@kernel
 def point_columns(
     looks: Looks, profiles: Profiles, directions: Floats, east: Floats, north: Floats
 ) -> tuple[Floats, Integers, Integers]:
@@ -37,24 +65,28 @@ def point_columns(
     If `east` and `north` are empty the slopes are left out, and the values are (1, entries).
     """
     axes, first, slopes = looks.axes, looks.first, len(east) == len(directions)
-    found = np.empty(2 * len(looks.middle), np.int32)
-    starts = np.zeros(len(directions) + 1, np.int64)
+    which, found = _pairs_in_view(looks, directions)
+    starts = np.zeros(len(directions) + 2, np.int64)
+    for i in which:
+        starts[np.uint32(i + 2)] += 1
     for i in range(len(directions)):
-        if starts[i] + len(looks.middle) > len(found):
-            found = np.concatenate((found, found))
-        starts[i + 1] = starts[i] + rows_in_view(looks, directions, i, 0.0, found[starts[i] :])
-    rows, values = found[: starts[-1]].copy(), np.zeros((3 if slopes else 1, starts[-1]))
-    for i in range(len(directions)):
-        for entry in range(starts[i], starts[i + 1]):
-            row = rows[entry]
-            share = 1 / (first[row + 1] - first[row])
-            for look in range(first[row], first[row + 1]):
-                along_u, along_v, cos_theta = components(axes, look, directions, i)
-                if cos_theta > 0:
-                    x, y = along_u / cos_theta, along_v / cos_theta
-                    here = profile(profiles, looks.aperture[row], x, y)
-                    values[0, entry] += share * here[0] * cos_theta
-                    if slopes:
-                        values[1, entry] += share * slope_along(axes, look, east, i, x, y, here)
-                        values[2, entry] += share * slope_along(axes, look, north, i, x, y, here)
-    return values, rows, starts
+        starts[i + 2] += starts[i + 1]
+    rows, values = np.empty_like(found), np.empty((3 if slopes else 1, len(found)))
+    for pair in range(len(found)):
+        i, row = np.uint32(which[pair]), np.uint32(found[pair])
+        aperture, value, eastward, northward = np.uint32(looks.aperture[row]), 0.0, 0.0, 0.0
+        for look in range(np.uint64(first[row]), np.uint64(first[row + 1])):
+            along_u, along_v, cos_theta = components(axes, look, directions, i)
+            if cos_theta > 0:
+                x, y = along_u / cos_theta, along_v / cos_theta
+                here = profile(profiles, aperture, x, y)
+                value += here[0] * cos_theta
+                if slopes:
+                    eastward += slope_along(axes, look, east, i, x, y, here)
+                    northward += slope_along(axes, look, north, i, x, y, here)
+        entry, share = np.uint64(starts[i + 1]), 1 / (first[row + 1] - first[row])
+        rows[entry], values[0, entry] = row, share * value
+        if slopes:
+            values[1, entry], values[2, entry] = share * eastward, share * northward
+        starts[i + 1] += 1
+    return values, rows, starts[:-1]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, get_index_dtype
 
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.aperture import Aperture, pack
@@ -115,7 +115,8 @@ class Response:
     def _columns(self, points: Floats, east: Floats, north: Floats) -> tuple[csc_array, ...]:
         values, rows, starts = point_columns(self.looks, self.profiles, points, east, north)
         values *= self.weight[rows]
-        shape = (len(self), len(points))
+        # SciPy would widen the many rows to the type of the starts.
+        shape, starts = (len(self), len(points)), starts.astype(get_index_dtype(maxval=len(rows)))
         return tuple(csc_array((each, rows.copy(), starts.copy()), shape=shape) for each in values)
 
 
