@@ -153,11 +153,11 @@ class Imager:
     def reconstruct(self, observation: Observation, *, progress: Progress | None = None) -> Result:
         """Reconstruct `observation`, which must have the rows that the imager was built for."""
         self._check_same_rows(observation)
-        settings, counter = self._settings, _Counter(progress, 1 + self._settings.bootstrap)
+        settings, counter = self._settings, _Counter(progress, 2 + 2 * self._settings.bootstrap)
         outcome = self._search(Data.of(self._as_assumed(observation), self._layout), counter)
         drawing = Drawing(outcome.fit, self._canvas_for(outcome))
         error = self._bootstrap(drawing, counter) if settings.bootstrap else None
-        found = outcome, drawing, self._picture(drawing), error
+        found = outcome, drawing, self._picture(drawing, counter), error
         return Result(observation, settings, self._instrument, self._intervals, *found)
 
     def _as_assumed(self, observation: Observation) -> Observation:
@@ -180,14 +180,19 @@ class Imager:
             model = model.with_parts(errors)
         steady = self._settings.background == "steady"
         search = Search(ADDITIONS, REVISIONS, counter.advance)
-        start = State(refine(data, model), self._scanner, steady, size)
-        outcome = Outcome(*search.run(start), search.trace, self._known)
-        counter.advance(finished=True)
+        state, converged = search.run(State(refine(data, model), self._scanner, steady, size))
+        outcome = Outcome(state.lightened(), converged, search.trace, self._known)
+        counter.reach(1)
         return outcome
 
-    def _picture(self, drawing: Drawing) -> Picture:
-        limit = {"iterations": self._settings.iterations} if self._settings.iterations else {}
-        return METHODS[self._settings.method].make(drawing, **limit)
+    def _picture(self, drawing: Drawing, counter: "_Counter") -> Picture:
+        method, iterations = METHODS[self._settings.method], self._settings.iterations
+        options: dict[str, object] = {"iterations": iterations} if iterations else {}
+        if method.windowed:
+            options["on_window"] = counter.reach
+        picture = method.make(drawing, **options)
+        counter.reach(1)
+        return picture
 
     def _bootstrap(self, drawing: Drawing, counter: "_Counter") -> Floats:
         """Return the scatter of the image over new counts drawn from the fitted model."""
@@ -200,7 +205,7 @@ class Imager:
         for _ in range(samples):
             drawn = resample(lumps, rng, variance)
             again = self._search(replace(fit.data, counts=drawn * fit.inflation), counter).fit
-            image = self._picture(replace(drawing, fit=again)).flux.sum(axis=0)
+            image = self._picture(replace(drawing, fit=again), counter).flux.sum(axis=0)
             total, squares = total + image, squares + image**2
         return np.sqrt(np.maximum((squares - total**2 / samples) / (samples - 1), 0))
 
@@ -244,13 +249,18 @@ class Imager:
 
 @dataclass
 class _Counter:
-    """Reports progress, in hundredths of each search, whose number of rounds is not known ahead."""
+    """Reports progress in hundredths of some `stages`: each search, and each image."""
 
     progress: Progress | None
-    searches: int
+    stages: int
     done: float = 0.0
 
-    def advance(self, *, finished: bool = False) -> None:
-        self.done = int(self.done) + (1 if finished else 0.99 - 0.85 * (0.99 - self.done % 1))
+    def advance(self) -> None:
+        """Count a round of a search, whose number of rounds is not known ahead."""
+        self.reach(0.99 - 0.85 * (0.99 - self.done % 1))
+
+    def reach(self, share: float) -> None:
+        """Report the share of the present stage that is done. At 1, the next begins."""
+        self.done = int(self.done) + share
         if self.progress is not None:
-            self.progress(int(100 * self.done), 100 * self.searches)
+            self.progress(int(100 * self.done), 100 * self.stages)

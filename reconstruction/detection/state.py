@@ -123,6 +123,12 @@ class State:
         most = min(constants.MOST_POINTS, len(self.fit.data) // constants.ROWS_PER_POINT)
         return max(most, 2) - int(np.count_nonzero(~self.fit.points.held))
 
+    def lightened(self) -> "State":
+        """Return the same state with its scan, but without what the fit has worked out and kept."""
+        state = replace(self, fit=Fit.of(self.fit.data, self.fit.model))
+        vars(state).update(scan=self.scan)
+        return state
+
     def is_within_reach(self, model: Model) -> bool:
         """Say cheaply whether a model may fit as well, from one linear step and two more points."""
         # With the present variances held, the step is exact however far the model starts.

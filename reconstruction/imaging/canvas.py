@@ -41,16 +41,17 @@ class Canvas:
         lit = self.grid.directions.reshape(-1, 3)[image != 0]
         return self.response.with_weight(weight).project(lit, image[image != 0])
 
-    def windows(self) -> Iterator[tuple[Integers, Integers, ModulationMatrix, Booleans]]:
+    def windows(self) -> Iterator[tuple[float, Integers, Integers, ModulationMatrix, Booleans]]:
         """Yield overlapping parts of the grid.
 
-        Each has its pixels, the rows that see them, their matrix, and which are well measured.
+        Each has the share of the parts that came before it, its pixels, the rows that see them,
+        their matrix, and which are well measured.
         """
         grid, response, (least, side) = self.grid, self.response, self._sampled
         on_sky = np.flatnonzero(grid.solid_angles)
         directions = grid.directions.reshape(-1, 3)[on_sky]
         parts = split_sky(directions, side**2, constants.WINDOW_OVERLAP * side * grid.step)
-        for part in parts:
+        for number, part in enumerate(parts):
             rows: Integers = np.arange(len(response), dtype=np.int32)
             if len(parts) == 1:
                 pixels, matrix = np.arange(grid.size), self.matrix
@@ -62,7 +63,8 @@ class Canvas:
                     continue
                 tiles = tiles_among(grid.tiles, pixels)
                 matrix = ModulationMatrix(response.select(rows), tiles, memory=self.window_memory)
-            yield pixels, rows, matrix, matrix.squared_norms(self._precision[rows]) > least**2
+            measured = matrix.squared_norms(self._precision[rows]) > least**2
+            yield number / len(parts), pixels, rows, matrix, measured
 
     @cached_property
     def _precision(self) -> Floats:

@@ -28,25 +28,37 @@ class Picture(NamedTuple):
 
 
 class Method(NamedTuple):
-    """A way to make a picture from a `Drawing`; if `iterative`, with so many ``iterations``."""
+    """A way to make a picture from a `Drawing`; if `iterative`, with so many ``iterations``.
+
+    One that is `windowed` takes ``on_window``, as `demodulate` does.
+    """
 
     title: str
     make: Callable[..., Picture]
     iterative: bool = True
+    windowed: bool = False
 
 
-def demodulate(drawing: Drawing, *, above_diffuse: bool = True, **options: Any) -> Picture:
+def demodulate(
+    drawing: Drawing,
+    *,
+    on_window: Callable[[float], None],
+    above_diffuse: bool = True,
+    **options: Any,
+) -> Picture:
     """Solve the modulation equations on the whole grid (Li & Wu, equations 13 and 15).
 
     The fitted diffuse emission is the lower bound, and there is no upper one. Pixels that were
     barely seen are held at the fitted model, as their noise would outshine the sources. A large
     grid is solved window by window, with the rest of it held at the model or at its solution.
+    Before each, `on_window` is told the share that is done.
     """
     fit, canvas, solutions = drawing.fit, drawing.canvas, []
     flux, diffuse = drawing.sky.copy(), drawing.diffuse * above_diffuse
     weights = fit.data.weights_by_group()
     left = drawing.signal - sum(map(canvas.counts_of, flux, weights))
-    for pixels, rows, window, free in canvas.windows():
+    for done, pixels, rows, window, free in canvas.windows():
+        on_window(done)
         for band, image in enumerate(flux):
             matrix, held = window.with_weight(weights[band, rows]), image[pixels]
             counts, variance = left[rows] + matrix @ held, 1 / fit.weights[rows]
@@ -93,10 +105,12 @@ def _ending(solutions: list[Solution]) -> tuple[bool, int]:
 _two_stages = partial(direct_demodulation, fit_background=True)
 METHODS: Mapping[str, Method] = MappingProxyType(
     {
-        "direct-demodulation": Method("Direct demodulation", demodulate),
+        "direct-demodulation": Method("Direct demodulation", demodulate, windowed=True),
         "model": Method("Fitted model", lambda it: Picture(it.sky, it.diffuse, True, 0), False),
         "paper": Method("Two-stage demodulation", partial(apply_solver, _two_stages)),
-        "gauss-seidel": Method("Gauss-Seidel", partial(demodulate, above_diffuse=False)),
+        "gauss-seidel": Method(
+            "Gauss-Seidel", partial(demodulate, above_diffuse=False), windowed=True
+        ),
         "richardson-lucy": Method("Richardson-Lucy", _richardson_lucy),
         "correlation": Method("Cross-correlation", partial(apply_solver, cross_correlation), False),
         "maximum-entropy": Method("Maximum entropy", partial(apply_solver, maximum_entropy)),

@@ -191,10 +191,12 @@ def test_the_bootstrap_error_is_that_of_the_fit(field):
     assert ratio.value == pytest.approx(1, abs=3.5 / np.sqrt(2 * samples))
 
 
-def test_progress_rises_to_its_total(observation):
+def test_progress_rises_through_the_search_and_the_windows_of_the_image(observation, monkeypatch):
     calls = []
+    monkeypatch.setattr(constants, "WINDOW", 8)
     reconstruct(observation, progress=lambda done, total: calls.append(done / total))
     assert calls == sorted(calls)
+    assert len({each for each in calls if 0.5 < each < 1}) > 2
     assert calls[-1] == 1
 
 
