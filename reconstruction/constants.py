@@ -165,6 +165,8 @@ NEIGHBORS = 2.0
 MATCH = 0.25
 #: A point is tried as two that lie this many beams to each side: the closest that can be split.
 SPLIT = 0.2
+#: Splits are probed for so many points at once. The cost of each grows with that number.
+SPLITS_AT_ONCE = 32
 #: Below this squared signal-to-noise ratio, a point can show neither a companion nor a change.
 LEAST_BRIGHTNESS = 100.0
 #: A point whose signal is in fewer rows than this, four for each parameter, may be in the wrong

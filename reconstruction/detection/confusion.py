@@ -81,9 +81,11 @@ class Population:
         data, place, own = fit.data, fit.points.directions[i], fit.points.index[i]
         reach = data.layout.response.widest + data.beam
         cells, areas = spiral(place, constants.SPLIT * data.beam, reach, constants.CELLS)
-        response = data.response.with_weight(data.weight * self.spectrum[data.group])
-        gram, scores, slopes = fit.probe(Entries.of(response.columns(cells)))
-        slopes = np.vstack([flux_gradient(fit, i) @ slopes, slopes[own[-2:]]]).T
+        seen = Entries.of(data.response.columns(cells))
+        seen.values[:] *= self.spectrum[data.group[seen.rows]]
+        gram, scores, shared = fit.probe(seen)
+        gradient = np.vstack([flux_gradient(fit, i), own[-2:, None] == np.arange(fit.model.size)])
+        slopes = shared.T @ fit.information.solve(gradient.T, local=True)
 
         # Next to a source the counts rule out nothing, but the hidden one is the fainter of two.
         flux = max(fit.points.total_flux[i], fit.information.covariance(own[:-2]).sum() ** 0.5)

@@ -9,6 +9,7 @@ from reconstruction import constants
 from reconstruction.model.diffuse import Diffuse, Gaussians
 from reconstruction.model.fit import Fit
 from reconstruction.model.points import Points
+from reconstruction.numerics.sparse import Entries, sums_by
 from telescope_sim.arrays import Integers
 from telescope_sim.modulation.geometry import normalized, separation
 
@@ -107,5 +108,7 @@ def _glow(fit: Fit, sky: Points) -> float:
     """Return the sigma with which the residuals call for some points, blurred by half a beam."""
     data = fit.data
     halos = data.layout.blurred(data.beam / 2).with_weight(data.weight).columns(sky.directions)
-    sigma = fit.amplitude_of((halos @ sky.flux)[np.arange(len(data)), data.group])[1]
+    rows, seen = Entries.of(halos).compact()
+    counts = seen.values * sky.flux[seen.columns, data.group[rows][seen.rows]]
+    sigma = fit.amplitude_of(sums_by(seen.rows, counts), rows)[1]
     return float(sigma / np.sqrt(fit.dispersion))

@@ -16,7 +16,7 @@ from reconstruction.model.fit import Fit, poisson_deviance, refine
 from reconstruction.model.model import Model
 from reconstruction.model.response import ResponseErrors
 from reconstruction.numerics.information import Information, invert
-from reconstruction.numerics.sparse import Entries, Rows, sums_by
+from reconstruction.numerics.sparse import Entries, sums_by
 from telescope_sim.arrays import Floats, Index, Integers
 
 
@@ -79,7 +79,7 @@ def likelihood_ratios(fit: Fit, exact_below: float = np.inf, refits: int = 12) -
         # Those errors scale with the brightest sources, and so cannot make them appear.
         leading = (ratios > 0) & (fit.brightness > SIDE_LOBES * fit.brightness.max())
         leading &= ~(near & (fit.brightness > fit.brightness[:, None])).any(axis=1)
-        variances = invert(Rows.of(fit.prediction.points.columns()).gram(fit.weights))[0].diagonal()
+        variances = invert(fit.prediction.points.columns().gram(fit.weights))[0].diagonal()
         ratios[leading], doubtful[leading] = 1 / variances[leading], False
     for i in np.flatnonzero(doubtful & (fit.data.variance is None)):
         ratios[i] = _poisson_ratio(fit, i, pulls[i], ratios[i])
@@ -95,7 +95,7 @@ def _poisson_ratio(fit: Fit, i: Index, pull: Floats, gaussian: float) -> float:
     """Return the `gaussian` ratio of point `i`, corrected in its own rows for Poisson counts."""
     force, (rows, own) = np.zeros(fit.model.size), fit.prediction.points.of(i)
     force[fit.points.index[i]] = pull
-    change = fit.prediction.jacobian.times(fit.information.solve(force), rows)
+    change = fit.prediction.jacobian.times(fit.information.solve(force, local=True), rows)
     counts, inflation = fit.data.counts[rows], fit.inflation[rows]
     means = (fit.mean[rows] + each for each in (0, change, -own))
     before, adapted, alone = (poisson_deviance(counts, mean, inflation) for mean in means)
@@ -121,7 +121,9 @@ def prune(fit: Fit, threshold: float) -> Fit:
         tangled = (flux_correlations(fit) > 0.01) & weak
         rank = np.argsort(np.argsort(ratios))
         dropped = weak & ~(tangled & (rank < rank[:, None])).any(axis=1)
-        fit = refine(fit.data, fit.model.without_points(np.flatnonzero(dropped)))
+        data, model = fit.data, fit.model.without_points(np.flatnonzero(dropped))
+        del fit  # That of a large survey takes much memory.
+        fit = refine(data, model)
 
 
 def neighborhood(fit: Fit, members: Integers) -> tuple[Fit, Integers]:

@@ -14,7 +14,6 @@ from reconstruction.model.fit import Fit, poisson_deviance
 from reconstruction.model.response import ResponseErrors
 from reconstruction.numerics.ellipses import ONE_SIGMA
 from reconstruction.numerics.information import invert
-from reconstruction.numerics.sparse import Rows
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.geometry import separation
 
@@ -80,7 +79,7 @@ class Transient:
         """Return the fluence and its error, given the time that each slot of the `curve` spans."""
         curve, places, flare = self.curve, self.places, self.places.flare_probability
         slope = np.tile(durations @ curve.profile.basis, self.fit.data.groups)
-        covariance = invert(Rows.of(curve.columns).gram(self.fit.weights))[0]
+        covariance = invert(curve.columns.gram(self.fit.weights))[0]
         total, variance = float(slope @ curve.values), self._loss * slope @ covariance @ slope
         # From a place that was seen less well, the same counts mean more flux; from a flare, none.
         factors = np.append(places.exposures[places.best] / places.exposures, 0)

@@ -99,23 +99,20 @@ class Curve(Part):
 
     def height(self, data: Data, rows: Integers) -> Floats:
         """Return the curve in some rows."""
-        places, splines = self._splines(data, rows)
-        return np.vecdot(splines, np.append(self.values, 0)[places])
+        return _heights(*self._splines(data), data.layout.slot[rows], self.values)
 
     def derivatives(self, data: Data, rows: Integers, counts: Floats) -> Entries:
         """Return the derivatives by the values, given the `counts` per unit height in `rows`."""
-        places, splines = self._splines(data, rows)
-        kept, values = places >= 0, splines * counts[:, None]
-        shape = len(data), len(self.values)
-        return Entries.at(np.repeat(rows, 4)[kept.ravel()], places[kept], values[kept], shape)
+        entries = _derivatives(
+            *self._splines(data), data.layout.slot, rows.astype(np.int32), counts
+        )
+        return Entries(*entries, (len(data), len(self.values)))
 
-    def _splines(self, data: Data, rows: Integers) -> tuple[Integers, Floats]:
-        """Return the places among the values, or -1, and the heights of each row's four splines."""
-        first, splines = data.layout.splines(self.smoothness.intervals)
-        slots = data.layout.slot[rows]
+    def _splines(self, data: Data) -> tuple[Integers, Floats, Integers]:
+        """Return the layout's `splines`, and the place of each among the values, or -1."""
         places = np.full(self.smoothness.intervals + 3, -1, np.int32)
         places[self.knots] = np.arange(len(self.knots))
-        return places[first[slots, None] + np.arange(4)], splines[slots]
+        return *data.layout.splines(self.smoothness.intervals), places
 
 
 def better_curve(
@@ -145,6 +142,38 @@ def better_curve(
         return None, old.price - before if old else 0
     # Another smoothness must gain as much as a new curve, since it takes as long to fit.
     return kind.through(series, chosen, size, **fields), gain - constants.PART_PRICE - before
+
+
+@kernel
+def _heights(
+    first: Integers, splines: Floats, places: Integers, slots: Integers, values: Floats
+) -> Floats:
+    heights = np.zeros(len(slots))
+    for i, slot in enumerate(slots):
+        for j in range(4):
+            place = places[first[slot] + j]
+            if place >= 0:
+                heights[i] += splines[slot, j] * values[place]
+    return heights
+
+
+@kernel
+def _derivatives(
+    first: Integers,
+    splines: Floats,
+    places: Integers,
+    slots: Integers,
+    rows: Integers,
+    counts: Floats,
+) -> tuple[Integers, Integers, Floats]:
+    at, values, used = np.empty((2, 4 * len(rows)), np.int32), np.empty(4 * len(rows)), 0
+    for i, row in enumerate(rows):
+        for j in range(4):
+            place = places[first[slots[row]] + j]
+            if place >= 0:
+                at[0, used], at[1, used] = row, place
+                values[used], used = splines[slots[row], j] * counts[i], used + 1
+    return at[0, :used], at[1, :used], values[:used]
 
 
 @kernel

@@ -129,7 +129,7 @@ class Diffuse(Part):
             inside=inside,
             knee=knee,
             reference=reference,
-            columns=Entries.of(columns),
+            columns=Entries.of(columns.tocsr()),  # The Jacobian is by rows too.
         )
 
     @property

@@ -11,9 +11,9 @@ from reconstruction.model.data import Data
 from reconstruction.model.model import Model, Prediction
 from reconstruction.model.part import Part
 from reconstruction.model.points import Points
-from reconstruction.numerics.information import Information, inverse_root
-from reconstruction.numerics.sparse import Entries, Rows
-from telescope_sim.arrays import Floats
+from reconstruction.numerics.information import Information, cholesky
+from reconstruction.numerics.sparse import Entries
+from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import kernel
 
 #: Counts added to data and model alike, so that the likelihood is finite where both are zero.
@@ -184,24 +184,28 @@ class Fit:
         """The `brightness` that is left to each point when the brighter ones are fitted too."""
         order = np.argsort(-self.brightness)
         index = self.points.index[order]
-        gram = Rows.of(self.prediction.points.jacobian).gram(self.weights)
+        gram = self.prediction.points.jacobian.gram(self.weights)
         gram = gram[np.ix_(index.ravel(), index.ravel())]
-        variances = inverse_root(gram, gram.diagonal()).diagonal().reshape(index.shape) ** 2
-        return (self.points.flux**2 / variances[np.argsort(order), :-2]).sum(axis=1)
+        roots = cholesky(gram, gram.diagonal()).diagonal().reshape(index.shape)
+        return ((self.points.flux * roots[np.argsort(order), :-2]) ** 2).sum(axis=1)
 
     def probe(self, columns: Entries) -> tuple[Floats, Floats, Floats]:
         """Return the normal equations of factors on further `columns`, all else being fitted.
 
-        The third array is how far a unit of each column, if left out, shifts each parameter.
+        The third array is the information that each column shares with each parameter.
         """
         cross = self.prediction.jacobian.cross(self.weights, columns)
-        shifts = self.information.solve(cross)
-        matrix = Rows.of(columns).gram(self.weights) - cross.T @ shifts
-        return matrix, columns.transposed_times(self._pulls), shifts
+        matrix = columns.gram(self.weights) - self.information.products(cross)
+        return matrix, columns.transposed_times(self._pulls), cross
 
-    def amplitude_of(self, counts: Floats) -> tuple[float, float]:
-        """Return the best factor on further `counts`, and its sigma, all else being fitted."""
-        information, score = (each.item() for each in self.probe(Entries.of(counts[:, None]))[:2])
+    def amplitude_of(self, counts: Floats, rows: Integers | None = None) -> tuple[float, float]:
+        """Return the best factor on further `counts`, and its sigma, all else being fitted.
+
+        The counts are those of some `rows`, or of all.
+        """
+        rows = np.arange(len(counts)) if rows is None else rows
+        column = Entries.at(rows, 0, counts, (len(self.data), 1))
+        information, score = (each.item() for each in self.probe(column)[:2])
         return (score / information, score / information**0.5) if information > 0 else (0.0, 0.0)
 
     @cached_property

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from reconstruction import constants
 from reconstruction.model.part import Prior
-from reconstruction.numerics.sparse import Entries, Rows
+from reconstruction.numerics.sparse import Entries
 from telescope_sim.arrays import Booleans, Floats
 
 # The second differences by y and x, each as weights on the 3 x 3 pixels around one.
@@ -36,7 +36,7 @@ def thin_plate(inside: Booleans, outline: Floats, spare: int) -> Prior:
     row, y, x = np.nonzero(weights := weights[pixel, kind])
     shape = len(pixel), count + spare
     rows = Entries.at(row, windows[pixel[row], y, x], weights[row, y, x], shape)
-    precision = Rows.of(rows).gram(np.ones(len(pixel)))[:count, :count]
+    precision = rows.gram(np.ones(len(pixel)))[:count, :count]
     return Prior(rows, count, float(np.linalg.slogdet(precision)[1]))
 
 

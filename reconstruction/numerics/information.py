@@ -9,13 +9,13 @@ which without the others is plain Cholesky.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from reconstruction.numerics.sparse import Rows, sums_by
+from reconstruction.numerics.sparse import Rows, mirrored, sums_by
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.compiled import kernel
 
@@ -35,26 +35,30 @@ def invert(information: Floats) -> tuple[Floats, Booleans]:
     A parameter with no effect on the counts at all gets a variance of zero.
     """
     diagonal = information.diagonal()
-    root = inverse_root(information, diagonal) * (diagonal > 0)
+    root = _inverse_root(information, diagonal) * (diagonal > 0)
     covariance = root.T @ root
     return covariance, covariance.diagonal() * diagonal > 1e-4 / _RIDGES[0]
 
 
-def inverse_root(matrix: Floats, scale: Floats) -> Floats:
-    """Return the inverse of the lower Cholesky factor, with a ridge in proportion to `scale`."""
-    if not len(matrix):
-        return np.zeros((0, 0))
+def cholesky(matrix: Floats, scale: Floats) -> Floats:
+    """Return the lower Cholesky factor, with a ridge in proportion to `scale`."""
     for ridge in _RIDGES:
         padded = np.array(matrix.T, order="F")
         padded.T.ravel()[:: len(matrix) + 1] += np.where(scale > 0, ridge * scale, 1)
         factor, failed = lapack.dpotrf(padded, lower=True, overwrite_a=True)
         if not failed:
-            return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+            return factor
     raise FloatingPointError("the Fisher information is not positive definite")
 
 
+def _inverse_root(matrix: Floats, scale: Floats) -> Floats:
+    if not len(matrix):
+        return np.zeros((0, 0))
+    return lapack.dtrtri(cholesky(matrix, scale), lower=True, overwrite_c=True)[0]
+
+
 class _Front(NamedTuple):
-    """One block of the Cholesky factor L."""
+    """One block of the Cholesky factor L, before the last."""
 
     own: Integers  #: the parameters that it eliminates
     rest: Integers  #: the later ones that those are tied to
@@ -90,7 +94,7 @@ class Information:
         self.diagonal = jacobian._replace(values=jacobian.values**2).transposed_times(weights)
         self._fronts: list[_Front] = []
         damping = np.zeros(size) if damping is None else damping
-        places = np.empty(size, np.int64)
+        places, scale = np.empty(size, np.int64), self.diagonal + damping
         updates: dict[int, list[tuple[Integers, Floats]]] = defaultdict(list)
         for i, (own, rest, rows, parent) in enumerate(_fronts(jacobian, times)):
             count = len(own)
@@ -99,58 +103,76 @@ class Information:
             front.ravel()[:: len(front) + 1][:count] += damping[own]
             for tied, update in updates.pop(i, []):
                 _add_at(front, places[tied], update)
-            root = inverse_root(front[:count, :count], self.diagonal[own] + damping[own])
-            coupling = root @ front[:count, count:]
-            updates[parent].append((rest, front[count:, count:] - coupling.T @ coupling))
-            self._fronts.append(_Front(own, rest, root, coupling))
+            if parent is None:
+                self._lasting, self._factor = own, cholesky(front, scale[own])
+            else:
+                root = _inverse_root(front[:count, :count], scale[own])
+                coupling = root @ front[:count, count:]
+                updates[parent].append((rest, front[count:, count:] - coupling.T @ coupling))
+                self._fronts.append(_Front(own, rest, root, coupling))
 
     @property
     def work(self) -> int:
         """The number of entries in J and in the fronts, which its time is about proportional to."""
-        return len(self.jacobian.values) + sum(
-            (len(f.own) + len(f.rest)) ** 2 for f in self._fronts
-        )
+        of_fronts = sum((len(front.own) + len(front.rest)) ** 2 for front in self._fronts)
+        return len(self.jacobian.values) + of_fronts + self._factor.size
 
     @cached_property
     def log_determinant(self) -> float:
-        return -2 * sum(float(np.log(front.root.diagonal()).sum()) for front in self._fronts)
+        of_fronts = sum(np.log(front.root.diagonal()).sum() for front in self._fronts)
+        return 2 * float(np.log(self._factor.diagonal()).sum() - of_fronts)
 
-    def solve(self, right: Floats) -> Floats:
-        """Return the inverse of H times a vector, or times the columns of a matrix."""
+    def solve(self, right: Floats, *, local: bool = False) -> Floats:
+        """Return the inverse of H times a vector, or times the columns of a matrix.
+
+        Many that are `local`, and so touch few lasting parameters, are quicker by the covariance.
+        """
         values = np.array(right, float)
-        *passing, (lasting, _, last_root, _) = self._fronts
-        for own, rest, root, coupling in passing:
+        for own, rest, root, coupling in self._fronts:
             values[own] = root @ values[own]
             values[rest] -= coupling.T @ values[own]
-        left = values[lasting]
-        if left.ndim == 2 and (used := left.any(axis=1)).sum() < len(left) / 2:
-            # The columns of one source touch only its neighbours.
-            values[lasting] = self._last_covariance[used].T @ left[used]
-        else:
-            values[lasting] = last_root.T @ (last_root @ left)
-        for own, rest, root, coupling in reversed(passing):
+        left = values[self._lasting]
+        if local:
+            used = left.any(axis=tuple(range(1, left.ndim)))
+            values[self._lasting] = self._covariance[used].T @ left[used]
+        elif left.size:
+            values[self._lasting] = lapack.dpotrs(self._factor, left, lower=True)[0]
+        for own, rest, root, coupling in reversed(self._fronts):
             values[own] = root.T @ (values[own] - coupling @ values[rest])
         return values
 
     def covariance(self, lasting: Integers) -> Floats:
         """Return the covariance of lasting parameters: (..., n, n) for indices (..., n)."""
-        places = np.searchsorted(self._fronts[-1].own, lasting)
-        return self._last_covariance[places[..., None], places[..., None, :]]
+        places = np.searchsorted(self._lasting, lasting)
+        return self._covariance[places[..., None], places[..., None, :]]
+
+    def products(self, gradients: Floats) -> Floats:
+        """Return ``G' inverse(H) G`` for the matrix G of `gradients`."""
+        halves = self._halves(np.array(gradients, order="C"), np.any(gradients != 0, axis=1))
+        return reduce(np.add, (left.T @ right for left, right in halves))
 
     def variances(self, gradients: Floats, touched: Booleans) -> Floats:
-        """Return ``g' inverse(H) g`` for each column g of `gradients`, which are overwritten.
+        """Return the diagonal of the `products` of `gradients`, which are overwritten.
 
         They are zero but in the rows that are `touched`; the others cost nothing.
         """
-        total = np.zeros(gradients.shape[1])
-        for own, rest, root, coupling in self._fronts[:-1]:
+        halves = self._halves(gradients, touched)
+        return reduce(np.add, (np.einsum("ij,ij->j", *each) for each in halves))
+
+    def _halves(self, gradients: Floats, touched: Booleans) -> Iterator[tuple[Floats, Floats]]:
+        """Yield pairs A, B whose products ``A' B`` add up to ``G' inverse(H) G``."""
+        for own, rest, root, coupling in self._fronts:
             if touched[own].any():
                 whitened, touched[rest] = root @ gradients[own], True
                 gradients[rest] -= coupling.T @ whitened
-                total += np.einsum("ij,ij->j", whitened, whitened)
-        lasting = self._fronts[-1].own[touched[self._fronts[-1].own]]
-        left = gradients[lasting]
-        return total + np.einsum("ij,ij->j", left, self.covariance(lasting) @ left)
+                yield whitened, whitened
+        lasting = self._lasting[touched[self._lasting]]
+        if len(lasting) <= len(self._lasting) / 2:
+            yield (left := gradients[lasting]), self.covariance(lasting) @ left
+        else:
+            transposed = gradients[self._lasting].T
+            whitened = blas.dtrsm(1, self._factor, transposed, side=1, lower=1, trans_a=1).T
+            yield whitened, whitened
 
     def leverages(self, first: int) -> Floats:
         """Return the diagonal of the hat matrix ``J inverse(H) J' W`` from row `first` on.
@@ -168,21 +190,23 @@ class Information:
         return sums_by(row, values * self.solve(probes).take(places), count)
 
     @cached_property
-    def _last_covariance(self) -> Floats:
-        lower = lapack.dlauum(self._fronts[-1].root, lower=True)[0]
-        return lower + np.tril(lower, -1).T
+    def _covariance(self) -> Floats:
+        if not self._factor.size:
+            return self._factor
+        return mirrored(lapack.dpotri(self._factor, lower=True)[0].T)
 
 
 def _fronts(
     jacobian: Rows, times: Floats | None
-) -> Iterator[tuple[Integers, Integers, Integers, int]]:
+) -> Iterator[tuple[Integers, Integers, Integers, int | None]]:
     """Yield each `_Front` after those that it joins.
 
     The items are `own`, `rest`, the rows of J that it takes in, and the front that holds `rest`.
+    The last has the lasting parameters, and no such front.
     """
     passing = 0 if times is None else int(np.isfinite(times).sum())
     if times is None or passing < _BLOCK:
-        yield np.arange(jacobian.width), np.empty(0, int), np.arange(len(jacobian.starts) - 1), -1
+        yield np.arange(jacobian.width), np.empty(0, int), np.arange(len(jacobian.starts) - 1), None
         return
     stretch = np.argsort(np.argsort(times, kind="stable")) // _BLOCK
     stretch[np.isinf(times)] = beyond = jacobian.width
@@ -202,7 +226,7 @@ def _fronts(
             used[each] = True
         rest = np.flatnonzero(used & (block > i))
         tied[parent := int(block[rest].min(initial=last))].append(rest)
-        yield owns[i], rest, rows[i], parent
+        yield owns[i], rest, rows[i], parent if i < last else None
 
 
 def _indices_of_each(labels: Integers, count: int) -> list[Integers]:

@@ -12,6 +12,8 @@ from telescope_sim.compiled import kernel
 
 # A run of rows ends at this many, or when it has this many more columns than twice its longest row.
 _RUN, _SLACK = 32, 16
+# Symmetric matrices are worked in strips of this width, which stay in the cache.
+_STRIP = 32
 
 
 class Entries(NamedTuple):
@@ -33,12 +35,13 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Floats | sparse.sparray) -> "Entries":
-        """Return the entries of a dense or a SciPy array."""
+        """Return the entries of a dense array, or of a SciPy one, whose arrays it may share."""
         if isinstance(matrix, np.ndarray):
             places = np.nonzero(matrix)
             return cls.at(places[0], places[1], matrix[places], (len(matrix), matrix.shape[1]))
-        listed = matrix.tocoo()
-        return cls.at(listed.row, listed.col, listed.data, matrix.shape)
+        listed = matrix.tocoo(copy=False)
+        rows, columns = (np.asarray(each, np.int32) for each in listed.coords)
+        return cls(rows, columns, np.asarray(listed.data, float), listed.shape)
 
     def beside(self, other: "Entries") -> "Entries":
         """Return the matrix with the columns of another after its own."""
@@ -53,6 +56,16 @@ class Entries(NamedTuple):
     def transposed_times(self, vector: Floats) -> Floats:
         """Return the product of the transpose with a vector."""
         return _multiply(self.columns, self.rows, self.values, vector, self.shape[1])
+
+    def compact(self) -> tuple[Integers, "Entries"]:
+        """Return the rows that have entries, and the matrix of those alone."""
+        rows, places = _renumbered(self.rows, self.shape[0])
+        return rows, self._replace(rows=places, shape=(len(rows), self.shape[1]))
+
+    def gram(self, weights: Floats) -> Floats:
+        """Return `Rows.gram`, at a cost that hardly depends on the empty rows."""
+        rows, matrix = self.compact()
+        return Rows.of(matrix).gram(weights[rows])
 
 
 class Rows(NamedTuple):
@@ -109,6 +122,31 @@ class Rows(NamedTuple):
 def sums_by(index: Integers, values: Floats, length: int = 0) -> Floats:
     """Return the sum of the `values` that have each index."""
     return np.asarray(np.bincount(index, values, length), float)
+
+
+@kernel
+def mirrored(matrix: Floats) -> Floats:
+    """Add its transpose to a matrix, in place, but for the diagonal; and return it."""
+    for left in range(0, len(matrix), _STRIP):
+        for i in range(left, len(matrix)):
+            for j in range(left, min(left + _STRIP, i)):
+                matrix[i, j] = matrix[j, i] = matrix[i, j] + matrix[j, i]
+    return matrix
+
+
+@kernel
+def _renumbered(rows: Integers, count: int) -> tuple[Integers, Integers]:
+    """Return what ``np.unique(rows, return_inverse=True)`` does, without sorting."""
+    rank, places = np.zeros(count, np.int32), np.empty_like(rows)
+    used, found = np.empty(min(count, len(rows)), np.int32), 0
+    for row in rows:
+        rank[np.uint32(row)] = 1
+    for row in range(count):
+        if rank[row]:
+            rank[row], used[found], found = found, row, found + 1
+    for entry, row in enumerate(rows):
+        places[entry] = rank[np.uint32(row)]
+    return used[:found], places
 
 
 @kernel
@@ -184,22 +222,20 @@ def _gram(
                     count += 1
             longest = max(longest, starts[rows[last] + 1] - starts[rows[last]])
             last += 1
-        block = np.zeros((last - first, count))
+        block = np.zeros((count, last - first))
         for i, row in enumerate(rows[first:last]):
             root = np.sqrt(weights[row])
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                block[i, np.uint32(slot[places[np.uint32(columns[entry])]])] = root * values[entry]
-        product = block.T @ block
+                block[np.uint32(slot[places[np.uint32(columns[entry])]]), i] = root * values[entry]
         first = last
-        for a in range(count):
-            gram[used[a], used[a]] += product[a, a]
-            for b in range(np.uint32(a + 1), np.uint32(count)):
-                gram[used[a], used[b]] += product[a, b]
-            slot[used[a]] = -1
-    for i in range(size):
-        for j in range(i):
-            gram[i, j] = gram[j, i] = gram[i, j] + gram[j, i]
-    return gram
+        for top in range(0, count, _STRIP):  # The strips leave out the lower triangle.
+            product, later = block[top : top + _STRIP] @ block[top:].T, used[top:count]
+            for a in range(len(product)):
+                line = gram[later[a]]
+                for b in range(np.uint32(a), np.uint32(len(later))):
+                    line[later[b]] += product[a, b]
+                slot[later[a]] = -1
+    return mirrored(gram)
 
 
 @kernel

@@ -56,14 +56,14 @@ def split_points(state: State) -> Iterator[Proposal]:
     bright = np.flatnonzero(_movable(fit, constants.LEAST_BRIGHTNESS * fit.dispersion))
     if not len(bright) or state.room < 1:
         return
-    one, other, ratios = best_splits(fit, bright)
-    gains = ratios - price
+    batches = np.array_split(bright, -(-len(bright) // constants.SPLITS_AT_ONCE))
+    gains = np.concatenate([best_splits(fit, each)[2] for each in batches]) - price
     # Of neighbours, whose residuals mix, only the one that gains most is split.
     near = fit.points[bright].separations < constants.NEIGHBORS * fit.data.beam
     chosen = np.flatnonzero((gains > 0) & ~(near & (gains > gains[:, None])).any(axis=1))
     if len(chosen := chosen[: state.room]):
-        old, new = bright[chosen], one[chosen] + other[chosen]
-        model, promise = fit.model.without_points(old).with_points(new), gains[chosen].sum()
+        one, other, _ = best_splits(fit, old := bright[chosen])
+        model, promise = fit.model.without_points(old).with_points(one + other), gains[chosen].sum()
         yield Proposal(
             model, "split {}", promise / fit.dispersion, places=fit.points.directions[old]
         )

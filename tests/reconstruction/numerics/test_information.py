@@ -26,9 +26,13 @@ def test_every_query_equals_that_of_the_dense_matrix(passing):
     inverse, right = np.linalg.inv(matrix), rng.normal(size=(len(times), 3))
     right[times < 400] = 0
     information, lasting = Information(Rows.of(design), weights, damping, times), np.isinf(times)
+    few = right * (np.arange(len(times)) == lasting.argmax())[:, None]
     hat = np.sqrt(np.outer(weights, weights)) * (design @ inverse @ design.T)
     found = {
         "solve": (information.solve(right), inverse @ right),
+        "local": (information.solve(right[:, 0], local=True), inverse @ right[:, 0]),
+        "products": (information.products(right), right.T @ inverse @ right),
+        "products of few": (information.products(few), few.T @ inverse @ few),
         "determinant": (information.log_determinant, np.linalg.slogdet(matrix)[1]),
         "covariance": (
             information.covariance(np.flatnonzero(lasting)),
@@ -74,10 +78,21 @@ def test_sparse_products_equal_dense_ones():
     for matrix in (entries, Rows.of(one)):
         np.testing.assert_allclose(matrix.times(vector), one @ vector)
         np.testing.assert_allclose(matrix.transposed_times(weights), weights @ one)
+        np.testing.assert_allclose(matrix.gram(weights), one.T @ (weights[:, None] * one))
     cross = Rows.of(one).cross(weights, Entries.of(other))
     np.testing.assert_allclose(cross, one.T @ (weights[:, None] * other), atol=1e-12)
     both = entries.beside(Entries.of(other)).transposed_times(weights)
     np.testing.assert_allclose(both, weights @ np.hstack([one, other]))
+
+
+def test_the_gram_of_long_rows_among_empty_ones_equals_the_dense_one():
+    rng = np.random.default_rng(0)
+    design = (
+        rng.normal(size=(200, 75)) * (rng.random((200, 75)) < 0.6) * (rng.random((200, 1)) < 0.5)
+    )
+    weights, entries = rng.random(200), Entries.of(design)
+    np.testing.assert_array_equal(entries.compact()[0], np.flatnonzero(design.any(axis=1)))
+    np.testing.assert_allclose(entries.gram(weights), design.T @ (weights[:, None] * design))
 
 
 @pytest.mark.parametrize("memory", [0, None])
