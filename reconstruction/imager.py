@@ -145,6 +145,7 @@ class Imager:
         memory = self._settings.memory
         self._memory = DEFAULT_MEMORY if memory is None else memory
         self._scanner = Scanner(self._layout.response, self._settings.false_alarm, self._memory)
+        self._spare_memory = self._memory - self._scanner.nbytes
         catalog = self._settings.catalog or Catalog([], np.empty((0, 3)))
         self._known = KnownSources.seen_by(self._layout.response, catalog)
         self._canvas = self._canvas_of(self._settings.grid or self._default_grid())
@@ -182,6 +183,9 @@ class Imager:
         search = Search(ADDITIONS, REVISIONS, counter.advance)
         state, converged = search.run(State(refine(data, model), self._scanner, steady, size))
         outcome = Outcome(state.lightened(), converged, search.trace, self._known)
+        # A window of the image may need half of the usual budget.
+        if self._spare_memory < self._memory / 2:
+            self._scanner.release()
         counter.reach(1)
         return outcome
 
@@ -226,8 +230,7 @@ class Imager:
         return self._canvas if grid is self._canvas.grid else self._canvas_of(grid)
 
     def _canvas_of(self, grid: Grid) -> Canvas:
-        left = self._memory - self._scanner.nbytes
-        return Canvas(grid, self._layout.response, left, self._memory)
+        return Canvas(grid, self._layout.response, self._spare_memory, self._memory)
 
     def _check_same_rows(self, observation: Observation) -> None:
         mine, other = self._observation, observation

@@ -89,15 +89,23 @@ class Scanner:
     """Matrices of point and cloud templates over all that an observation saw."""
 
     def __init__(self, response: Response, false_alarm: float, memory: float) -> None:
-        self._response, self._false_alarm = response, false_alarm
+        self._response, self._false_alarm, self._memory = response, false_alarm, memory
+
+    @cached_property
+    def _layers(self) -> list[_Layer]:
+        response, memory, layers = self._response, self._memory, list[_Layer]()
         widths = [each * response.narrowest for each in constants.CLOUD_WIDTHS]
         # A cloud that fills the whole field of view is as good as background.
         widths = [each for each in widths if each <= max(response.widest / 2.5, widths[1])]
-        self._layers: list[_Layer] = []
         # Clouds are the dearer to compute again, so they have first call on the memory.
         for width in [*reversed(widths), 0.0]:
-            self._layers.insert(0, _Layer.build(response, width, memory))
-            memory -= self._layers[0].matrix.nbytes
+            layers.insert(0, _Layer.build(response, width, memory))
+            memory -= layers[0].matrix.nbytes
+        return layers
+
+    def release(self) -> None:
+        """Free the memory of the matrices. They are built again if they are needed."""
+        vars(self).pop("_layers", None)
 
     @property
     def nbytes(self) -> int:

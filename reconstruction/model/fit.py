@@ -182,12 +182,11 @@ class Fit:
     @cached_property
     def distinctness(self) -> Floats:
         """The `brightness` that is left to each point when the brighter ones are fitted too."""
-        order = np.argsort(-self.brightness)
-        index = self.points.index[order]
-        gram = self.prediction.points.jacobian.gram(self.weights)
-        gram = gram[np.ix_(index.ravel(), index.ravel())]
-        roots = cholesky(gram, gram.diagonal()).diagonal().reshape(index.shape)
-        return ((self.points.flux * roots[np.argsort(order), :-2]) ** 2).sum(axis=1)
+        places = self.points.index[np.argsort(np.argsort(-self.brightness))].astype(np.int32)
+        jacobian = self.prediction.points.jacobian
+        gram = jacobian._replace(columns=places.take(jacobian.columns)).gram(self.weights)
+        roots = cholesky(gram, gram.diagonal()).diagonal()[places[:, :-2]]
+        return ((self.points.flux * roots) ** 2).sum(axis=1)
 
     def probe(self, columns: Entries) -> tuple[Floats, Floats, Floats]:
         """Return the normal equations of factors on further `columns`, all else being fitted.

@@ -232,3 +232,12 @@ def test_blind_detectors_alone_are_refused(field):
 def test_a_bad_setting_is_named(observation, settings, message):
     with pytest.raises(InputError, match=message):
         reconstruct(observation, **settings)
+
+
+def test_an_imager_that_drops_its_search_matrices_finds_the_same_again(observation, result):
+    needed = Imager(observation)._scanner.nbytes
+    imager = Imager(observation, memory=1.5 * needed)
+    for _ in range(2):
+        found = imager.reconstruct(observation).sources
+        assert "_layers" not in vars(imager._scanner)
+        np.testing.assert_allclose(found["FLUX"], result.sources["FLUX"], rtol=1e-6)
