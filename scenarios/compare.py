@@ -20,10 +20,22 @@ def true_directions(simulation: Simulation) -> Floats:
 
 def match_truth(simulation: Simulation, result: Result) -> Integers:
     """Return the row of ``result.sources`` that stands for each true point source, or -1."""
+    return _matched_in(result.sources, simulation, result)
+
+
+def found_as_transients(simulation: Simulation, result: Result) -> dict[str, str]:
+    """Return the name of the event that stands for each true source that has only that."""
+    events = result.transients[result.transients["SOURCE"] == ""]
+    match = _matched_in(events, simulation, result)
+    only = np.flatnonzero((match >= 0) & (match_truth(simulation, result) < 0))
+    return {simulation.sky.point_sources[i].name: events["NAME"][match[i]] for i in only}
+
+
+def _matched_in(found: QTable, simulation: Simulation, result: Result) -> Integers:
     return match_sources(
         true_directions(simulation),
-        directions_of(result.sources),
-        result.sources["POS_ERR"].to_value(u.rad),
+        directions_of(found),
+        found["POS_ERR"].to_value(u.rad),
         result.observation.response.narrowest,
     )
 

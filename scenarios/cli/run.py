@@ -82,6 +82,8 @@ def run(
 
 
 def _print_run(run: Run) -> None:
+    from scenarios.compare import found_as_transients
+
     if description := run.scenario.settings.get("description"):
         typer.echo(description)
     typer.echo(repr(run)[1:-1] + "\n")
@@ -92,6 +94,8 @@ def _print_run(run: Run) -> None:
         if 0 < len(blends := run.comparison[run.comparison["BLENDED_WITH"] != ""]) <= 5:
             for row in blends:
                 typer.echo(f"{row['NAME']} is not resolved from {row['BLENDED_WITH']}")
+        for name, event in found_as_transients(run.scenario.simulation(), run.result).items():
+            typer.echo(f"{name} is found as the transient {event}")
         typer.echo()
     matched = set(run.comparison["MATCH"])
     if false := [row for row, name in enumerate(run.result.sources["NAME"]) if name not in matched]:

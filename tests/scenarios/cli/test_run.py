@@ -99,3 +99,13 @@ def test_the_method_and_its_iterations_reach_the_files_and_the_trace_is_printed(
     assert (summary["settings"]["method"], summary["image"]["iterations"]) == ("richardson-lucy", 7)
     assert "add_points" in finished.out
     assert "leave out --method" in slatscope("run", "tomography", "--method", "model").err
+
+
+def test_a_true_source_that_is_listed_as_an_event_is_said_to_be_found(slatscope, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: path.touch())  # For speed.
+    quick = ["--method", "model", "--set", "schedule.bin_time=5 s"]
+    status, out, _ = slatscope("run", "bulge-monitor", *quick)
+    events = QTable.read("results/bulge-monitor/transients.ecsv")
+    assert status == 0
+    assert out.count("is found as") == 1
+    assert f"new transient is found as the transient {events['NAME'][-1]}" in out
