@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from reconstruction import constants
+from reconstruction.detection.flicker import Rise
 from reconstruction.model.curves import Series
 from reconstruction.model.events import Window
 from reconstruction.model.fit import Fit
@@ -49,7 +50,12 @@ def brightest_window(series: Series) -> Window:
     """Return the stretch of a series that stands highest above the rest, with its tails."""
     _, start, stop = strongest_box(series.weights * series.values, series.weights, _FINE, True)
     above = series.centered()
-    return _with_tails(above, *_trimmed(above, start, stop))
+    wider, window = _with_tails(above, *_trimmed(above, start, stop)), None
+    # A tail may be below the mean, which the rise itself has lifted.
+    while wider != window:
+        above = series._replace(values=series.values - Rise(series, window := wider).usual)
+        wider = _with_tails(above, *np.searchsorted(series.slots, window))
+    return wider
 
 
 def whole_window(series: Series, near: Window) -> Window:
