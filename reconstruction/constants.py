@@ -93,6 +93,9 @@ FLICKER_CHANCE = 3e-3
 # ---- A wrong response
 #: The range of systematic errors. Below it no count shows one; above it they are not small.
 RESPONSE_ERRORS = (0.002, 0.15)
+#: This share of their variance is common to all channels: a fault is as likely to lie in the design
+#: or its calibration as in one collimator.
+COMMON_ERROR = 0.5
 #: The profile along each axis may change by triangles this many FWHM apart, to 1.5 FWHM out.
 BUMPS, BUMP_STEP = 11, 0.25
 #: Ridges and edges may be rounded over these shares of a FWHM: from slat thickness to bent slats.

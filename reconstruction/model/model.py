@@ -95,7 +95,10 @@ class Model:
 
     def predict(self, data: Data, blur: Floats | None = None) -> "Prediction":
         """Return the expected counts, with their derivatives. `blur` is as for the points."""
-        points = self.points.seen_in(data, blur)
+        looks = data.layout.response.looks
+        for part in self.parts:
+            looks = part.distort(data, looks)
+        points = self.points.seen_in(data, blur, looks)
         for part in self.parts:
             if part.owner is not None:
                 own = points.entries_of(part.owner)

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from reconstruction.constants import PART_PRICE
 from reconstruction.model.data import Data
 from reconstruction.model.points import PointCounts
 from reconstruction.numerics.sparse import Entries
 from telescope_sim.arrays import Floats, Integers
+from telescope_sim.modulation.looks import Looks
 
 
 class Prior(NamedTuple):
@@ -25,6 +27,13 @@ class Prior(NamedTuple):
         """Return the prior of values that each scatter by the size."""
         each = np.arange(count)
         return cls(Entries.at(each, each, np.ones(count), (count, count)), count, 0.0)
+
+    @classmethod
+    def alike(cls, sets: int, count: int, correlation: float) -> "Prior":
+        """Return the same for several `sets` of values in turn, whose twins are correlated."""
+        root = np.linalg.inv(np.linalg.cholesky(correlation + (1 - correlation) * np.eye(sets)))
+        rows = Entries.of(sparse.kron(root, sparse.eye_array(count), "coo"))
+        return cls(rows, sets * count, 2 * count * float(np.log(root.diagonal()).sum()))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,6 +76,10 @@ class Part(ABC):
     @abstractmethod
     def predict(self, data: Data, points: PointCounts) -> tuple[Floats, Entries]:
         """Return its counts (rows,) and their derivatives by its values (rows, values)."""
+
+    def distort(self, data: Data, looks: Looks) -> Looks:
+        """Return the looks by which the points are seen, if it changes those."""
+        return looks
 
     def extra_flux(self, data: Data, rows: Integers) -> Floats | float:
         """Return what it adds to its owner's flux, in some rows."""

@@ -12,6 +12,7 @@ from reconstruction.numerics.sparse import Entries, sums_by
 from telescope_sim.arrays import Booleans, Floats, Index, Integers
 from telescope_sim.compiled import kernel
 from telescope_sim.modulation.geometry import normalized, separation
+from telescope_sim.modulation.looks import Looks
 from telescope_sim.modulation.point_kernels import point_columns
 
 
@@ -91,24 +92,28 @@ class Points:
         center = normalized(np.abs(self.total_flux) @ self.directions)
         return Points.at(center, self.flux.sum(axis=0))
 
-    def seen_in(self, data: Data, blur: Floats | None = None) -> "PointCounts":
+    def seen_in(
+        self, data: Data, blur: Floats | None = None, looks: Looks | None = None
+    ) -> "PointCounts":
         """Return the counts of the points in the rows that see them.
 
-        With a `blur`, each is averaged over a region that has this standard deviation, rad.
+        With a `blur`, each is averaged over a region that has this standard deviation, rad. The
+        `looks` are by default those of the data.
         """
+        looks = looks or data.layout.response.looks
         if blur is not None:
-            seen = [each.seen_in(data) for each in self.around(np.sqrt(2) * blur)]
+            seen = [each.seen_in(data, looks=looks) for each in self.around(np.sqrt(2) * blur)]
             keys = np.concatenate([each.source * len(data) + each.rows for each in seen])
             keys, place = np.unique(keys, return_inverse=True)
             shares = np.hstack([each.per_flux for each in seen]) / len(seen)
             per_flux = np.array([np.bincount(place, each, len(keys)) for each in shares], float)
             starts: Integers = np.searchsorted(keys, np.arange(len(self) + 1) * len(data))
-            return PointCounts(self, data, starts, (keys % len(data)).astype(np.int32), per_flux)
-        response = data.layout.response
-        geometry = response.looks, response.profiles, self.directions
+            rows: Integers = (keys % len(data)).astype(np.int32)
+            return PointCounts(self, data, looks, starts, rows, per_flux)
+        geometry = looks, data.layout.response.profiles, self.directions
         values, rows, starts = point_columns(*geometry, *self.tangents)
         values *= data.weight.take(rows)
-        return PointCounts(self, data, starts, rows, values)
+        return PointCounts(self, data, looks, starts, rows, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +128,7 @@ class PointCounts:
 
     points: Points
     data: Data
+    looks: Looks
     starts: Integers
     rows: Integers
     per_flux: Floats

@@ -10,14 +10,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from reconstruction.constants import BUMP_SIZE, BUMP_STEP, BUMPS, ROUNDING_SIZE, ROUNDINGS
+from reconstruction.constants import (
+    BUMP_SIZE,
+    BUMP_STEP,
+    BUMPS,
+    COMMON_ERROR,
+    ROUNDING_SIZE,
+    ROUNDINGS,
+)
 from reconstruction.model.data import Data
 from reconstruction.model.part import Part, Prior
 from reconstruction.model.points import PointCounts
 from reconstruction.numerics.sparse import Entries
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import inline, kernel
-from telescope_sim.modulation.looks import Looks, components
+from telescope_sim.modulation.looks import Looks, components, distorted
 from telescope_sim.modulation.point_kernels import rows_in_view
 from telescope_sim.modulation.transmission import Profiles, profile
 
@@ -31,21 +38,33 @@ _BEYOND = BUMPS // 2 * BUMP_STEP + BUMP_STEP - 1
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ResponseErrors(Part):
-    """What the errors of each channel's response add to the counts of the points."""
+    """Errors of each channel's response, which change the counts of the points.
+
+    Those of alignment and width move the ridges and the edges, which is far from linear. They also
+    trade with the positions. So they distort the looks by which the points are seen, and only the
+    other errors add counts of their own.
+    """
 
     name: ClassVar[str] = "errors of the response"
 
     @classmethod
     def none(cls, data: Data, **fields: Any) -> "ResponseErrors":
         """Return errors that are all zero as yet."""
-        count = data.layout.channels * _PATTERNS
-        return cls(values=np.zeros(count), prior=Prior.independent(count), **fields)
+        prior = Prior.alike(data.layout.channels, _PATTERNS, COMMON_ERROR)
+        return cls(values=np.zeros(prior.rank), prior=prior, **fields)
+
+    def distort(self, data: Data, looks: Looks) -> Looks:
+        affine = self.values.reshape(-1, _PATTERNS)[:, :_AFFINE]
+        maps = np.tile(np.eye(3), (len(affine), 1, 1))
+        maps[:, (0, 1, 0, 1, 0, 1), (2, 2, 0, 1, 1, 0)] += affine
+        starts = np.searchsorted(data.layout.channel, np.arange(len(maps) + 1))
+        return distorted(looks, starts, maps)
 
     def predict(self, data: Data, points: PointCounts) -> tuple[Floats, Entries]:
-        response, channel, sky = data.layout.response, data.layout.channel, points.points
-        geometry = response.looks, response.profiles, sky.directions
-        errors = self.values.reshape(-1, _PATTERNS)
-        found = _errors(*geometry, sky.flux, data.weight, data.group, channel, errors)
+        sky, errors = points.points, self.values.reshape(-1, _PATTERNS)
+        geometry = points.looks, data.layout.response.profiles, sky.directions
+        fluxes = sky.flux, points.starts, points.rows, points.flux
+        found = _errors(*geometry, *fluxes, data.weight, data.group, data.layout.channel, errors)
         return found[0], Entries(*found[1:], (len(data), len(self.values)))
 
 
@@ -64,42 +83,52 @@ def _errors(
     looks: Looks,
     profiles: Profiles,
     directions: Floats,
-    flux: Floats,
+    steady: Floats,
+    starts: Integers,
+    rows: Integers,
+    varied: Floats,
     weight: Floats,
     group: Integers,
     channel: Integers,
     errors: Floats,
 ) -> tuple[Floats, Integers, Integers, Floats]:
-    """Return the counts that the errors add, and the entries of their derivatives."""
+    """Return the counts that the errors add, and the entries of their derivatives.
+
+    The distortion acts on the `varied` fluxes of the points, in the `rows` of their `PointCounts`.
+    The other errors act on the `steady` ones, or a higher gain would pay by making every light
+    curve look smaller to its prior.
+    """
     added, out = np.zeros(len(weight)), np.zeros((len(weight), _PATTERNS))
     seen = np.empty(len(weight), np.int32)
     margin = _BEYOND * profiles.tan_fwhm.max()
     for i in range(len(directions)):
+        entry = starts[i]
         for j in range(rows_in_view(looks, directions, i, margin, seen)):
-            row, aperture, own = seen[j], looks.aperture[seen[j]], channel[seen[j]]
+            row, aperture = seen[j], looks.aperture[seen[j]]
             along_u, along_v, cos_theta = components(looks.middle, row, directions, i)
             x, y = along_u / cos_theta, along_v / cos_theta
             beyond = max(abs(x) - profiles.reach[aperture, 0], abs(y) - profiles.reach[aperture, 1])
             if cos_theta <= 0 or beyond > _BEYOND:
                 continue
-            counts = weight[row] * flux[i, group[row]] * cos_theta
-            # A shift moves the ridges and the edges, which is far from linear.
-            at_x = x + errors[own, 0] + errors[own, 2] * x + errors[own, 4] * y
-            at_y = y + errors[own, 1] + errors[own, 3] * y + errors[own, 5] * x
-            value, by_x, by_y = profile(profiles, aperture, at_x, at_y)
-            added[row] += counts * (value - profile(profiles, aperture, x, y)[0])
-            moves = by_x, by_y, x * by_x, y * by_y, y * by_x, x * by_y
-            gains = value, 3 * value * x * x, 3 * value * y * y, 5 * value * (x * y) ** 2
-            for k, pattern in enumerate(moves + gains):
-                out[row, k] += counts * pattern
-            _add_bumps(out, row, _SMOOTH, x, counts * profile(profiles, aperture, 0.0, at_y)[0])
-            across = profile(profiles, aperture, at_x, 0.0)[0]
+            counts = weight[row] * cos_theta * steady[i, group[row]]
+            _add_bumps(out, row, _SMOOTH, x, counts * profile(profiles, aperture, 0.0, y)[0])
+            across = profile(profiles, aperture, x, 0.0)[0]
             _add_bumps(out, row, _SMOOTH + BUMPS, y, counts * across)
+            if beyond > ROUNDINGS[-1]:
+                continue
+            value, by_x, by_y = profile(profiles, aperture, x, y)
+            while entry < starts[i + 1] - 1 and rows[entry] < row:
+                entry += 1
+            if entry < starts[i + 1] and rows[entry] == row:
+                for k, move in enumerate((by_x, by_y, x * by_x, y * by_y, y * by_x, x * by_y)):
+                    out[row, k] += weight[row] * cos_theta * varied[entry] * move
+            for k, gain in enumerate((1.0, 3 * x * x, 3 * y * y, 5 * (x * y) ** 2)):
+                out[row, _AFFINE + k] += counts * value * gain
             for k, step in enumerate(ROUNDINGS):
                 bend_x = bend_y = -2 * value
                 for offset in (-step, step):
-                    bend_x += profile(profiles, aperture, at_x + offset, at_y)[0]
-                    bend_y += profile(profiles, aperture, at_x, at_y + offset)[0]
+                    bend_x += profile(profiles, aperture, x + offset, y)[0]
+                    bend_y += profile(profiles, aperture, x, y + offset)[0]
                 for axis, bend in enumerate((bend_x, bend_y)):
                     if abs(bend) > 1e-9:
                         out[row, _SMOOTH + 2 * (BUMPS + k) + axis] += ROUNDING_SIZE * counts * bend

@@ -61,6 +61,23 @@ def with_reach(looks: Looks, profiles: Profiles) -> Looks:
     return looks._replace(bounds=bounds, cones=cones)
 
 
+def distorted(looks: Looks, starts: Integers, maps: Floats) -> Looks:
+    """Return looks that put a direction at ``maps[k] @ (x, y, 1)``, in rows from ``starts[k]`` on.
+
+    The maps, shape (runs, 3, 3), must be near the identity.
+    """
+
+    def mapped(axes: Floats, ends: Integers) -> Floats:
+        runs = zip(np.split(axes, ends[1:-1]), maps, strict=True)
+        return np.concatenate([run @ np.kron(each.T, np.eye(3)) for run, each in runs])
+
+    middle, moves = mapped(looks.middle, starts), len(looks.axes) > len(looks.middle)
+    axes = mapped(looks.axes, looks.first[starts]) if moves else middle
+    # No corner of a field moves outwards by a larger factor than this.
+    growth = np.abs(np.linalg.inv(maps)).sum(axis=2).max()
+    return looks._replace(middle=middle, axes=axes, cones=looks.cones * [1, 1, 1, growth])
+
+
 def _fields(
     boresight: Floats, tan_fwhm: Floats, reach: Floats, half_turn: Floats
 ) -> tuple[Floats, Floats]:
