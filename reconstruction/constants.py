@@ -84,6 +84,8 @@ LARGEST_CELL = 0.02
 #: In each round, as many are divided as have so many entries of the matrix, within these bounds:
 #: from those of one peak to those of several arcs.
 DIVIDED_ENTRIES, DIVIDED = 10_000, (16, 128)
+#: Student's degrees of freedom for a point's miss: confusion puts one in 100 off by six sigma.
+TAIL_FREEDOM = 4
 #: The scale of the half-normal prior on a source's rms. X-ray binaries have 10 to 40%.
 USUAL_FLICKER = 0.25
 #: A rise is flicker if that gives it with this probability: about 1% for the few sources of a field

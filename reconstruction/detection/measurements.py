@@ -167,5 +167,7 @@ class Outcome:
         faint = independent_peaks(fit, clear, constants.FAINT_SHARE * self.state.threshold)[0]
         if not len(fit.points) or not (len(faint) or fit.model.parts_of(Diffuse)):
             return fit
-        model = fit.model.with_points(Points.at(faint.directions, faint.flux, held=True))
+        # They start from nothing. The flux of a peak that the background can mimic may be so large
+        # that the fit would never recover from it.
+        model = fit.model.with_points(Points.at(faint.directions, 0 * faint.flux, held=True))
         return refine(fit.data, model.loosened(Diffuse), constants.FINAL_TOLERANCE)

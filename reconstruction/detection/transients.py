@@ -120,7 +120,9 @@ class Transient:
         variance = np.trace(covariance, axis1=1, axis2=2) * ~fit.points.held
         variance = (variance[:, None] + cells.areas) / 2
         apart = separation(fit.points.directions[:, None], cells.directions)
-        density = np.exp(-(apart**2) / (2 * variance)) / (2 * np.pi * variance)
+        # Confusion gives the places of points long tails, so this is Student's distribution.
+        spread = 1 + apart**2 / (constants.TAIL_FREEDOM * variance)
+        density = spread ** (-1 - constants.TAIL_FREEDOM / 2) / (2 * np.pi * variance)
         field = np.count_nonzero(scan.found.plain.any(axis=1)) * scan.step**2
         odds = np.vstack([density * field / max(len(density), 1), np.ones(len(cells.areas))])
         return odds * cells.probabilities / (odds @ cells.probabilities).sum()
