@@ -60,8 +60,9 @@ SLOPE_PRICE = 6.0
 MOST_EDGES = 512
 #: A change point of one channel alone pays this more, as it is ten times rarer (`FLARE_SHARES`).
 LONE_EDGE = 4.6
-#: The range of the rms by which channels may differ in their shares of a common change.
-SHARES = (0.001, 2.0)
+#: The range of the rms by which channels may differ in their shares of a common change, and where
+#: its fit starts: between the two usual `FLARE_SHARES`.
+SHARES, USUAL_SHARE = (0.001, 2.0), 0.1
 #: A point may be a flare if one stretch of time, in all detectors alike, has this share of its
 #: signal. Sources on the axis of a pointing have less (`step`).
 FLARE_LIKENESS = 0.55

@@ -11,6 +11,7 @@ from reconstruction.detection.lumps import halos_of, packed_among
 from reconstruction.detection.significance import flux_covariance
 from reconstruction.model.fit import Fit
 from reconstruction.model.points import Points
+from reconstruction.numerics.selection import eliminate_backward
 from telescope_sim.arrays import Integers
 from telescope_sim.modulation.geometry import normalized
 
@@ -69,11 +70,8 @@ def _in_place_of(fit: Fit, sky: Points, members: Integers, threshold: float) -> 
     values = np.append(fit.points.total_flux[members], 0) + factor * slopes
     covariance = np.pad(flux_covariance(fit, members), (0, 1))
     covariance = fit.dispersion * (covariance + np.outer(slopes, slopes) / information.item())
-    gain, left = factor * score.item() / fit.dispersion, list(range(len(members)))
-    while left and (ratios := values[left] ** 2 / covariance[left, left]).min() < threshold:
-        i = left.pop(ratios.argmin())
-        gain, tie = gain + threshold - ratios.min(), covariance[i] / covariance[i, i]
-        values, covariance = values - tie * values[i], covariance - np.outer(tie, covariance[i])
+    left, values, saved = eliminate_backward(values, covariance, len(members), threshold)
+    gain = factor * score.item() / fit.dispersion + saved
     seen = sky[exposures > constants.FAINTEST_PIXEL * exposures.max()]
     emission = replace(seen, flux=values[-1] * seen.flux)
     return Ridge(gain * (values[-1] > 0), emission, np.delete(members, left))

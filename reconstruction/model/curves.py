@@ -52,6 +52,18 @@ class Series(NamedTuple):
     def normal_equations(self, intervals: int) -> tuple[Integers, Floats, Floats]:
         return _banded(*self.layout.splines(intervals), self.slots, self.values, self.weights)
 
+    def coefficients(self, smoothness: "Smoothness", size: float) -> tuple[Integers, Floats]:
+        """Return the splines that the slots touch, and their values in the likeliest curve."""
+        knots, bands, right = self.normal_equations(smoothness.intervals)
+        # The diagonal is raised a trace, lest very precise data leave the matrix singular.
+        bands = size**2 * bands * [1 + 1e-12, 1, 1, 1] + _precision(knots, smoothness.memory)
+        return knots, size**2 * solveh_banded(bands[:, ::-1].T, right)
+
+    def smoothed(self, smoothness: "Smoothness", size: float) -> Floats:
+        """Return the likeliest curve at the slots."""
+        knots, values = self.coefficients(smoothness, size)
+        return _heights(*_splines(self.layout, smoothness, knots), self.slots, values)
+
     def has_structure(self) -> bool:
         """Say cheaply whether any curve may earn its price, from the series binned ever coarser."""
         return len(self.slots) > 2 and _structure(self.values, self.weights) > constants.PART_PRICE
@@ -80,16 +92,13 @@ class Curve(Part):
     @classmethod
     def through(cls, series: Series, smoothness: Smoothness, size: float, **fields: Any) -> Self:
         """Return the curve that fits `series`; `fields` are those of the subclass."""
-        knots, bands, right = series.normal_equations(smoothness.intervals)
+        knots, values = series.coefficients(smoothness, size)
         lag = np.exp(-np.diff(knots, prepend=-np.inf) / smoothness.memory)
         spread, each = np.sqrt(1 - lag**2), np.arange(len(knots))
         rows, columns = np.append(each, each[1:]), np.append(each, each[:-1])
         steps = np.append(1 / spread, -lag[1:] / spread[1:])
         matrix = Entries.at(rows, columns, steps, (len(knots), len(knots)))
         prior = Prior(matrix, len(knots), -2 * float(np.log(spread).sum()))
-        # The diagonal is raised a trace, lest very precise data leave the matrix singular.
-        bands = size**2 * bands * [1 + 1e-12, 1, 1, 1] + _precision(knots, smoothness.memory)
-        values = size**2 * solveh_banded(bands[:, ::-1].T, right)
         fields |= {"smoothness": smoothness, "knots": knots}
         return cls(values=values, prior=prior, size=size, sizes=(0, _MOST_SIZE), **fields)
 
@@ -99,20 +108,23 @@ class Curve(Part):
 
     def height(self, data: Data, rows: Integers) -> Floats:
         """Return the curve in some rows."""
-        return _heights(*self._splines(data), data.layout.slot[rows], self.values)
+        splines = _splines(data.layout, self.smoothness, self.knots)
+        return _heights(*splines, data.layout.slot[rows], self.values)
 
     def derivatives(self, data: Data, rows: Integers, counts: Floats) -> Entries:
         """Return the derivatives by the values, given the `counts` per unit height in `rows`."""
-        entries = _derivatives(
-            *self._splines(data), data.layout.slot, rows.astype(np.int32), counts
-        )
+        splines = _splines(data.layout, self.smoothness, self.knots)
+        entries = _derivatives(*splines, data.layout.slot, rows.astype(np.int32), counts)
         return Entries(*entries, (len(data), len(self.values)))
 
-    def _splines(self, data: Data) -> tuple[Integers, Floats, Integers]:
-        """Return the layout's `splines`, and the place of each among the values, or -1."""
-        places = np.full(self.smoothness.intervals + 3, -1, np.int32)
-        places[self.knots] = np.arange(len(self.knots))
-        return *data.layout.splines(self.smoothness.intervals), places
+
+def _splines(
+    layout: Layout, smoothness: Smoothness, knots: Integers
+) -> tuple[Integers, Floats, Integers]:
+    """Return the layout's `splines`, and the place of each among the `knots`, or -1."""
+    places = np.full(smoothness.intervals + 3, -1, np.int32)
+    places[knots] = np.arange(len(knots))
+    return *layout.splines(smoothness.intervals), places
 
 
 def better_curve(

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from reconstruction.constants import MOST_EDGES, PART_PRICE, SLOPE_PRICE
-from reconstruction.model.curves import Series
+from reconstruction.model.curves import Curve, Series
 from reconstruction.model.data import Data
-from reconstruction.numerics.information import Information
+from reconstruction.numerics.information import Information, invert
+from reconstruction.numerics.selection import eliminate_backward
 from reconstruction.numerics.sparse import Entries, Rows
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.compiled import kernel
 
 # A sloping segment may also bend: too stiff a curve would leave false sources.
@@ -18,7 +19,7 @@ _TERMS = 3
 
 @dataclass(frozen=True, eq=False)
 class Division:
-    """A relative change in some `slots`: `count` segments, which are `basis` times `values`."""
+    """A relative change in some `slots`: segments, which are `basis` times `values`."""
 
     slots: Integers
     basis: Rows
@@ -29,10 +30,33 @@ class Division:
 
     @classmethod
     def of(cls, series: Series, caution: float) -> "Division":
-        basis, price, count = segment_basis(series, caution)
+        """Return the best division. Each of its terms must gain the `caution` as well."""
+        return cls.between(series, *_best_edges(series, caution))
+
+    @classmethod
+    def between(cls, series: Series, edges: Integers, sloping: Booleans) -> "Division":
+        """Return the segments between `edges`, which index the series from 0 to its length."""
+        basis = _polynomials(series.layout.clock[series.slots], edges, sloping)
         right = basis.transposed_times(series.weights * series.values)
         values = Information(basis, series.weights).solve(right)
-        return cls(series.slots, basis, values, price, count, float(values @ right))
+        price = _edge_price(series) * (len(sloping) - 1) + SLOPE_PRICE * sloping.sum()
+        return cls(series.slots, basis, values, price, len(sloping), float(values @ right))
+
+    @classmethod
+    def beside(cls, curve: Curve, series: Series) -> "Division":
+        """Return level segments for the steps of a series that a curve like this cannot follow."""
+        edges = _best_edges(series, 0)[0][1:-1]
+        places = np.arange(len(series.slots))
+        # The last column is the level, which is free as well.
+        steps = (places >= np.append(edges, 0)[:, None]).astype(float)
+        smooth = [series._replace(values=s).smoothed(curve.smoothness, curve.size) for s in steps]
+        sharp = series.weights * (steps - smooth)
+        covariance = invert(sharp @ steps.T)[0]
+        heights = covariance @ sharp @ series.values
+        left, heights, _ = eliminate_backward(heights, covariance, len(edges), _edge_price(series))
+        edges = np.concatenate([[0], edges[left], [len(places)]])
+        levels = series._replace(values=heights @ steps).centered()
+        return cls.between(levels, edges, np.zeros(len(left) + 1, bool))
 
     def columns(self, data: Data, rows: Integers, counts: Floats) -> Entries:
         """Return the derivatives by the values, given the `counts` per unit change in `rows`."""
@@ -43,16 +67,18 @@ class Division:
         return Entries.at(rows[row], columns[entry], values[entry] * counts[row], shape)
 
 
-def segment_basis(series: Series, caution: float) -> tuple[Rows, float, int]:
-    """Return the polynomials (slots, n) of the best segments, their price, and their number.
+def _edge_price(series: Series) -> float:
+    """Return the price of a change point, which may be at any of the slots."""
+    return float(2 * np.log(len(series.slots)) + PART_PRICE)
+
+
+def _best_edges(series: Series, caution: float) -> tuple[Integers, Booleans]:
+    """Return the edges of the best segments, and which of them slope.
 
     This is optimal partitioning by dynamic programming (Scargle et al. 2013). In a long series,
-    edges are tried only on an even comb and at the sharpest jumps. Each term must gain the
-    `caution` as well.
+    edges are tried only on an even comb and at the sharpest jumps.
     """
-    clock, values = series.layout.clock[series.slots], series.values
-    # A change point may be at any of the slots.
-    price = float(2 * np.log(len(clock)) + PART_PRICE)
+    clock, values, price = series.layout.clock[series.slots], series.values, _edge_price(series)
     moments = series.weights * np.array([clock**0, clock, clock**2, values, values * clock])
     sums = np.pad(np.cumsum(moments, axis=1), ((0, 0), (1, 0)))
     edges = _possible_edges(sums[0], sums[3])
@@ -62,15 +88,19 @@ def segment_basis(series: Series, caution: float) -> tuple[Rows, float, int]:
     path = [len(edges) - 1]
     while path[0] > 0:
         path.insert(0, previous[path[0]])
-    edges, sloping, lengths = edges[path], degree[path[1:]], np.diff(edges[path])
+    return edges[path], degree[path[1:]] > 0
+
+
+def _polynomials(clock: Floats, edges: Integers, sloping: Booleans) -> Rows:
+    """Return the basis of the segments between some edges, shape (slots, terms)."""
+    lengths = np.diff(edges)
     terms = np.minimum(np.where(sloping, _TERMS, 1), lengths)
     segment = np.repeat(range(len(lengths)), lengths)
     start, end = clock[edges[:-1]][segment], clock[edges[1:] - 1][segment]
     t = (2 * clock - start - end) / np.where(end > start, end - start, 1)
     row, power = np.nonzero(np.arange(_TERMS) < terms[segment, None])
     column = (np.cumsum(terms) - terms)[segment[row]] + power
-    basis = Rows.of(Entries.at(row, column, t[row] ** power, (len(t), int(terms.sum()))))
-    return basis, price * (len(terms) - 1) + SLOPE_PRICE * sloping.sum(), len(terms)
+    return Rows.of(Entries.at(row, column, t[row] ** power, (len(t), int(terms.sum()))))
 
 
 def _possible_edges(weight_sums: Floats, value_sums: Floats) -> Integers:

@@ -15,7 +15,6 @@ ADDITIONS: tuple[Move, ...] = (
     points.add_points,
     points.split_points,
     background.vary_background,
-    background.share_background,
     variability.vary_sources,
     instrument.correct_response,
     diffuse.add_cloud,
@@ -24,9 +23,10 @@ ADDITIONS: tuple[Move, ...] = (
 )
 #: These read the same counts in another way. Wider errors excuse any misfit, so they come last.
 REVISIONS: tuple[Move, ...] = (
-    points.release_point,
+    points.merge_points,
     diffuse.points_to_ridge,
     events.add_events,
+    background.smooth_background,
     instrument.drop_part,
     background.point_to_background,
     diffuse.diffuse_to_point,

@@ -15,7 +15,7 @@ from reconstruction.model.fit import Fit
 from reconstruction.model.model import Model
 from reconstruction.model.part import Part, Prior
 from reconstruction.model.segments import Division, strongest_box
-from reconstruction.numerics.sparse import Entries, sums_by
+from reconstruction.numerics.sparse import sums_by
 
 #: A part, another in its place, and the gain of that. Either part may be None.
 Exchange = tuple[Part | None, Part | None, float]
@@ -33,7 +33,7 @@ def vary_background(state: State) -> Iterator[Proposal]:
             # What most channels show is taken as common first, which leaves the sky more to go by.
             if found and not (anything_common and len(found) > max(layout.channels / 2, 1)):
                 old, new = [each[0] for each in found], [each[1] for each in found if each[1]]
-                change = "; ".join(dict.fromkeys(each.name for each in new)) or "fewer changes"
+                change = _names(new) or "fewer changes"
                 model = fit.model.without_parts(*old).with_parts(*new)
                 anything_common |= None in scope
                 model = with_fresh_shares(fit.data, model) if None in scope else model
@@ -65,28 +65,53 @@ def _segments(state: State, channel: int | None) -> Exchange:
     return old, part, new.fall - part.price - state.caution * max(further, 0) - before
 
 
-def share_background(state: State) -> Iterator[Proposal]:
-    """Let each channel have more or less of the common changes than its level implies."""
-    count = state.fit.data.layout.channels
-    if count > 1 and not state.fit.model.parts_of(Shares):
-        prior, columns = Prior.independent(count), Entries.of(np.empty((0, count)))
-        blank = Shares(values=np.zeros(count), columns=columns, prior=prior, sizes=constants.SHARES)
-        yield from map(state.adding, _shares(state.fit, blank))
+def smooth_background(state: State) -> Iterator[Proposal]:
+    """Put one drift, with steps where it must jump, in place of the common changes so far.
+
+    Segments are the first to be found, as they have few terms. A smooth change then leaves too
+    little for a drift beside them, yet enough for false sources.
+    """
+    fit, data, old = state.fit, state.fit.data, _common(state.fit.model)
+    if not old:
+        return
+    rows, level, change = np.arange(len(data)), fit.steady_level, fit.counts_of(*old)
+    drift_of = partial(better_curve, Drift, channel=None, rows=rows, level=level)
+    series = Series.of(data, rows, state.weights, level, fit.residuals + change).centered()
+    if not (rough := drift_of(series, None, 0)[0]):
+        return
+    steps = Division.beside(rough, series)
+    count = next((each.count for each in old if isinstance(each, Segments)), 1)
+    if steps.count == count and any(isinstance(each, Drift) for each in old):
+        return
+    smooth = series._replace(values=series.values - steps.basis.times(steps.values))
+    new: list[Part] = [*filter(None, drift_of(smooth, None, 0)[:1])]
+    new += [Segments.of(data, steps, None, level)] * (steps.count > 1)
+    model = with_fresh_shares(data, fit.model.without_parts(*old).with_parts(*new))
+    if state.is_within_reach(model):
+        yield Proposal(model, f"background: {_names(new)} in place of {_names(old)}")
 
 
 def with_fresh_shares(data: Data, model: Model) -> Model:
-    """Return the model with its shares, if it has any, being those of its present changes."""
-    for stale in model.parts_of(Shares):
-        model = model.without_parts(stale).with_parts(*_shares(Fit.of(data, model), stale))
-    return model
-
-
-def _shares(fit: Fit, like: Shares) -> list[Shares]:
-    """Return shares of the common changes of a fit, or none if it has none."""
-    common = [p for p in fit.model.parts if isinstance(p, Drift | Segments) and p.channel is None]
+    """Return the model with the channels' shares of its present common changes, if it has any."""
+    count, stale = data.layout.channels, model.parts_of(Shares)
+    model = model.without_parts(*stale)
+    if count == 1 or not (common := _common(model)):
+        return model
     # The first channel keeps its share, or the shares could stand in for the changes.
-    changes = fit.counts_of(*common) * (fit.data.layout.channel > 0)
-    return [replace(like, columns=by_channel(fit.data, changes))] if common else []
+    columns = by_channel(data, Fit.of(data, model).counts_of(*common) * (data.layout.channel > 0))
+    if stale:
+        return model.with_parts(replace(stale[0], columns=columns))
+    prior, sizes = Prior.independent(count), constants.SHARES
+    blank = Shares(values=np.zeros(count), columns=columns, prior=prior, sizes=sizes, price=0)
+    return model.with_parts(replace(blank, size=constants.USUAL_SHARE))
+
+
+def _common(model: Model) -> list[Drift | Segments]:
+    return [p for p in model.parts if isinstance(p, Drift | Segments) and p.channel is None]
+
+
+def _names(parts: Sequence[Part]) -> str:
+    return "; ".join(dict.fromkeys(each.name for each in parts))
 
 
 def point_to_background(state: State) -> Iterator[Proposal]:

@@ -1,4 +1,4 @@
-"""Moves that add, split and move point sources. `prune` drops and merges them."""
+"""Moves that add, split, merge and move point sources. `prune` drops them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,6 +13,7 @@ from reconstruction.detection.significance import neighborhood
 from reconstruction.detection.state import Proposal, State
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.points import Points
+from reconstruction.numerics.selection import select_forward
 from reconstruction.numerics.sparse import Entries
 from telescope_sim.arrays import Booleans, Floats, Integers
 
@@ -46,28 +47,17 @@ def independent_peaks(fit: Fit, peaks: Peaks, least: float) -> tuple[Points, Flo
     kept = np.delete(kept, close[:, 1])[: constants.MOST_POINTS]
     if not len(points := points[kept]):
         return points, np.empty(0)
-    gains = _pursued(*fit.probe(points.seen_in(fit.data).columns())[:2], floors[kept])
+    matrix, vector, _ = fit.probe(points.seen_in(fit.data).columns())
+    gains = select_forward(matrix, vector, floors[kept], constants.MOST_CORRELATION)
     return points[list(gains)], np.array(list(gains.values()))
-
-
-def _pursued(matrix: Floats, vector: Floats, floors: Floats) -> dict[int, float]:
-    """Return the columns of some normal equations that in turn gain most, and their gains."""
-    left, factor, gains = matrix.diagonal(), np.empty_like(matrix), dict[int, float]()
-    enough = np.where(left > 0, (1 - constants.MOST_CORRELATION**2) * left, np.inf)
-    for count in range(len(vector)):
-        ratios = vector.clip(0) ** 2 / np.where(left > enough, left, np.inf)
-        if not ratios[best := int(np.argmax(ratios * (ratios > floors)))] > floors[best]:
-            break
-        root, gains[best] = np.sqrt(left[best]), ratios[best]
-        factor[count] = (matrix[best] - factor[:count, best] @ factor[:count]) / root
-        left, vector = left - factor[count] ** 2, vector - factor[count] * vector[best] / root
-    return gains
 
 
 def split_points(state: State) -> Iterator[Proposal]:
     """Put two equal points in place of each that the counts show to be drawn out."""
     fit, price = state.fit, constants.TRIAL_SHARE * state.threshold * state.fit.dispersion
     bright = np.flatnonzero(_movable(fit, constants.LEAST_BRIGHTNESS * fit.dispersion))
+    # The halves would lack the light curve, which is worth more than any split.
+    bright = np.setdiff1d(bright, fit.model.variable)
     if not len(bright) or state.room < 1:
         return
     pairs, ratios = best_splits(fit, bright)
@@ -132,13 +122,19 @@ def move_point(state: State) -> Iterator[Proposal]:
         yield Proposal(model, "move a point to {}", incomplete=True, places=new.directions)
 
 
-def release_point(state: State) -> Iterator[Proposal]:
-    """Put one free point in place of a known one and a free one beside it, as if misplaced."""
-    points = state.fit.points
-    beside = points.separations < constants.MATCH * state.fit.data.beam
-    for pair in np.argwhere(beside & points.held[:, None] & ~points.held):
-        model = state.fit.model.without_points(pair).with_points(points[pair].merged())
-        yield Proposal(model, "release {}", places=points.directions[pair[:1]])
+def merge_points(state: State) -> Iterator[Proposal]:
+    """Put one free point in place of two that nearly coincide, which keeps a light curve of theirs.
+
+    The second may only make up for a known position that is off, or for a poor light curve.
+    """
+    model, points = state.fit.model, state.fit.points
+    beside = np.triu(points.separations < constants.MATCH * state.fit.data.beam)
+    for pair in np.argwhere(beside & ~np.outer(points.held, points.held)):
+        host = max(pair, key=lambda i: (i in model.variable, points.total_flux[i]))
+        parts = (replace(p, owner=len(points)) if p.owner == host else p for p in model.parts)
+        merged = replace(model, parts=tuple(parts)).with_points(points[pair].merged())
+        merged = merged.without_points(pair)
+        yield Proposal(merged, "merge at {}", places=points.directions[pair[:1]])
 
 
 def _movable(fit: Fit, least: float) -> Booleans:

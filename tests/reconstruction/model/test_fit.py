@@ -16,9 +16,10 @@ from reconstruction.model.diffuse import Diffuse, Gaussians
 from reconstruction.model.events import Event, Window
 from reconstruction.model.fit import Fit, poisson_deviance, refine
 from reconstruction.model.layout import Layout
+from reconstruction.model.part import Prior
 from reconstruction.model.points import Points
 from reconstruction.model.response import ResponseErrors
-from reconstruction.model.segments import segment_basis
+from reconstruction.model.segments import Division
 from reconstruction.model.variability import Variability
 from reconstruction.numerics.ellipses import ONE_SIGMA, error_radius
 from telescope_sim import Band, GaussianSource, Wave
@@ -106,6 +107,36 @@ def test_derivatives_equal_finite_differences(field, kind, bands):
         change = Fit.of(data, model.stepped(step, 1.0)).mean - fit.mean
         linear = fit.prediction.jacobian.times(step)[: len(data)]
         np.testing.assert_allclose(change, linear, atol=1e-3 * np.abs(linear).max())
+
+
+def test_a_shift_of_the_response_moves_the_slopes_of_the_points_with_their_counts(field):
+    data, model = model_of(field.simulation().draw(0), POINTS)
+    errors, rng = ResponseErrors.none(data), np.random.default_rng(0)
+    errors.values.reshape(data.layout.channels, -1)[:, :2] = 0.1, -0.2
+    fit = Fit.of(data, model := model.with_parts(errors))
+    step = 1e-8 * rng.normal(size=model.size) * (np.arange(model.size) < model.points.index.size)
+    change = Fit.of(data, model.stepped(step, 1.0)).mean - fit.mean
+    linear = fit.prediction.jacobian.times(step)[: len(data)]
+    np.testing.assert_allclose(change, linear, atol=1e-3 * np.abs(linear).max())
+
+
+def test_a_stretch_of_the_response_gives_the_counts_of_wider_slats(field):
+    fwhm = np.arctan(np.tan(field.instrument.detectors[0].fwhm) * [1.1, 1.2])
+    wider = field.detectors(fwhm=fwhm.to(u.deg))
+    data, model = model_of(field.simulation(instrument=field.detectors()).draw(0), POINTS)
+    errors = ResponseErrors.none(data)
+    errors.values.reshape(data.layout.channels, -1)[:, 2:4] = 1 / 1.1 - 1, 1 / 1.2 - 1
+    with_points, blank = (field.simulation(*sky, instrument=wider).expected for sky in (POINTS, []))
+    counts = Fit.of(data, model.with_parts(errors)).prediction.points.total
+    np.testing.assert_allclose(counts, data.layout.sum(with_points - blank), atol=1e-6)
+
+
+def test_sets_of_values_that_are_alike_have_the_stated_correlation():
+    prior = Prior.alike(3, 2, 0.4)
+    precision = prior.rows.gram(np.ones(6))
+    covariance = np.kron(0.4 + 0.6 * np.eye(3), np.eye(2))
+    np.testing.assert_allclose(np.linalg.inv(precision), covariance, atol=1e-12)
+    assert prior.log_determinant == pytest.approx(np.linalg.slogdet(precision)[1])
 
 
 def test_the_step_is_that_of_weighted_least_squares(field):
@@ -206,7 +237,7 @@ def test_noise_alone_seldom_earns_a_curve_or_a_change_point(field):
     for _ in range(300):
         series = Series(layout, slots, rng.normal(size=len(slots)), np.ones(len(slots)))
         earned += bool(better_curve(Variability, series, None, 0, owner=0, level=np.ones(1))[0])
-        earned += segment_basis(series, 0)[2] > 1
+        earned += Division.of(series, 0).count > 1
     assert earned <= stats.binom.ppf(0.999, 300, 0.01)
 
 
@@ -215,8 +246,19 @@ def test_change_points_are_those_of_a_step(field):
     slots = np.arange(len(layout.clock))
     step = 20.0 * ((slots >= 100) & (slots < 108))
     noisy = step + np.random.default_rng(0).normal(size=len(slots))
-    basis = segment_basis(Series(layout, slots, noisy, np.ones(len(slots))), 0)[0]
+    basis = Division.of(Series(layout, slots, noisy, np.ones(len(slots))), 0).basis
     assert basis.transposed_times(np.ones(len(slots))).tolist() == [100, 8, len(slots) - 108]
+
+
+def test_only_a_true_step_is_kept_beside_a_curve(field):
+    layout, rng = Layout.of(field.simulation().draw(0)), np.random.default_rng(0)
+    slots = np.arange(len(layout.clock))
+    values = rng.normal(0.5 * np.sin(20 * layout.clock) + 0.4 * (slots >= 150), 0.02)
+    series = Series(layout, slots, values, np.full(len(slots), 0.02**-2)).centered()
+    assert Division.of(series, 0).count > 5
+    curve = better_curve(Variability, series, None, 0, owner=0, level=np.ones(1))[0]
+    steps = Division.beside(curve, series)
+    assert steps.basis.transposed_times(np.ones(len(slots))).tolist() == [150, len(slots) - 150]
 
 
 def test_deviance_is_twice_the_log_likelihood_ratio():
