@@ -33,16 +33,17 @@ def kernel(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """Compile `function` for kernels of its own file only, which shortens compilation."""
+    """Compile `function` for kernels to call. Python must not: it has no wrapper for that."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:
-    """Compile a small `function` into the kernels that call it. It may not return an array.
+    """Compile a small `subroutine` into the kernels that call it. It may not return an array.
 
     It only borrows its arrays: counting references to them would take longer than its work.
     """
-    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+    options = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
+    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
 
 
 def in_threads(task: Callable[[int, int], Value], work: float) -> list[Value]:

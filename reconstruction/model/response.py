@@ -24,7 +24,7 @@ from reconstruction.model.points import PointCounts
 from reconstruction.numerics.sparse import Entries
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import inline, kernel
-from telescope_sim.modulation.looks import Looks, components, distorted
+from telescope_sim.modulation.looks import Looks, components, distorted, vector_at
 from telescope_sim.modulation.point_kernels import rows_in_view
 from telescope_sim.modulation.transmission import Profiles, profile
 
@@ -105,7 +105,7 @@ def _errors(
         entry = starts[i]
         for j in range(rows_in_view(looks, directions, i, margin, seen)):
             row, aperture = seen[j], looks.aperture[seen[j]]
-            along_u, along_v, cos_theta = components(looks.middle, row, directions, i)
+            along_u, along_v, cos_theta = components(looks.middle, row, vector_at(directions, i))
             x, y = along_u / cos_theta, along_v / cos_theta
             beyond = max(abs(x) - profiles.reach[aperture, 0], abs(y) - profiles.reach[aperture, 1])
             if cos_theta <= 0 or beyond > _BEYOND:

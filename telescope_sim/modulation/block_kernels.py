@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.compiled import inline, kernel
-from telescope_sim.modulation.looks import Looks, components, gather, may_see
+from telescope_sim.compiled import inline, kernel, subroutine
+from telescope_sim.modulation.looks import Looks, components, gather, may_see, vector_at
 from telescope_sim.modulation.point_kernels import rows_in_view
 from telescope_sim.modulation.tiles import TILE, Tiles
 from telescope_sim.modulation.transmission import (
@@ -29,7 +29,7 @@ class Blocks(NamedTuple):
     values: Floats  #: (TILE * entries,)
 
 
-@kernel
+@subroutine
 def line_of(blocks: Blocks, tile: int, pixel: int) -> Floats:
     """Return the transmissions from one pixel of a tile to the rows that see the tile."""
     count = blocks.starts[tile + 1] - blocks.starts[tile]
@@ -37,7 +37,7 @@ def line_of(blocks: Blocks, tile: int, pixel: int) -> Floats:
     return blocks.values[start : start + count]
 
 
-@kernel
+@subroutine
 def rows_of(blocks: Blocks, tile: int) -> Integers:
     """Return the rows that see a tile."""
     return blocks.rows[blocks.starts[tile] : blocks.starts[tile + 1]]
@@ -54,12 +54,16 @@ def most_rows(blocks: Blocks) -> int:
 
 @kernel
 def find_rows(looks: Looks, tiles: Tiles, chosen: Integers) -> tuple[Integers, Integers]:
-    """Return `Blocks.starts` and `Blocks.rows` for the `chosen` tiles, given in rising order."""
+    """Return `Blocks.starts` and `Blocks.rows` for the `chosen` tiles, given in rising order.
+
+    The rows are the start of a longer array.
+    """
     cones, near = tiles.cones, np.empty(len(looks.middle), np.int32)
     # The rows near a patch are gathered in columns, so that the test of each tile is vectorised.
     middle, bounds = np.empty((9, 0)).T, np.empty((5, 0)).T
-    sees, starts = np.empty(len(near), np.int64), np.zeros(len(chosen) + 1, np.int64)
+    sees, starts = np.empty(len(near), np.int64), np.empty(len(chosen) + 1, np.int64)
     rows, patch, count = np.empty(8 * len(near), np.int32), -1, 0
+    starts[0] = 0
     for i, tile in enumerate(chosen):
         if tile // TILE != patch:
             patch = tile // TILE
@@ -67,16 +71,16 @@ def find_rows(looks: Looks, tiles: Tiles, chosen: Integers) -> tuple[Integers, I
             middle, bounds = np.empty((9, count)).T, np.empty((5, count)).T
             gather(looks.middle, near[:count], middle)
             gather(looks.bounds, near[:count], bounds)
-        cone, radius, end = np.uint64(tile), cones[tile, 3], starts[i]
+        center, radius, end = vector_at(cones, tile), cones[tile, 3], starts[i]
         for j in range(count):
-            sees[j] = may_see(middle, bounds, j, cones, cone, radius)
+            sees[j] = may_see(middle, bounds, j, center, radius)
         if end + count > len(rows):
             rows = np.concatenate((rows, rows))
         for j in range(count):
             rows[np.uint64(end)] = near[j]
             end += sees[j]
         starts[i + 1] = end
-    return starts, rows[: starts[-1]].copy()
+    return starts, rows[: starts[-1]]
 
 
 @kernel
@@ -88,10 +92,12 @@ def fill_ideal(looks: Looks, directions: Floats, blocks: Blocks) -> None:
         for pixel in range(TILE):
             i, line = blocks.pixels[tile, pixel], line_of(blocks, tile, pixel)
             if i < 0:
-                line[:] = 0.0
+                for j in range(len(line)):
+                    line[j] = 0.0
                 continue
+            direction = vector_at(directions, i)
             for j in range(len(line)):
-                along_u, along_v, cos_theta = components(axes, j, directions, np.uint64(i))
+                along_u, along_v, cos_theta = components(axes, j, direction)
                 value = ideal_profile(along_u / cos_theta, along_v / cos_theta)[0] * cos_theta
                 line[j] = value if cos_theta > 0 else 0.0
 
@@ -114,7 +120,7 @@ def fill_general(looks: Looks, profiles: Profiles, directions: Floats, blocks: B
                 totals[pixel] = 0.0
             for look in range(np.uint64(first[row]), np.uint64(first[row + 1])):
                 for pixel in range(width):
-                    along_u, along_v, cos_theta = components(axes, look, vectors, pixel)
+                    along_u, along_v, cos_theta = components(axes, look, vector_at(vectors, pixel))
                     per_cos = 1 / cos_theta if cos_theta > 0 else 0.0
                     x[pixel], y[pixel] = along_u * per_cos, along_v * per_cos
                     slant[pixel] = max(cos_theta, 0.0)
@@ -140,7 +146,9 @@ def add_forward(blocks: Blocks, image: Floats, out: Floats) -> None:
             if index < 0 or image[index] == 0:
                 continue
             if not lit:
-                sums[: len(rows)], lit = 0.0, True
+                for j in range(len(rows)):
+                    sums[j] = 0.0
+                lit = True
             line, flux = line_of(blocks, tile, pixel), image[index]
             for j in range(len(line)):
                 sums[j] += line[j] * flux

@@ -19,6 +19,9 @@ _MOST_LOOKS = 8_000_000
 # Turning looks takes three times their own memory, so it is done to some at a time.
 _LOOKS_AT_ONCE = 50_000
 
+#: A subroutine is compiled anew for each layout of an array and type of its index. This has one.
+Vector = tuple[float, float, float]
+
 
 class Looks(NamedTuple):
     """The attitudes of the rows. Axes are flat: u / tan(a), v / tan(b) and w."""
@@ -115,9 +118,15 @@ def gather(values: Floats, rows: Integers, out: Floats) -> None:
 
 
 @inline
-def components(axes: Floats, look: Index, vectors: Floats, i: Index) -> tuple[float, float, float]:
-    """Return the components of ``vectors[i]`` along the three axes of one look."""
-    x, y, z = vectors[i, 0], vectors[i, 1], vectors[i, 2]
+def vector_at(vectors: Floats, i: Index) -> Vector:
+    """Return the first three values of a row."""
+    return vectors[i, 0], vectors[i, 1], vectors[i, 2]
+
+
+@inline
+def components(axes: Floats, look: Index, vector: Vector) -> Vector:
+    """Return the components of a vector along the three axes of one look."""
+    x, y, z = vector
     return (
         axes[look, 0] * x + axes[look, 1] * y + axes[look, 2] * z,
         axes[look, 3] * x + axes[look, 4] * y + axes[look, 5] * z,
@@ -126,23 +135,21 @@ def components(axes: Floats, look: Index, vectors: Floats, i: Index) -> tuple[fl
 
 
 @inline
-def cone_may_see(cones: Floats, cone: int, vectors: Floats, i: Index, radius: float) -> bool:
-    """Say whether any row of a cone can see something within `radius` of ``vectors[i]``."""
-    x, y = cones[cone, 0] - vectors[i, 0], cones[cone, 1] - vectors[i, 1]
-    z = cones[cone, 2] - vectors[i, 2]
-    return x * x + y * y + z * z <= (cones[cone, 3] + radius) ** 2
+def cone_may_see(cones: Floats, cone: int, vector: Vector, radius: float) -> bool:
+    """Say whether any row of a cone can see something within `radius` of a vector."""
+    x, y, z = cones[cone, 0] - vector[0], cones[cone, 1] - vector[1], cones[cone, 2] - vector[2]
+    radius += cones[cone, 3]
+    return x * x + y * y + z * z <= radius * radius
 
 
 @inline
-def may_see(
-    middle: Floats, bounds: Floats, row: Index, vectors: Floats, i: Index, radius: float
-) -> bool:
-    """Say whether a row can see something within `radius` of ``vectors[i]``.
+def may_see(middle: Floats, bounds: Floats, row: Index, vector: Vector, radius: float) -> bool:
+    """Say whether a row can see something within `radius` of a vector.
 
     The field is a pyramid of four planes. `bounds` holds the reach along x and y, the lengths of
     the planes' normals, and how far the row turns from its middle.
     """
-    along_u, along_v, along_w = components(middle, row, vectors, i)
+    along_u, along_v, along_w = components(middle, row, vector)
     radius += bounds[row, 4]
     return (abs(along_u) - bounds[row, 0] * along_w < radius * bounds[row, 2]) & (
         abs(along_v) - bounds[row, 1] * along_w < radius * bounds[row, 3]
@@ -150,16 +157,11 @@ def may_see(
 
 
 @inline
-def slope_along(
-    axes: Floats,
-    look: Index,
-    tangents: Floats,
-    i: Index,
-    x: float,
-    y: float,
-    profile: tuple[float, float, float],
-) -> float:
-    """Return the change of transmission per radian as a source at (x, y) moves along a tangent."""
-    along_u, along_v, along_w = components(axes, look, tangents, i)
+def slope_along(tangent: Vector, x: float, y: float, profile: tuple[float, float, float]) -> float:
+    """Return the change of transmission per radian as a source at (x, y) moves along a tangent.
+
+    The tangent is given by its `components`.
+    """
+    along_u, along_v, along_w = tangent
     value, slope_x, slope_y = profile
     return slope_x * (along_u - x * along_w) + slope_y * (along_v - y * along_w) + value * along_w

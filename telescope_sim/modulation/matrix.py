@@ -226,7 +226,7 @@ class ModulationMatrix(LinearOperator):
         looks, directions = self._response.looks, self._tiles.directions
         starts, rows = block_kernels.find_rows(looks, self._tiles, chosen)
         values = np.empty(TILE * len(rows), np.float32)
-        blocks = Blocks(self._tiles.pixels[chosen], starts, rows, values)
+        blocks = Blocks(self._tiles.pixels[chosen], starts, rows.copy(), values)
         if self._is_ideal:
             block_kernels.fill_ideal(looks, directions, blocks)
         else:

@@ -1,11 +1,13 @@
 """Directions gathered into small compact tiles, so that whole tiles out of view are skipped."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import kernel
+from telescope_sim.modulation.looks import vector_at
 
 _SIDE = 4
 #: Directions in a tile, and tiles in a patch.
@@ -55,24 +57,26 @@ def _tiles(directions: Floats, order: Integers) -> Tiles:
     return Tiles(pixels, directions, *cones)
 
 
-@kernel
 def _bounding_cones(directions: Floats, groups: Integers) -> Floats:
     """Return the centre and chord radius of each group of directions; index -1 is skipped."""
-    cones = np.zeros((len(groups), 4))
+    cones = np.empty((len(groups), 4))
+    _fill_cones(directions, groups, cones)
+    return cones
+
+
+@kernel
+def _fill_cones(directions: Floats, groups: Integers, cones: Floats) -> None:
     for cone, group in enumerate(groups):
         count, x, y, z, squared = 0, 0.0, 0.0, 0.0, 0.0
         for i in group:
             if i >= 0:
-                count, x, y, z = (
-                    count + 1,
-                    x + directions[i, 0],
-                    y + directions[i, 1],
-                    z + directions[i, 2],
-                )
-        x, y, z = x / max(count, 1), y / max(count, 1), z / max(count, 1)
+                dx, dy, dz = vector_at(directions, i)
+                count, x, y, z = count + 1, x + dx, y + dy, z + dz
+        if count:
+            x, y, z = x / count, y / count, z / count
         for i in group:
             if i >= 0:
-                dx, dy, dz = directions[i, 0] - x, directions[i, 1] - y, directions[i, 2] - z
+                dx, dy, dz = vector_at(directions, i)
+                dx, dy, dz = dx - x, dy - y, dz - z
                 squared = max(squared, dx * dx + dy * dy + dz * dz)
-        cones[cone, 0], cones[cone, 1], cones[cone, 2], cones[cone, 3] = x, y, z, squared**0.5
-    return cones
+        cones[cone, 0], cones[cone, 1], cones[cone, 2], cones[cone, 3] = x, y, z, math.sqrt(squared)
