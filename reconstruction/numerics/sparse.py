@@ -51,15 +51,15 @@ class Entries(NamedTuple):
 
     def times(self, vector: Floats) -> Floats:
         """Return the product with a vector."""
-        return _multiply(self.rows, self.columns, self.values, vector, self.shape[0])
+        return _multiply(self.rows, self.columns, self.values, vector, np.zeros(self.shape[0]))
 
     def transposed_times(self, vector: Floats) -> Floats:
         """Return the product of the transpose with a vector."""
-        return _multiply(self.columns, self.rows, self.values, vector, self.shape[1])
+        return _multiply(self.columns, self.rows, self.values, vector, np.zeros(self.shape[1]))
 
     def compact(self) -> tuple[Integers, "Entries"]:
         """Return the rows that have entries, and the matrix of those alone."""
-        rows, places = _renumbered(self.rows, self.shape[0])
+        rows, places = _renumbered(self.rows, np.zeros(self.shape[0], np.int32))
         return rows, self._replace(rows=places, shape=(len(rows), self.shape[1]))
 
     def gram(self, weights: Floats) -> Floats:
@@ -99,11 +99,11 @@ class Rows(NamedTuple):
     def times(self, vector: Floats, rows: Integers | None = None) -> Floats:
         """Return the product with a vector, or some rows of it."""
         rows = np.arange(len(self.starts) - 1, dtype=np.int32) if rows is None else rows
-        return _multiply_rows(*self[:3], vector, rows)
+        return _multiply_rows(*self[:3], vector, rows, np.zeros(len(rows)))
 
     def transposed_times(self, vector: Floats) -> Floats:
         """Return the product of the transpose with a vector."""
-        return _add_rows(*self[:3], vector, self.width)
+        return _add_rows(*self[:3], vector, np.zeros(self.width))
 
     def gram(self, weights: Floats) -> Floats:
         """Return ``J' W J``, where J is this matrix and W has `weights` on its diagonal."""
@@ -112,11 +112,11 @@ class Rows(NamedTuple):
 
     def partial_gram(self, weights: Floats, rows: Integers, places: Integers, size: int) -> Floats:
         """Return the `gram` of some rows, with column j at ``places[j]`` of a matrix of `size`."""
-        return _gram(*self[:3], weights, rows, places, size)
+        return mirrored(_gram(*self[:3], weights, rows, places, np.zeros((size, size))))
 
     def cross(self, weights: Floats, other: Entries) -> Floats:
         """Return ``J' W C`` for another matrix C, which may lack the last rows."""
-        return _cross(*self[:3], weights, *other[:3], (other.shape[1], self.width)).T
+        return _cross(*self[:3], weights, *other[:3], np.zeros((other.shape[1], self.width))).T
 
 
 def sums_by(index: Integers, values: Floats, length: int = 0) -> Floats:
@@ -135,13 +135,16 @@ def mirrored(matrix: Floats) -> Floats:
 
 
 @kernel
-def _renumbered(rows: Integers, count: int) -> tuple[Integers, Integers]:
-    """Return what ``np.unique(rows, return_inverse=True)`` does, without sorting."""
-    rank, places = np.zeros(count, np.int32), np.empty_like(rows)
-    used, found = np.empty(min(count, len(rows)), np.int32), 0
+def _renumbered(rows: Integers, rank: Integers) -> tuple[Integers, Integers]:
+    """Return what ``np.unique(rows, return_inverse=True)`` does, without sorting.
+
+    `rank` has a zero for each possible row, and is overwritten.
+    """
+    places, used = np.empty(len(rows), np.int32), np.empty(min(len(rank), len(rows)), np.int32)
+    found = 0
     for row in rows:
         rank[np.uint32(row)] = 1
-    for row in range(count):
+    for row in range(len(rank)):
         if rank[row]:
             rank[row], used[found], found = found, row, found + 1
     for entry, row in enumerate(rows):
@@ -172,8 +175,9 @@ def _place(
 
 
 @kernel
-def _multiply(rows: Integers, columns: Integers, values: Floats, vector: Floats, n: int) -> Floats:
-    product = np.zeros(n)
+def _multiply(
+    rows: Integers, columns: Integers, values: Floats, vector: Floats, product: Floats
+) -> Floats:
     for entry, value in enumerate(values):
         product[np.uint32(rows[entry])] += value * vector[np.uint32(columns[entry])]
     return product
@@ -181,9 +185,13 @@ def _multiply(rows: Integers, columns: Integers, values: Floats, vector: Floats,
 
 @kernel
 def _multiply_rows(
-    starts: Integers, columns: Integers, values: Floats, vector: Floats, rows: Integers
+    starts: Integers,
+    columns: Integers,
+    values: Floats,
+    vector: Floats,
+    rows: Integers,
+    product: Floats,
 ) -> Floats:
-    product = np.zeros(len(rows))
     for i, row in enumerate(rows):
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             product[i] += values[entry] * vector[np.uint32(columns[entry])]
@@ -191,8 +199,9 @@ def _multiply_rows(
 
 
 @kernel
-def _add_rows(starts: Integers, columns: Integers, values: Floats, by: Floats, n: int) -> Floats:
-    total = np.zeros(n)
+def _add_rows(
+    starts: Integers, columns: Integers, values: Floats, by: Floats, total: Floats
+) -> Floats:
     for row, factor in enumerate(by):
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             total[np.uint32(columns[entry])] += factor * values[entry]
@@ -207,11 +216,15 @@ def _gram(
     weights: Floats,
     rows: Integers,
     places: Integers,
-    size: int,
+    gram: Floats,
 ) -> Floats:
-    """Runs of rows mostly share their columns, so each run is one dense product."""
-    gram, slot, used = np.zeros((size, size)), np.full(size, -1), np.empty(size, np.uint32)
-    first = 0
+    """Add each product of two columns to `gram`, on one side of its diagonal or the other.
+
+    Runs of rows mostly share their columns, so each run is one dense product.
+    """
+    slot, used, first = np.empty(len(gram), np.int64), np.empty(len(gram), np.int32), 0
+    for each in range(len(gram)):
+        slot[each] = -1
     while first < len(rows):
         last, count, longest = first, 0, 0
         while last < min(len(rows), first + _RUN) and count <= 2 * longest + _SLACK:
@@ -222,20 +235,23 @@ def _gram(
                     count += 1
             longest = max(longest, starts[rows[last] + 1] - starts[rows[last]])
             last += 1
-        block = np.zeros((count, last - first))
+        block = np.empty((count, last - first))
+        block.fill(0.0)
         for i, row in enumerate(rows[first:last]):
             root = np.sqrt(weights[row])
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 block[np.uint32(slot[places[np.uint32(columns[entry])]]), i] = root * values[entry]
         first = last
         for top in range(0, count, _STRIP):  # The strips leave out the lower triangle.
-            product, later = block[top : top + _STRIP] @ block[top:].T, used[top:count]
+            strip, later = block[top : top + _STRIP], used[top:count]
+            # Unlike ``@``, which takes long to compile, this needs no code for empty matrices.
+            product = np.dot(strip, block[top:].T, np.empty((len(strip), len(later))))
             for a in range(len(product)):
                 line = gram[later[a]]
                 for b in range(np.uint32(a), np.uint32(len(later))):
-                    line[later[b]] += product[a, b]
+                    line[np.uint32(later[b])] += product[a, b]
                 slot[later[a]] = -1
-    return mirrored(gram)
+    return gram
 
 
 @kernel
@@ -247,9 +263,8 @@ def _cross(
     other_rows: Integers,
     other_columns: Integers,
     other_values: Floats,
-    shape: tuple[int, int],
+    cross: Floats,
 ) -> Floats:
-    cross = np.zeros(shape)
     for i, row in enumerate(other_rows):
         column, weighted = np.uint32(other_columns[i]), weights[row] * other_values[i]
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
