@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numba import boolean, int64
 from scipy import ndimage
 
 from reconstruction import constants
@@ -11,7 +12,7 @@ from reconstruction.model.curves import Series
 from reconstruction.model.events import Window
 from reconstruction.model.fit import Fit
 from reconstruction.model.segments import strongest_box, strongest_of_many
-from reconstruction.numerics.lanes import gather, load, store, widen
+from reconstruction.numerics.lanes import gather, load, store, widen, zeros
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import kernel
@@ -115,7 +116,9 @@ def _best_boxes(
 ) -> Floats:
     """Return for each tile the highest chi2 of any pixel and window, and that window."""
     best = np.empty((len(blocks.pixels), 3))
-    place, used = np.zeros(slots, np.int64), np.zeros(slots + 1, np.int64)
+    place, used = np.empty(slots, np.int64), np.empty(slots + 1, np.int64)
+    for each in range(slots):
+        place[each] = used[each] = 0
     for tile in range(len(best)):
         first, rows, count = TILE * blocks.starts[tile], rows_of(blocks, tile), 0
         for row in rows:
@@ -123,7 +126,9 @@ def _best_boxes(
         for each in range(slots):
             if place[each]:
                 used[count], place[each], count = each, count + 1, count + 1
-        totals = np.zeros((2, count + 1, TILE))
+        totals = np.empty((2, count + 1, TILE))
+        for at in range(2 * (count + 1)):
+            store(totals, at, widen(zeros(TILE)))
         for j, row in enumerate(rows):
             values, at = widen(gather(blocks.values, first + j, len(rows), TILE)), place[slot[row]]
             store(totals, at, load(totals, at, TILE) + values * pulls[row])
@@ -131,6 +136,7 @@ def _best_boxes(
             store(totals, at, load(totals, at, TILE) + values * values * information[row])
         for row in rows:
             place[slot[row]] = 0
-        ratio, start, stop = strongest_of_many(totals, _COARSE, True, least)
+        # Bare constants would be types of their own, for which it would be compiled once more.
+        ratio, start, stop = strongest_of_many(totals, int64(_COARSE), boolean(True), least)
         best[tile, 0], best[tile, 1], best[tile, 2] = ratio, used[start], used[stop - 1] + 1
     return best
