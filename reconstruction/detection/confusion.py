@@ -156,7 +156,9 @@ def _sample(
     nearby. The `scores` are overwritten.
     """
     cells, steps, power = len(scores), len(uniform) // draws, 2 + 2 * slope
-    out, flux, log_odds = np.zeros((draws, cells)), np.zeros(cells), np.zeros(cells)
+    out, flux, log_odds = np.empty((draws, cells)), np.empty(cells), np.empty(cells)
+    for cell in range(cells):
+        flux[cell] = log_odds[cell] = 0.0
     for draw in range(draws):
         for step in range(draw * steps, (draw + 1) * steps):
             to = np.uint32(uniform[step, 0] * cells)

@@ -66,7 +66,8 @@ class Series(NamedTuple):
 
     def has_structure(self) -> bool:
         """Say cheaply whether any curve may earn its price, from the series binned ever coarser."""
-        return len(self.slots) > 2 and _structure(self.values, self.weights) > constants.PART_PRICE
+        sums, weights = self.values * self.weights, self.weights.copy()
+        return len(self.slots) > 2 and _structure(sums, weights) > constants.PART_PRICE
 
 
 class Smoothness(NamedTuple):
@@ -281,8 +282,9 @@ def _best_size(
 
 
 @kernel
-def _structure(values: Floats, weights: Floats) -> float:
-    sums, weights, count, best = values * weights, weights.copy(), len(values), 0.0
+def _structure(sums: Floats, weights: Floats) -> float:
+    """Both arrays are overwritten."""
+    count, best = len(sums), 0.0
     while count > 1:
         chi_squared = 0.0
         for i in range(count):
@@ -291,5 +293,5 @@ def _structure(values: Floats, weights: Floats) -> float:
             sums[i // 2] = sums[i] + i % 2 * sums[i // 2]
             weights[i // 2] = weights[i] + i % 2 * weights[i // 2]
         ratio = max(chi_squared / count, 1.0)
-        count, best = (count + 1) // 2, max(best, count * (ratio - 1 - np.log(ratio)))
+        count, best = (count + 1) // 2, max(best, count * (ratio - 1 - math.log(ratio)))
     return best
