@@ -65,9 +65,12 @@ def field_around(directions: Floats, frame: str) -> Grid:
 def show_map(ax: WCSAxes, image: Floats, *, label: str | None, **style: Any) -> AxesImage:
     """Draw an image on its grid's axes, with a colour bar unless `label` is None."""
     colors = colormaps[style.pop("cmap", "inferno")].with_extremes(bad=_UNSEEN)
+    # Colouring the image's pixels is quicker than colouring the page's, and looks the same.
+    style.setdefault("interpolation_stage", "rgba")
     shown = ax.imshow(image, origin="lower", interpolation="nearest", cmap=colors, **style)
-    for outline in ax.findobj(Ellipse):  # Beyond that of the whole sky, the page stays blank.
-        shown.set(clip_path=outline, data=_spread_beyond(outline, image))
+    for patch in ax.patches:
+        if isinstance(patch, Ellipse):  # Beyond the outline of the whole sky, the page stays blank.
+            shown.set(clip_path=patch, data=_spread_beyond(patch, image))
     if label is not None:
         # Beside a long strip the bar keeps its usual thickness, and a length that can be read.
         aspect = np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
