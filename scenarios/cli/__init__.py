@@ -78,10 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # A name that the terminal cannot spell must not stop the report.
         sys.stdout.reconfigure(errors="backslashreplace")
     if arguments is None:
-        # The libraries hold millions of objects, and sweeping them again and again, and at exit,
-        # would take a fifth of a short run.
-        gc.set_threshold(200_000)
-        atexit.register(gc.freeze)
+        _tune_process()
     command = typer.main.get_command(app)
     with worded(FLAGS), printed_notices():
         try:
@@ -92,6 +89,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
             typer.secho(f"error: {_one_line(error)}", err=True, fg="red")
             return 1
     return 0
+
+
+def _tune_process() -> None:
+    """Shorten a run in ways that only suit a process that the command has to itself."""
+    # The libraries hold half a million objects, and sweeping them again and again, and at exit,
+    # would take a fifth of a short run.
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+    # Astropy's sky axes import all of pytest if they can, for the sake of their own tests.
+    sys.modules.setdefault("pytest", None)  # type: ignore[arg-type]
 
 
 def _one_line(error: Exception) -> str:
