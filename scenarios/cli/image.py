@@ -97,6 +97,7 @@ def image(
     """
     from reconstruction import reconstruct
     from reconstruction.products.output import FILES, write_result
+    from reconstruction.rehearsal import compiling_ahead
     from scenarios.cli.spectrum import parse_spectrum
     from scenarios.progress import progress_bar
     from scenarios.run import stale_counts
@@ -119,7 +120,7 @@ def image(
         "seed": seed,
         "memory": _with_unit(memory, "GB"),
     }
-    with progress_bar("Imaging") as progress:
+    with progress_bar("Imaging") as progress, compiling_ahead():
         observation = _read(files, instrument or [], for_counts)
         if size or center:
             options["grid"] = _grid(observation, center, size, options.pop("pixel"))
