@@ -1,7 +1,7 @@
 """The brief changes of a fitted background, which may belong to an event instead."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from reconstruction.detection.excess import Excess
 from reconstruction.model.background import Levels, Segments
@@ -26,7 +26,7 @@ def _brief(fit: Fit, counts: Floats) -> Floats:
     for rows in map(layout.rows_of, range(layout.channels if counts.any() else 0)):
         level, size = fit.data.template[rows], 2 * _crossing(layout, rows) + 1
         rate = np.divide(counts[rows], level, out=np.zeros(len(rows)), where=level > 0)
-        out[rows] = (rate - ndimage.median_filter(rate, size)) * level
+        out[rows] = (rate - scipy.ndimage.median_filter(rate, size)) * level
     return out
 
 

@@ -8,7 +8,7 @@ which depends only on the area of the field in correlation lengths (Vitells & Gr
 import math
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.response import Response
@@ -53,12 +53,13 @@ def false_alarm_probability(ratio: float, areas: float, bands: int) -> float:
 def detection_threshold(false_alarm: float, areas: float, bands: int) -> float:
     """Return the likelihood ratio that noise passes anywhere with probability `false_alarm`."""
     expected = -math.log1p(-false_alarm)
-
-    def surplus(ratio: float) -> float:
-        return false_alarm_probability(ratio, areas, bands) - expected
-
     low, high = bands + 2.0, 2000.0 + 4 * bands
-    return optimize.brentq(surplus, low, high, xtol=1e-3) if surplus(low) > 0 else low
+    # Importing SciPy's root finders would take longer than a small field's whole search.
+    while high - low > 1e-6:
+        middle = (low + high) / 2
+        is_passed = false_alarm_probability(middle, areas, bands) > expected
+        low, high = (middle, high) if is_passed else (low, middle)
+    return low
 
 
 def significance_of(ratio: Floats, bands: int) -> Floats:

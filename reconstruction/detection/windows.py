@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from numba import boolean, int64
-from scipy import ndimage
 
 from reconstruction import constants
 from reconstruction.detection.flicker import Rise
@@ -46,8 +45,9 @@ def flare_windows(fit: Fit, flares: Floats) -> Iterator[tuple[float, Window]]:
     """Yield the chi2 and the window of each rise of some fitted counts."""
     strength = sums_by(fit.data.layout.slot, fit.weights * flares.clip(0) ** 2)
     # A flare lasts while it is above half the noise of a slot.
-    for (run,) in ndimage.find_objects(ndimage.label(strength > 0.5**2)[0]):
-        yield strength[run].sum(), Window(run.start, run.stop)
+    edges = np.flatnonzero(np.diff(strength > 0.5**2, prepend=False, append=False))
+    for start, stop in edges.reshape(-1, 2).tolist():
+        yield strength[start:stop].sum(), Window(start, stop)
 
 
 def brightest_window(series: Series) -> Window:

@@ -9,7 +9,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import ndimage, sparse, special
+import scipy
+from scipy import sparse, special
 from scipy.spatial import KDTree
 
 from reconstruction import constants
@@ -139,7 +140,7 @@ class Diffuse(Part):
     @cached_property
     def rim(self) -> Booleans:
         """The cells at the edge of the patch."""
-        return ~ndimage.binary_erosion(self.inside)[self.inside]
+        return ~scipy.ndimage.binary_erosion(self.inside)[self.inside]
 
     @property
     def abruptness(self) -> float:
@@ -209,13 +210,13 @@ def _lattice(emission: Gaussians, spacing: float, stretch: int) -> tuple[Floats,
     directions = normalized(offsets @ emission.axes[1] + along * center.directions[0])
     flux = emission.brightness(directions.reshape(-1, 3), blur).sum(axis=1).reshape(along.shape[:2])
     further = constants.PATCH_MARGIN * np.sqrt(stretch**2 - 1), 0
-    return directions, ndimage.gaussian_filter(flux, further, mode="constant")[::stretch]
+    return directions, scipy.ndimage.gaussian_filter(flux, further, mode="constant")[::stretch]
 
 
 def _brightest_island(flux: Floats) -> Booleans:
     """Return the cells that hold an image. Any apart from the rest would have no prior."""
     faintest = FAINTEST_PIXEL * np.quantile(flux, 0.5, weights=flux, method="inverted_cdf")
-    label = ndimage.label(ndimage.binary_opening(flux >= faintest, np.ones((3, 3))))[0]
+    label = scipy.ndimage.label(scipy.ndimage.binary_opening(flux >= faintest, np.ones((3, 3))))[0]
     return label == 1 + np.argmax(np.bincount(label.ravel(), flux.ravel())[1:])
 
 

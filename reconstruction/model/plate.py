@@ -1,8 +1,8 @@
 """The smoothness prior of diffuse emission: a thin plate that is stiff along ridges and edges."""
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
 
 from reconstruction import constants
 from reconstruction.model.part import Prior
@@ -46,9 +46,9 @@ def _stiffness(image: Floats) -> Floats:
     They come from the local mean square of the bending of the logarithm, weighted by brightness.
     """
     logarithm = np.log(image + 1e-9 * image.max())
-    bends = [[ndimage.correlate(logarithm, each) for each in row] for row in _HESSIAN]
+    bends = [[scipy.ndimage.correlate(logarithm, each) for each in row] for row in _HESSIAN]
     squares = np.einsum("ikyx,kjyx,yx->yxij", bends, bends, image)
-    squares = ndimage.gaussian_filter(squares, constants.CONTOUR_SMOOTHING, axes=(0, 1))
+    squares = scipy.ndimage.gaussian_filter(squares, constants.CONTOUR_SMOOTHING, axes=(0, 1))
     strengths, axes = np.linalg.eigh(squares)
     weak, strong = np.moveaxis(strengths.clip(np.finfo(float).tiny ** 0.5), -1, 0)
     ratio = np.minimum(np.sqrt(strong / weak), constants.MOST_ANISOTROPY)

@@ -64,7 +64,7 @@ class ResponseErrors(Part):
         sky, errors = points.points, self.values.reshape(-1, _PATTERNS)
         geometry = points.looks, data.layout.response.profiles, sky.directions
         fluxes = sky.flux, points.starts, points.rows, points.flux
-        found = _errors(*geometry, *fluxes, data.weight, data.group, data.layout.channel, errors)
+        found = _errors(*(*geometry, *fluxes), data.weight, data.group, data.layout.channel, errors)
         return found[0], Entries(*found[1:], (len(data), len(self.values)))
 
 

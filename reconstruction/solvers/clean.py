@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from telescope_sim.arrays import Floats, Integers
 
@@ -76,7 +76,7 @@ def _prominence(
 ) -> Floats:
     """Return c* less its local weighted mean, in units of its error."""
     weighted, total = (
-        ndimage.uniform_filter(values.reshape(shape), 2 * math.ceil(width) + 1).ravel()
+        scipy.ndimage.uniform_filter(values.reshape(shape), 2 * math.ceil(width) + 1).ravel()
         for values in (weights * correlation, weights)
     )
     return (correlation - weighted / np.where(total > 0, total, np.inf)) * np.sqrt(weights)

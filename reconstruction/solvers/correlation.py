@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator
 
 from reconstruction.numerics.checks import Shape, finite_sums, image_shape
@@ -190,13 +190,13 @@ def _column(pixel: Pixel, shape: tuple[int, ...]) -> int:
 
 def width_at_half(profile: Floats, pixel: int) -> float:
     """Return the diameter of a ball as large as the part above half the value at `pixel`."""
-    labels, _ = ndimage.label(profile >= profile.flat[pixel] / 2)
+    labels, _ = scipy.ndimage.label(profile >= profile.flat[pixel] / 2)
     peak = labels == labels.flat[pixel]
-    box = ndimage.find_objects(ndimage.binary_dilation(peak).astype(int))[0]
+    box = scipy.ndimage.find_objects(scipy.ndimage.binary_dilation(peak).astype(int))[0]
     crop = np.where(peak, profile, np.minimum(profile, profile.flat[pixel] / 2))[box].squeeze()
     if crop.ndim == 0:
         return 1.0
-    fine = ndimage.zoom(crop, _SUBPIXELS, order=1, mode="nearest", grid_mode=True)
+    fine = scipy.ndimage.zoom(crop, _SUBPIXELS, order=1, mode="nearest", grid_mode=True)
     size = np.count_nonzero(fine > 0.500001 * profile.flat[pixel]) / _SUBPIXELS**crop.ndim
     unit_ball = math.pi ** (crop.ndim / 2) / math.gamma(crop.ndim / 2 + 1)
     return 2 * (size / unit_ball) ** (1 / crop.ndim)

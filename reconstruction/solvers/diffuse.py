@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from telescope_sim.arrays import Floats
 
@@ -39,7 +39,7 @@ def solve_diffuse(equations: Equations, start: Floats, rule: Callable[[Floats], 
 
 def smooth(image: Floats, size: float) -> Floats:
     """Return `image` convolved with a Gaussian whose full width at half maximum is `size`."""
-    return ndimage.gaussian_filter(image, size / FWHM_PER_SIGMA)
+    return scipy.ndimage.gaussian_filter(image, size / FWHM_PER_SIGMA)
 
 
 def make_continuous(image: Floats, step: float) -> Floats:

@@ -11,7 +11,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+import scipy
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from reconstruction.numerics.matrices import Matrix
@@ -105,7 +106,7 @@ class Separator:
         candidates = np.zeros(len(base), bool)
         for done in range(_MOST_ROUNDS):
             # Few sources sit on the centre of a pixel, so the neighbours come too.
-            candidates |= ndimage.maximum_filter(proposed.reshape(self.shape), size=3).ravel()
+            candidates |= scipy.ndimage.maximum_filter(proposed.reshape(self.shape), size=3).ravel()
             pixels = np.flatnonzero(candidates)
             lasso = components.lasso(pixels, signed=bool((trial.lower < 0).any()))
             fit, background = self._fit(lasso, counts, trial.background, pattern)
@@ -132,7 +133,7 @@ class Separator:
     def _hidden_sources(self, correlator: Correlator, residual: Floats) -> Booleans:
         """Return peaks that the lasso would take if offered: in a crowd, none stands out."""
         pull = correlator.correlate(residual) * np.sqrt(correlator.information)
-        highest = ndimage.maximum_filter(pull.reshape(self.shape), size=3).ravel()
+        highest = scipy.ndimage.maximum_filter(pull.reshape(self.shape), size=3).ravel()
         return (pull == highest) & (pull > _PULL)
 
     def _fit(

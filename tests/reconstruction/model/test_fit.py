@@ -22,7 +22,7 @@ from reconstruction.model.response import ResponseErrors
 from reconstruction.model.segments import Division
 from reconstruction.model.variability import Variability
 from reconstruction.numerics.ellipses import ONE_SIGMA, error_radius
-from telescope_sim import Band, GaussianSource, Wave
+from telescope_sim import Band, GaussianSource, Instrument, Wave
 from telescope_sim.modulation.geometry import to_vectors
 from telescope_sim.values import PHOTON_FLUX
 
@@ -121,9 +121,9 @@ def test_a_shift_of_the_response_moves_the_slopes_of_the_points_with_their_count
 
 
 def test_a_stretch_of_the_response_gives_the_counts_of_wider_slats(field):
-    fwhm = np.arctan(np.tan(field.instrument.detectors[0].fwhm) * [1.1, 1.2])
-    wider = field.detectors(fwhm=fwhm.to(u.deg))
-    data, model = model_of(field.simulation(instrument=field.detectors()).draw(0), POINTS)
+    detectors = field.instrument.detectors
+    wider = Instrument([replace(d, fwhm=np.arctan(np.tan(d.fwhm) * [1.1, 1.2])) for d in detectors])
+    data, model = model_of(field.simulation().draw(0), POINTS)
     errors = ResponseErrors.none(data)
     errors.values.reshape(data.layout.channels, -1)[:, 2:4] = 1 / 1.1 - 1, 1 / 1.2 - 1
     with_points, blank = (field.simulation(*sky, instrument=wider).expected for sky in (POINTS, []))
