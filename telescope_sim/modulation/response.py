@@ -100,7 +100,12 @@ class Response:
         points, flux = _points(directions), np.asarray(flux, float).ravel()
         if len(points) <= TILE * TILE:
             return self.columns(points) @ flux
-        return ModulationMatrix(self, tile_points(points), memory=0) @ flux
+        # A tile is computed for all rows that see any of it, which only pays if it is compact.
+        tiles = tile_points(points)
+        apart = np.isin(np.arange(len(points)), tiles.pixels[tiles.cones[:, 3] > self.widest / 2])
+        batches = np.array_split(np.flatnonzero(apart), apart.sum() // (TILE * TILE) + 1)
+        counts = ModulationMatrix(self, tiles, memory=0) @ np.where(apart, 0, flux)
+        return sum((self.columns(points[each]) @ flux[each] for each in batches), counts)
 
     def sees(self, directions: ArrayLike) -> Booleans:
         """Return whether any row sees each of `directions` (n, 3)."""

@@ -67,6 +67,15 @@ def test_a_direction_off_the_sky_does_not_hide_the_others():
     np.testing.assert_array_equal(both[:, 1:], response.columns(seen).toarray())
 
 
+def test_points_both_packed_and_scattered_project_as_their_columns():
+    center, _, _, response = survey()
+    rng = np.random.default_rng(0)
+    points = np.vstack([geometry.unit_vectors(scatter(center, 400, r, rng)) for r in (0.5, 30)])
+    flux = rng.uniform(1, 2, len(points))
+    expected = response.columns(points) @ flux
+    np.testing.assert_allclose(response.project(points, flux), expected, rtol=1e-6)
+
+
 def test_nothing_is_seen_from_behind():
     _, _, _, response = survey()
     behind = -response.axes[:, 2]
