@@ -64,7 +64,7 @@ class Assessor:
         flags[:, FLAGS.index("edge")] = fit.prediction.points.exposures[own] < self.least_exposure
         pairs = possible_pairs(fit, own)
         free = own[(~fit.points.held & (fit.points.total_flux > 0) & (fit.brightness > 0))[own]]
-        places = dict(zip(free, likely_places(fit, self.population.scan, free), strict=True))
+        places = dict(likely_places(fit, self.population.scan, free))
 
         def assess(part: int, parts: int) -> None:
             for k in np.flatnonzero(~lost)[part::parts].tolist():

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from reconstruction import constants
 from reconstruction.detection.confusion import Population
@@ -17,9 +18,11 @@ from telescope_sim.modulation.geometry import separation
 from telescope_sim.modulation.matrix import ModulationMatrix
 
 
-def likely_places(fit: Fit, scan: Scan, members: Integers) -> Iterator[Floats]:
-    """Yield for each of some points the far places that may give its counts, the best first."""
+def likely_places(fit: Fit, scan: Scan, members: Integers) -> Iterator[tuple[int, Floats]]:
+    """Yield each of some points, with the far places that may give its counts, the best first."""
     data, seen = fit.data, fit.prediction.points
+    # Neighbours go in one batch, as they share their rows.
+    members = members[KDTree(fit.points.directions[members], leafsize=1).indices]
     for first in range(0, len(members), constants.MAPS_AT_ONCE):
         batch = members[first : first + constants.MAPS_AT_ONCE]
         rows = np.unique(np.concatenate([seen.of(i)[0] for i in batch]))
@@ -37,7 +40,7 @@ def likely_places(fit: Fit, scan: Scan, members: Integers) -> Iterator[Floats]:
             ratios = scores[lit] ** 2 / np.where(information > 0, information, np.inf)
             chosen = np.flatnonzero(ratios > constants.TRIAL_SHARE * floor)
             places = scan.tiles.directions[lit[chosen[np.argsort(-ratios[chosen])]]]
-            yield places[separation(places, fit.points.directions[i]) > data.beam]
+            yield i, places[separation(places, fit.points.directions[i]) > data.beam]
 
 
 def other_places(fit: Fit, i: int, starts: Floats) -> tuple[Points, Floats]:

@@ -1,5 +1,6 @@
 """Scanning the residuals of a fit for points and clouds that its model lacks."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from reconstruction.numerics.projection import project
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
-from telescope_sim.modulation.tiles import Tiles, tile_grid
+from telescope_sim.modulation.tiles import Tiles, tile_grid, tiles_among
 
 
 class RatioMap(NamedTuple):
@@ -65,6 +66,7 @@ class _Layer:
 
     width: float
     step: float
+    response: Response
     tiles: Tiles
     matrix: ModulationMatrix
 
@@ -74,7 +76,7 @@ class _Layer:
         step = constants.LATTICE_STEP * np.hypot(response.narrowest, 4 * width)
         tiles = tile_grid(search_lattice(response, step))
         seen = response.blurred(width) if width else response
-        return cls(width, step, tiles, ModulationMatrix(seen, tiles, memory=memory))
+        return cls(width, step, seen, tiles, ModulationMatrix(seen, tiles, memory=memory))
 
     def peaks(self, found: RatioMap) -> Peaks:
         pixels = self.tiles.pixels
@@ -139,6 +141,20 @@ class Scanner:
         areas = self._areas * found.loss
         threshold = detection_threshold(self._false_alarm, areas, fit.data.groups)
         return Scan(layer.peaks(found), threshold, found, layer.tiles, layer.step)
+
+    def near(self, places: Floats, reach: float) -> "Scanner":
+        """Return a scanner that seeks only points, and only within `reach` of some places, rad."""
+        layer, other = self._layers[0], copy(self)
+        close = (layer.tiles.directions @ places.T > np.cos(reach)).any(axis=1)
+        tiles = tiles_among(layer.tiles, np.flatnonzero(close))
+        matrix = ModulationMatrix(layer.response, tiles, memory=0)
+        # What is known of the whole field stays, and with it the threshold.
+        vars(other).update(
+            _layers=[replace(layer, tiles=tiles, matrix=matrix)],
+            _areas=self._areas,
+            least_exposure=self.least_exposure,
+        )
+        return other
 
     def clouds(self, fit: Fit) -> list[Peaks]:
         """Return the peaks for a further Gaussian cloud of each width."""

@@ -150,15 +150,15 @@ class State:
         both = np.vstack([each.points.directions for each in models])
         places, times = np.unique(both, axis=0, return_counts=True)
         changed = np.vstack([proposal.places, places[times == 1]])
-        reach = np.cos(min(2 * fit.data.layout.response.widest, np.pi))
-        far = [
-            np.flatnonzero((each.points.directions @ changed.T < reach).all(1)) for each in models
-        ]
+        reach = min(2 * fit.data.layout.response.widest, np.pi)
+        cosines = (each.points.directions @ changed.T for each in models)
+        far = [np.flatnonzero((each < np.cos(reach)).all(axis=1)) for each in cosines]
         if len(far[0]) * fit.points.index.shape[1] <= fit.model.size / 2:
             return None
         old, new = (model.without_points(each) for model, each in zip(models, far, strict=True))
         rest = frozen(fit.mean - old.predict(fit.data).mean)
-        near = replace(self, fit=refine(fit.data, old.with_parts(rest)))
+        scanner = self.scanner and self.scanner.near(changed, reach)
+        near = replace(self, fit=refine(fit.data, old.with_parts(rest)), scanner=scanner)
         vars(near).update(scan=self.scan)
         return near, proposal._replace(model=new.with_parts(rest))
 

@@ -135,5 +135,10 @@ def test_a_change_that_fails_in_a_wide_survey_is_judged_among_its_neighbours(fie
 
     lacking = replace(state, fit=refine(fit.data, dropping.model))
     restoring = Proposal(lacking.fit.model.with_points(lost), "add {}", places=lost.directions)
-    assert lacking.around(restoring)
+    near = lacking.around(restoring)[0]
+    scan = near.scanner.points(near.fit)
+    assert len(scan.found.ratio) < len(lacking.scan.found.ratio) / 3
+    np.testing.assert_array_equal(
+        scan.peaks.points.directions[0], lacking.peaks.points.directions[0]
+    )
     assert search._failure_nearby(lacking, restoring) is None
