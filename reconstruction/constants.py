@@ -214,8 +214,9 @@ CELLS = 128
 FAINTEST_HIDDEN = 2.0
 #: So many draws, so many steps of the chain apart, give an error to about 5%.
 DRAWS, STEPS_PER_DRAW = 500, 100
-#: A point is fitted as a pair if that promises so much. Less could not make a pair likely.
-LEAST_SPLIT = 3.0
+#: A point is fitted as a pair if that promises so much. The fit may gain four times the promise,
+#: and must gain about eight to widen an error (`galactic-center`).
+LEAST_SPLIT = 2.0
 #: A point is tried at so many other places. Symmetry gives it three twins under one slat.
 MOST_PLACES = 3
 #: Those are sought for so many points in one pass over the matrix. Each holds a map of the field.

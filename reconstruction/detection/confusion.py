@@ -170,10 +170,10 @@ def _sample(
             old, new_odds = flux[source], log_counts[to] - slope * log_flux
             # Most births fail even at the best flux and the largest share, which is cheap to tell.
             lacking = hurdles[step] - new_odds - power * math.log(2)
-            is_born = (beside == to) & (
-                2 * gram[to, to] * max(lacking, 0.0) <= max(scores[to], 0.0) ** 2
-            )
-            if not (is_born | (old > 0) & (source == beside) & ((source == to) | (flux[to] == 0))):
+            can_pay = 2 * gram[to, to] * max(lacking, 0.0) <= max(scores[to], 0.0) ** 2
+            is_born = (beside == to) & can_pay
+            dies_or_moves = (old > 0) & (source == beside) & ((source == to) | (flux[to] == 0))
+            if not (is_born | dies_or_moves):
                 continue
             new = 0.0 if source == to and old > 0 else math.exp(log_flux)
             new_odds = new_odds + power * math.log(1 + new * share[to]) if new else 0.0
