@@ -83,7 +83,7 @@ class Shares(LinearPart):
     """How much more or less of the common changes each channel has than its level implies."""
 
     is_background: ClassVar[bool] = True
-    name: ClassVar[str] = "unequal shares of the channels"
+    name: ClassVar[str] = "shares of the channels"
 
 
 def _where(channel: int | None) -> str:

@@ -9,7 +9,7 @@ from reconstruction.model.curves import Curve, Series
 from reconstruction.model.data import Data
 from reconstruction.numerics.information import Information, invert
 from reconstruction.numerics.selection import eliminate_backward
-from reconstruction.numerics.sparse import Entries, Rows
+from reconstruction.numerics.sparse import Entries, Rows, sums_by
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.compiled import kernel
 
@@ -45,17 +45,19 @@ class Division:
     @classmethod
     def beside(cls, curve: Curve, series: Series) -> "Division":
         """Return level segments for the steps of a series that a curve like this cannot follow."""
-        edges = _best_edges(series, 0)[0][1:-1]
-        places = np.arange(len(series.slots))
-        # The last column is the level, which is free as well.
-        steps = (places >= np.append(edges, 0)[:, None]).astype(float)
-        smooth = [series._replace(values=s).smoothed(curve.smoothness, curve.size) for s in steps]
-        sharp = series.weights * (steps - smooth)
-        covariance = invert(sharp @ steps.T)[0]
-        heights = covariance @ sharp @ series.values
-        left, heights, _ = eliminate_backward(heights, covariance, len(edges), _edge_price(series))
+        # The last step is at the start: the level, which is free as well.
+        edges, places = np.append(_best_edges(series, 0)[0][1:-1], 0), np.arange(len(series.slots))
+        matrix, vector = np.empty((len(edges), len(edges))), np.empty(len(edges))
+        for i, edge in enumerate(edges):
+            step = series._replace(values=(places >= edge).astype(float))
+            sharp = series.weights * (step.values - step.smoothed(curve.smoothness, curve.size))
+            matrix[i], vector[i] = np.cumsum(sharp[::-1])[::-1][edges], sharp @ series.values
+        covariance, price = invert(matrix)[0], _edge_price(series)
+        left, heights, _ = eliminate_backward(
+            covariance @ vector, covariance, len(edges) - 1, price
+        )
+        levels = series._replace(values=np.cumsum(sums_by(edges, heights, len(places)))).centered()
         edges = np.concatenate([[0], edges[left], [len(places)]])
-        levels = series._replace(values=heights @ steps).centered()
         return cls.between(levels, edges, np.zeros(len(left) + 1, bool))
 
     def columns(self, data: Data, rows: Integers, counts: Floats) -> Entries:

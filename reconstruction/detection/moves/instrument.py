@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from reconstruction import constants
+from reconstruction.detection.moves.background import with_fresh_shares
 from reconstruction.detection.state import Proposal, State
 from reconstruction.model.fit import Fit
 from reconstruction.model.response import ResponseErrors
@@ -41,6 +42,8 @@ def drop_part(state: State) -> Iterator[Proposal]:
     # The moves that make curves drop them too, and have a quicker test.
     for part in (each for each in fit.model.parts if each.price and np.isinf(each.spans).all()):
         without = fit.model.without_parts(part)
+        if part.is_background:
+            without = with_fresh_shares(fit.data, without)
         if isinstance(part, ResponseErrors):
             # They can make a pair look like one point, which no linear step would undo.
             without = state.as_described.model
