@@ -21,6 +21,7 @@ from telescope_sim.modulation.geometry import separation
 # Circles of 720 bins and five detectors make a quarter of a million rows with this many folds.
 _FOLDS, _SOURCES = 70, 250
 _TURNS = 8960  # half a year, in a whole number of turns for each fold
+_SEED = 1
 
 
 def measure() -> list[Comparison]:
@@ -57,7 +58,7 @@ def survey(size: int) -> Simulation:
             "population": [population, population | {"name": "plane", "scale_height": "5 deg"}]
         },
     }
-    return Scenario(settings).simulation().realized(0)
+    return Scenario(settings).simulation().realized(_SEED)
 
 
 def entries(simulation: Simulation, result: Result) -> str:
@@ -85,7 +86,7 @@ def _measured(size: int) -> Measured:
 
 
 def _simulate(size: int, counts: Path) -> None:
-    survey(size).draw(0).write(counts)
+    survey(size).draw(_SEED).write(counts)
 
 
 def _image(size: int, counts: Path) -> Measured:
