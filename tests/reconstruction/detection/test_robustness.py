@@ -65,8 +65,16 @@ def test_a_flare_in_one_detector_is_followed(field):
 
 def test_changes_of_single_detectors_are_counted_in_the_summary(field):
     steps = STEP, replace(STEP, start=STEP.start + 5 * u.h)
-    first, second = (field.simulation(*FEW, background=each).draw(1) for each in steps)
-    counts = np.where(first.detector_index == 0, first.counts, second.counts)
+    # Of two detectors alone, one change could as well be read as common and undone in the other.
+    detectors = field.instrument.detectors
+    four = Instrument([*detectors, *(replace(each, name=f"{each.name}2") for each in detectors)])
+    first, second, steady = (
+        field.simulation(*FEW, instrument=four, **effect).draw(1)
+        for effect in ({"background": steps[0]}, {"background": steps[1]}, {})
+    )
+    counts = np.choose(
+        first.detector_index.clip(max=2), [first.counts, second.counts, steady.counts]
+    )
     fit = reconstruct(first.with_counts(counts)).summary["fit"]
     assert fit["background"].endswith("separate changes in 2 channels")
 
