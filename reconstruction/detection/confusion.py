@@ -117,7 +117,7 @@ def _mistaken(shares: Floats) -> tuple[Booleans, Integers]:
 
     Any member of a blend may be, the brighter the likelier. `shares` are of the source's flux.
     """
-    draws, cells = np.nonzero(shares > 0)
+    draws, cells = np.divmod(np.flatnonzero(shares > 0), shares.shape[1])
     odds = shares[draws, cells] ** constants.IDENTITY
     totals = sums_by(draws, odds, len(shares))
     beyond = totals - _random_numbers()[0][: len(shares), 0] * (1 + totals)

@@ -8,10 +8,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.compiled import kernel
+from telescope_sim.compiled import inline, kernel
 
 # A run of rows ends at this many, or when it has this many more columns than twice its longest row.
 _RUN, _SLACK = 32, 16
+# The dense product of a run costs as much as so many rows added singly, each with all its columns
+# and `_SLACK` more. Times hardly change from 3 to 10.
+_DENSE_COST = 4
 # Symmetric matrices are worked in strips of this width, which stay in the cache.
 _STRIP = 32
 
@@ -37,7 +40,7 @@ class Entries(NamedTuple):
     def of(cls, matrix: Floats | sparse.sparray) -> "Entries":
         """Return the entries of a dense array, or of a SciPy one, whose arrays it may share."""
         if isinstance(matrix, np.ndarray):
-            places = np.nonzero(matrix)
+            places = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
             return cls.at(places[0], places[1], matrix[places], (len(matrix), matrix.shape[1]))
         listed = matrix.tocoo(copy=False)
         rows, columns = (np.asarray(each, np.int32) for each in listed.coords)
@@ -220,28 +223,33 @@ def _gram(
 ) -> Floats:
     """Add each product of two columns to `gram`, on one side of its diagonal or the other.
 
-    Runs of rows mostly share their columns, so each run is one dense product.
+    A run of rows that mostly share their columns is one dense product. Others are added singly.
     """
     slot, used, first = np.empty(len(gram), np.int64), np.empty(len(gram), np.int32), 0
     for each in range(len(gram)):
         slot[each] = -1
     while first < len(rows):
-        last, count, longest = first, 0, 0
+        last, count, longest, pairs = first, 0, 0, 0
         while last < min(len(rows), first + _RUN) and count <= 2 * longest + _SLACK:
             for column in columns[starts[rows[last]] : starts[rows[last] + 1]]:
                 place = np.uint32(places[np.uint32(column)])
                 if slot[place] < 0:
                     slot[place], used[count] = count, place
                     count += 1
-            longest = max(longest, starts[rows[last] + 1] - starts[rows[last]])
-            last += 1
-        block = np.empty((count, last - first))
+            length = starts[rows[last] + 1] - starts[rows[last]]
+            longest, pairs, last = max(longest, length), pairs + length**2, last + 1
+        run, first = rows[first:last], last
+        if pairs < _DENSE_COST * (count + _SLACK) ** 2:
+            for i in range(count):
+                slot[np.uint32(used[i])] = -1
+            _add_singly(starts, columns, values, weights, run, places, used, gram)
+            continue
+        block = np.empty((count, len(run)))
         block.fill(0.0)
-        for i, row in enumerate(rows[first:last]):
+        for i, row in enumerate(run):
             root = np.sqrt(weights[row])
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 block[np.uint32(slot[places[np.uint32(columns[entry])]]), i] = root * values[entry]
-        first = last
         for top in range(0, count, _STRIP):  # The strips leave out the lower triangle.
             strip, later = block[top : top + _STRIP], used[top:count]
             # Unlike ``@``, which takes long to compile, this needs no code for empty matrices.
@@ -252,6 +260,27 @@ def _gram(
                     line[np.uint32(later[b])] += product[a, b]
                 slot[later[a]] = -1
     return gram
+
+
+@inline
+def _add_singly(
+    starts: Integers,
+    columns: Integers,
+    values: Floats,
+    weights: Floats,
+    rows: Integers,
+    places: Integers,
+    scratch: Integers,
+    gram: Floats,
+) -> None:
+    for row in rows:
+        start, length = np.uint64(starts[row]), np.uint32(starts[row + 1] - starts[row])
+        for a in range(length):
+            scratch[a] = places[np.uint32(columns[start + a])]
+        for a in range(length):
+            line, weighted = np.uint32(scratch[a]), weights[row] * values[start + a]
+            for b in range(a, length):
+                gram[line, np.uint32(scratch[b])] += weighted * values[start + b]
 
 
 @kernel

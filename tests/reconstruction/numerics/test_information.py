@@ -92,11 +92,11 @@ def test_sparse_products_equal_dense_ones():
     np.testing.assert_allclose(both, weights @ np.hstack([one, other]))
 
 
-def test_the_gram_of_long_rows_among_empty_ones_equals_the_dense_one():
+@pytest.mark.parametrize("filled", [[0.9], [0.05], [0.9, 0.05, 1, 0.2]])
+def test_the_gram_of_long_short_and_empty_rows_equals_the_dense_one(filled):
     rng = np.random.default_rng(0)
-    design = (
-        rng.normal(size=(200, 75)) * (rng.random((200, 75)) < 0.6) * (rng.random((200, 1)) < 0.5)
-    )
+    density = np.repeat(filled, 200 // len(filled))[:, None] * (rng.random((200, 1)) < 0.7)
+    design = rng.normal(size=(200, 75)) * (rng.random((200, 75)) < density)
     weights, entries = rng.random(200), Entries.of(design)
     np.testing.assert_array_equal(entries.compact()[0], np.flatnonzero(design.any(axis=1)))
     np.testing.assert_allclose(entries.gram(weights), design.T @ (weights[:, None] * design))
