@@ -110,6 +110,9 @@ def _described(scenario: Scenario) -> dict[str, Any]:
         return _digest(Builder(scenario.directory).path(setting).read_bytes())
 
     settings = {k: v for k, v in scenario.settings.items() if k not in _WITHOUT_EFFECT}
+    # Of all in [study], only the region changes a trial: it says whose sources are counted.
+    if scenario.sky.populations and (region := scenario.settings.get("study", {}).get("region")):
+        settings["study.region"] = region
     settings = with_paths(settings | {"instrument": scenario.instrument.to_dict()}, content)
     if isinstance(schedule := settings["schedule"], dict):
         settings |= {f"schedule.{key}": item for key, item in schedule.items()}

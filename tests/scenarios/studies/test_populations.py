@@ -106,3 +106,13 @@ def test_of_a_catalogue_of_positions_what_is_in_view_is_shown(slatscope):
     short, long = line[0].get_ydata()
     assert short == pytest.approx(2 * long)
     assert ax.get_xlabel() == "Observing time (d)"
+
+
+def test_a_population_is_not_resumed_in_another_region(tmp_path):
+    scenario = Scenario(SURVEY | {"sky": {"population": COUNTS}})
+    study(scenario, trials=1, workers=1, directory=tmp_path)
+    smaller = scenario.with_settings({"study.region.size": "4 deg"})
+    with pytest.raises(InputError, match=r"cannot resume, as study\.region\.size has changed"):
+        study(smaller, trials=2, workers=1, directory=tmp_path, resume=True)
+    longer = scenario.with_settings({"study.trials": 2})
+    assert study(longer, workers=1, directory=tmp_path, resume=True).summary["trials"] == 2
