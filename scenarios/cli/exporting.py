@@ -18,7 +18,7 @@ from scenarios.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from scenarios.scenario import Scenario
+    from telescope_sim import Simulation
 
 _SKY_FILE = "sky.simput"
 
@@ -63,27 +63,28 @@ def export(
     options = {"columns": parse_pairs(column, "--column"), "units": parse_pairs(unit, "--unit")}
     name = f"{Path(source).stem}-export"
     directory = output_directory(out, name, overwrite=overwrite, results="attitude.fits")
-    scenario = None if is_table else load_scenario(source, None)
+    scenario = None if is_table else load_scenario(source)
     with progress_bar("Exporting"), atomic_directory(directory, overwrite=overwrite) as stage:
         observation = (
             scenario.simulate(seed) if scenario else Observation.read(source, instrument, **options)
         )
         dates = (mjdref, observation.schedule.mjdref, Epoch().mjd)
         mjdref = next(date for date in dates if date is not None)
-        replace(observation, schedule=replace(observation.schedule, mjdref=mjdref)).write_ogip(
-            stage
-        )
-        if scenario and scenario.sky.sources:
-            _write_sky(scenario, stage / _SKY_FILE, mjdref)
+        dated = replace(observation.schedule, mjdref=mjdref)
+        replace(observation, schedule=dated).write_ogip(stage)
+        if scenario:
+            drawn = scenario.simulation().realized(scenario.seed if seed is None else seed)
+            if drawn.sky.sources:
+                _write_sky(drawn, stage / _SKY_FILE, mjdref)
         written = sorted(file.name for file in stage.iterdir())
     typer.echo(f"Wrote {directory}: {', '.join(written)}")
 
 
-def _write_sky(scenario: "Scenario", path: Path, mjdref: float) -> None:
+def _write_sky(simulation: "Simulation", path: Path, mjdref: float) -> None:
     import astropy.units as u
 
-    schedule, bands = scenario.schedule, scenario.instrument.bands
-    scenario.sky.write(
+    schedule, bands = simulation.schedule, simulation.instrument.bands
+    simulation.sky.write(
         path,
         band=u.Quantity([band.energy for band in bands]) if bands else None,
         span=u.Quantity([schedule.time.min(), (schedule.time + schedule.exposure).max()]),

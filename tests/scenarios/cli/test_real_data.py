@@ -1,12 +1,14 @@
 """The commands export, import and calibrate."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.table import Table
 
+from scenarios import Scenario
 from scenarios.cli import main
 from telescope_sim import Instrument, Observation, Sky
 
@@ -54,6 +56,34 @@ def test_export_then_import_gives_the_same_source_list(slatscope, exported):
     # The whole error is a quantile of 500 draws. Rounding may change one, and so move it a rank.
     np.testing.assert_allclose(imported["FLUX_ERR"], direct["FLUX_ERR"], rtol=1 / 500)
     assert Sky.read("ogip/sky.simput").sources[0].photon_flux() == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", [None, 8])
+def test_the_exported_sky_is_the_one_that_gave_the_counts(slatscope, seed):
+    Path("scan.toml").write_text(SCENARIO)
+    population = {"count": 2000, "flux": "0.1 1/(cm2 s)"}
+    scenario = Scenario.load("scan.toml").with_settings({"sky": {"population": population}})
+    scenario.write("drawn.toml")
+    done = slatscope("export", "drawn.toml", "--out", "ogip", *(["--seed", seed] if seed else []))
+    assert (done.status, done.err) == (0, "")
+    drawn = scenario.simulation().realized(seed or scenario.seed).sky.sources
+    written = Sky.read("ogip/sky.simput").sources
+    assert len(written) == len(drawn) > 0
+    for read, true in zip(written, drawn, strict=True):
+        assert read.position.separation(true.position).arcsec < 0.01
+        assert read.photon_flux() == pytest.approx(true.photon_flux(), rel=1e-4)
+
+
+def test_exported_red_noise_is_the_curve_that_gave_the_counts(slatscope):
+    Path("scan.toml").write_text(SCENARIO)
+    noise = {"kind": "red-noise", "rms": 0.3, "timescale": "10 min"}
+    scenario = Scenario.load("scan.toml").with_settings({"sky.source.bright.variability": noise})
+    scenario.write("drawn.toml")
+    done = slatscope("export", "drawn.toml", "--out", "ogip")
+    assert (done.status, done.err) == (0, "")
+    drawn = scenario.simulation().realized(scenario.seed)
+    again = replace(drawn, sky=Sky.read("ogip/sky.simput"))
+    np.testing.assert_allclose(again.expected, drawn.expected, rtol=0.05)
 
 
 def test_a_light_curve_can_be_given_to_another_detector(slatscope, exported):
