@@ -14,6 +14,7 @@ from scenarios.cli.common import (
     InstrumentOption,
     Overwrite,
     Units,
+    distinct_files,
     output_file,
     print_rows,
 )
@@ -80,7 +81,7 @@ def calibrate(
     source = _source(position, flux, catalog, for_catalog)
     options = {"columns": for_counts.columns, "units": for_counts.units}
     with progress_bar("Calibrating") as progress:
-        parts = [Observation.read(file, instrument, **options) for file in dict.fromkeys(files)]
+        parts = [Observation.read(file, instrument, **options) for file in distinct_files(files)]
         calibration = fit(Observation.join(parts), source, free_form=free_form, progress=progress)
     calibration.write(out, overwrite=overwrite)
     _print_parameters(calibration.parameters)

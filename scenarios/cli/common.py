@@ -130,6 +130,14 @@ def output_file(path: Path, *, overwrite: bool) -> Path:
     return path
 
 
+def distinct_files(files: Iterable[Path]) -> list[Path]:
+    """Return each file once, however its path is spelled."""
+    by_place: dict[Path, Path] = {}
+    for file in files:
+        by_place.setdefault(file.expanduser().resolve(), file)
+    return list(by_place.values())
+
+
 def print_rows(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print aligned columns: the first to the left, the others to the right."""
     lines = [header, *rows]

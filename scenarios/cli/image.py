@@ -17,6 +17,7 @@ from scenarios.cli.common import (
     Overwrite,
     Trace,
     Units,
+    distinct_files,
     output_directory,
 )
 from scenarios.cli.reporting import print_destination, print_findings, print_sources, print_trace
@@ -144,7 +145,7 @@ def _read(files: list[Path], instruments: list[str], choices: Choices) -> Observ
 
     if len(instruments) not in (0, 1, len(files)):
         raise ValueError("give --instrument once for all files, or once for each of them")
-    if len({file.resolve() for file in files}) < len(files):
+    if len(distinct_files(files)) < len(files):
         raise ValueError("a file is given twice, which would count its photons twice")
     parts = [
         Observation.read(file, instrument, columns=choices.columns, units=choices.units)

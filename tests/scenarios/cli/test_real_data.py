@@ -101,6 +101,13 @@ def test_calibrate_writes_an_instrument_file(slatscope, exported):
     assert all(detector.correction for detector in Instrument.load("calibrated.toml").detectors)
 
 
+def test_calibrate_reads_a_file_once_however_it_is_named(slatscope, exported):
+    options = "--position", 83.6, 22, "--overwrite"
+    once = slatscope("calibrate", "direct.fits", *options)
+    assert once.status == 0
+    assert slatscope("calibrate", "direct.fits", Path("direct.fits").absolute(), *options) == once
+
+
 def test_calibrate_says_whether_a_free_form_was_needed(slatscope, exported):
     done = slatscope("calibrate", "direct.fits", "--position", 83.6, 22, "--free-form")
     assert (done.status, done.err) == (0, "")
