@@ -23,6 +23,9 @@ _BOUNDS = {
     "below": operator.lt,
     "at_most": operator.le,
 }
+# By this share a value may miss a bound that it may equal, as when one is a sum of exposures on a
+# mission's clock, or has been converted from another unit.
+_ROUNDING = 1e-9
 
 
 def quantity(
@@ -32,7 +35,8 @@ def quantity(
 
     `value` may be a Quantity, text such as ``"5 deg"`` or a list of either. In `shape`, -1 stands
     for any length, and None for any shape. `bounds` are ``above``, ``at_least``, ``below`` and
-    ``at_most``, in `unit`.
+    ``at_most``, in `unit`. A value that misses ``at_least`` or ``at_most`` only by rounding is
+    taken to be that bound.
     """
     unit = u.Unit(unit)
     plain = np.array(_in_unit(value, name, unit), dtype=float)
@@ -40,7 +44,11 @@ def quantity(
         raise InputError(f"{name} must be {_shape_in_words(shape)}")
     rules = {"finite": np.isfinite(plain)}
     for word, bound in bounds.items():
-        rules[f"{word.replace('_', ' ')} {bound:g}"] = _BOUNDS[word](plain, bound)
+        holds = _BOUNDS[word]
+        if bound and holds(bound, bound) and not holds(plain, bound).all():
+            rounded = ~holds(plain, bound) & np.isclose(plain, bound, rtol=_ROUNDING, atol=0)
+            np.copyto(plain, bound, where=rounded)
+        rules[f"{word.replace('_', ' ')} {bound:g}"] = holds(plain, bound)
     for rule, good in rules.items():
         if not good.all():
             raise InputError(

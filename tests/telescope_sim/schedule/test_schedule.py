@@ -188,3 +188,19 @@ def test_the_background_follows_geomagnetic_latitude():
     factor = stare(SkyCoord(0, 90, unit="deg"), 3 * u.h, 999).in_orbit(orbit).background_factor
     assert factor.min() == pytest.approx(1, abs=1e-4)
     assert factor.max() == pytest.approx(1 + 2 * np.sin(np.radians(9.3)) ** 2, abs=1e-4)
+
+
+@pytest.mark.parametrize("size", range(1, 9))
+def test_a_schedule_may_be_repeated_without_a_pause(size):
+    once = Schedule.raster(CENTER, **RASTER | {"size": size * u.deg}, rolls=1)
+    twice = once.repeat(2, every=24 * u.h)
+    assert u.allclose(twice.time, np.arange(len(twice)) / len(once) * u.day, rtol=1e-12)
+    with pytest.raises(InputError, match="every must be at least 86400"):
+        once.repeat(2, every=86399.99 * u.s)
+
+
+def test_equal_times_in_different_units_are_equal():
+    spin = Schedule.rotation(CENTER, period=1 * u.d, duration=66 * u.min, bin_time=1.1 * u.h)
+    assert len(spin) == 1
+    times = {"duration": 66 * u.min, "period": 1.1 * u.h, "fold": 66 * u.min}
+    assert u.allclose(Schedule.survey("2030-01-31", **times).exposure.sum(), 3960 * u.s)

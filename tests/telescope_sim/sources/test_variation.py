@@ -77,3 +77,8 @@ def test_a_light_curve_reads_from_a_table(tmp_path):
     (tmp_path / "curve.csv").write_text("time,factor\n1,1\n0,3\n")
     with pytest.raises(InputError, match=r"curve\.csv: time must .* increasing"):
         LightCurve.read(tmp_path / "curve.csv")
+
+
+def test_a_light_curve_may_fill_its_whole_period():
+    sawtooth = LightCurve([0.1, 0.4] * u.s, [1, 2], period=0.3 * u.s)
+    assert sawtooth.mean(np.array([0.0]), np.array([3.0])) == pytest.approx(1.5)
