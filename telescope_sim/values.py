@@ -78,6 +78,13 @@ def whole_number(value: Any, name: str, *, at_least: int) -> int:
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    """Return `value` as a bool. Text and numbers are refused, since ``"false"`` would be true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
+
+
 def label(value: Any, name: str = "name") -> str:
     """Return `value` as trimmed text on one line, that is not empty."""
     if not isinstance(value, str | int) or not str(value).strip():

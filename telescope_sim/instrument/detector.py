@@ -20,7 +20,7 @@ from telescope_sim.instrument.materials import (
 from telescope_sim.instrument.spectral import SpectralResponse, at_energies
 from telescope_sim.instrument.tubes import SHAPES, TUBES
 from telescope_sim.tables.toml import suggest
-from telescope_sim.values import PHOTON_FLUX, Described, label, number, part, quantity, store
+from telescope_sim.values import PHOTON_FLUX, Described, flag, label, number, part, quantity, store
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,8 +98,6 @@ class Detector(Described):
     spectral_response: SpectralResponse | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.blind, bool):
-            raise InputError(f"blind must be true or false, not {self.blind!r}")
         bands = self.bands if isinstance(self.bands, list | tuple) else [self.bands]
         store(
             self,
@@ -111,6 +109,7 @@ class Detector(Described):
             response=part(ResponseTable, self.response, "response"),
             misalignment=quantity(self.misalignment, "misalignment", u.deg, shape=(3,)),
             open_fraction=number(self.open_fraction, "open_fraction", above=0, at_most=1),
+            blind=flag(self.blind, "blind"),
             efficiency=_checked_efficiency(self.efficiency),
             crystal=part(Layer, self.crystal, "crystal"),
             window=part(Layer, self.window, "window"),

@@ -12,7 +12,7 @@ from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.response_files import read_response
 from telescope_sim.sources.spectra import EnergyRange
-from telescope_sim.values import Described, increasing, number, quantity, store
+from telescope_sim.values import Described, flag, increasing, number, quantity, store
 
 # Response files hold energies in single precision.
 _ROUNDING = 1e-6
@@ -42,6 +42,7 @@ class SpectralResponse(Described):
 
     def __post_init__(self) -> None:
         store(self, energy=increasing(self.energy, "energy", u.keV, at_least=0))
+        store(self, grouped=flag(self.grouped, "grouped"))
         shape: tuple[int, ...] = (len(self.energy) - 1,)
         if self.channels is not None:
             store(self, channels=increasing(self.channels, "channels", u.keV))

@@ -7,7 +7,7 @@ import numpy as np
 
 from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.modulation.geometry import rotate, to_vectors
-from telescope_sim.values import number, quantity, store
+from telescope_sim.values import flag, number, quantity, store
 
 _EARTH_RADIUS = 6378.137  # km
 _EARTH_GM = 398_600.44  # km3/s2
@@ -69,6 +69,8 @@ class Orbit:
             sidereal_time=quantity(self.sidereal_time, "sidereal_time", u.deg),
             limb_angle=quantity(self.limb_angle, "limb_angle", u.deg, at_least=0, below=90),
             latitude_effect=number(self.latitude_effect, "latitude_effect", at_least=0),
+            anomaly=flag(self.anomaly, "anomaly"),
+            precession=flag(self.precession, "precession"),
         )
 
     @property

@@ -35,7 +35,7 @@ from telescope_sim.tables.choices import Choices
 from telescope_sim.tables.clocks import Epoch
 from telescope_sim.tables.notices import note_unexposed
 from telescope_sim.tables.reading import read_table
-from telescope_sim.values import number, quantity, store, whole_number
+from telescope_sim.values import flag, number, quantity, store, whole_number
 
 if TYPE_CHECKING:
     from astropy.time import Time
@@ -91,6 +91,7 @@ class Schedule:
             roll=for_each_exposure(
                 quantity(self.roll, "roll", u.deg, shape=None), "roll", time.shape
             ),
+            folded=flag(self.folded, "folded"),
         )
         if self.sweep is not None:
             sweep = quantity(self.sweep, "sweep", u.deg, shape=None)

@@ -21,7 +21,7 @@ from telescope_sim.sources.shapes import PointSource, Source, as_points
 from telescope_sim.sources.spectra import CRAB_SPECTRUM, EnergyRange, Spectrum, flux_scale
 from telescope_sim.tables.choices import Choices
 from telescope_sim.tables.reading import read_table
-from telescope_sim.values import PHOTON_FLUX, located, quantity, store
+from telescope_sim.values import PHOTON_FLUX, flag, located, quantity, store
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,8 +63,7 @@ class Sky:
         diffuse = quantity(self.diffuse, "diffuse", INTENSITY, at_least=0)
         if not isinstance(self.diffuse_spectrum, Spectrum):
             raise InputError("diffuse_spectrum must be a PowerLaw, BlackBody or other Spectrum")
-        if not isinstance(self.cosmic_background, bool):
-            raise InputError("cosmic_background must be true or false")
+        store(self, cosmic_background=flag(self.cosmic_background, "cosmic_background"))
         given = self.populations
         populations = (given,) if isinstance(given, Population) else tuple(given)
         if not all(isinstance(population, Population) for population in populations):
