@@ -142,17 +142,23 @@ class Described:
 
     def to_dict(self) -> dict[str, Any]:
         """The table that `from_dict` reads, without the keys that are at their defaults."""
-        return {
-            field.name: plain
-            for field in dataclasses.fields(self)  # type: ignore[arg-type]
-            if (plain := _plain(getattr(self, field.name))) != _plain(_default(field))
-        }
+        return plain_table(self)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self.to_dict() == other.to_dict()
 
     def __hash__(self) -> int:
         return hash(repr(self.to_dict()))
+
+
+def plain_table(value: Described, **written: Any) -> dict[str, Any]:
+    """The fields of `value` that are not at their defaults. `written` stand in for some."""
+    return {
+        field.name: plain
+        for field in dataclasses.fields(value)  # type: ignore[arg-type]
+        if (plain := _plain(written.get(field.name, getattr(value, field.name))))
+        != _plain(_default(field))
+    }
 
 
 def part(kind: type[Described], value: Any, name: str) -> Any:

@@ -17,7 +17,7 @@ from telescope_sim.instrument.materials import (
     Layer,
     optical_depth,
 )
-from telescope_sim.instrument.spectral import SpectralResponse, at_energies
+from telescope_sim.instrument.spectral import SpectralResponse, at_energies, total_area
 from telescope_sim.instrument.tubes import SHAPES, TUBES
 from telescope_sim.tables.toml import suggest
 from telescope_sim.values import PHOTON_FLUX, Described, flag, label, number, part, quantity, store
@@ -140,7 +140,7 @@ class Detector(Described):
         kev = quantity(energy, "energy", u.keV, shape=None, above=0).value
         flat = np.ravel(kev)
         if measured := self.spectral_response:
-            area = at_energies(measured, np.atleast_2d(measured.area).sum(axis=0), flat)
+            area = at_energies(measured, total_area(measured), flat)
             return area.reshape(np.shape(kev)) / (self.open_area.value or np.inf)
         share = stated_efficiency(self, flat)
         if self.window:
@@ -171,7 +171,7 @@ class Detector(Described):
         }
         if twice := [key for key, given in included.items() if given]:
             raise InputError(f"the spectral_response includes the {twice[0]}; leave that key out")
-        peak = np.atleast_2d(measured.area).sum(axis=0).max()
+        peak = total_area(measured).max()
         if peak > self.area.value:
             raise InputError(
                 f"the spectral_response reaches {peak:.4g} cm2, more than the area; if it is that "

@@ -12,7 +12,7 @@ from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.response_files import read_response
 from telescope_sim.sources.spectra import EnergyRange
-from telescope_sim.values import Described, flag, increasing, number, quantity, store
+from telescope_sim.values import Described, flag, increasing, number, plain_table, quantity, store
 
 # Response files hold energies in single precision.
 _ROUNDING = 1e-6
@@ -26,16 +26,18 @@ class SpectralResponse(Described):
     ----------
     energy : Quantity, shape (n + 1,)
         Edges of the bins of true energy.
-    area : array, shape (n,) or (m, n)
-        In cm2: all that is recorded, as in an ARF, or what is recorded in each channel.
+    area : Quantity, shape (n,) or (m, n)
+        The effective area: all that is recorded, as in an ARF, or what is recorded in each of
+        the `channels`. Plain numbers are in cm2.
     channels : Quantity, shape (m + 1,), optional
         Edges of the channels, in recorded energy.
     grouped : bool
-        Whether the channels are whole bands, which cannot be cut.
+        Whether each channel is a whole band, as in the response that is saved with an instrument
+        or an observation. Such a response serves only for bands with those edges.
     """
 
     energy: u.Quantity = field(repr=False)
-    area: Floats = field(repr=False)
+    area: u.Quantity = field(repr=False)
     channels: u.Quantity | None = field(default=None, repr=False)
     _: KW_ONLY
     grouped: bool = False
@@ -47,7 +49,7 @@ class SpectralResponse(Described):
         if self.channels is not None:
             store(self, channels=increasing(self.channels, "channels", u.keV))
             shape = (len(self.channels) - 1, *shape)
-        store(self, area=quantity(self.area, "area", u.one, shape=shape).value)
+        store(self, area=quantity(_with_unit(self.area), "area", u.cm**2, shape=shape))
 
     @classmethod
     def read(
@@ -55,7 +57,12 @@ class SpectralResponse(Described):
     ) -> Self:
         """Read an OGIP response matrix that includes the area, an ARF, or a matrix with its ARF.
 
-        `scale` multiplies the area, as for a detector that is a part of what the files describe.
+        Parameters
+        ----------
+        rmf, arf : path, optional
+            The response matrix (RMF or RSP) and the ancillary response. Give one or both.
+        scale : float
+            A factor on the area, as for a detector that is a part of what the files describe.
         """
         scale = number(scale, "scale", above=0)
         energy, area, channels = read_response(rmf, arf)
@@ -67,10 +74,27 @@ class SpectralResponse(Described):
         store(response, _origin=files | {"scale": scale})
         return response
 
+    def to_dict(self) -> dict[str, Any]:
+        """The table that `from_dict` reads. The many areas are plain numbers, in cm2."""
+        return plain_table(self, area=self.area.value)
+
+
+def _with_unit(area: Any) -> Any:
+    """Plain numbers as cm2, and anything else as it is."""
+    try:
+        return quantity(area, "area", u.one, shape=None).value * u.cm**2
+    except InputError:
+        return area
+
 
 def origin(response: SpectralResponse) -> dict[str, Any] | None:
     """The arguments with which the response was read, if it came from files."""
     return getattr(response, "_origin", None)
+
+
+def total_area(response: SpectralResponse) -> Floats:
+    """The area, cm2, that all channels together record in each bin of true energy."""
+    return np.atleast_2d(response.area.value).sum(axis=0)
 
 
 def recorded_area(response: SpectralResponse, edges: Floats) -> Floats:
@@ -89,7 +113,7 @@ def recorded_area(response: SpectralResponse, edges: Floats) -> Floats:
         )
     below = np.clip((edges[:, np.newaxis] - channels[:-1]) / np.diff(channels), 0, 1)
     # Calibrated matrices have a few negative elements.
-    return np.maximum(np.diff(below, axis=0) @ response.area, 0)
+    return np.maximum(np.diff(below, axis=0) @ response.area.value, 0)
 
 
 def energies_recorded(response: SpectralResponse, band: EnergyRange) -> EnergyRange | None:

@@ -102,7 +102,7 @@ def test_the_true_spectrum_through_the_response_gives_the_counts(
     rates, header = fits.getdata(pha, "SPECTRUM", header=True)
     response = sim.SpectralResponse.read(pha.with_name(header["RESPFILE"]))
     np.testing.assert_allclose(response.channels.value, EDGES)
-    folded = response.area @ (NORM * SOFT.photons(response.energy.value))
+    folded = response.area.value @ (NORM * SOFT.photons(response.energy.value))
     assert np.abs((rates["RATE"] - folded) / rates["STAT_ERR"]).max() < 0.5
     assert (rates["RATE"] / rates["STAT_ERR"]).max() > 200
     assert header["OBJECT"] == "Sgr A*"

@@ -94,7 +94,7 @@ def test_an_area_is_counted_neither_twice_nor_never(files):
 def test_a_matrix_may_say_that_it_holds_an_area(files, area, keyword, value, expected):
     rmf, arf = files(area=area)
     fits.setval(rmf, keyword, value=value, extname="MATRIX")
-    np.testing.assert_allclose(SpectralResponse.read(rmf).area.sum(axis=0), expected)
+    np.testing.assert_allclose(SpectralResponse.read(rmf).area.value.sum(axis=0), expected)
     if expected < 1:
         with pytest.warns(UserWarning, match="the ARF is applied too"):
             SpectralResponse.read(rmf, arf)
@@ -138,7 +138,7 @@ def test_one_arf_may_fill_a_row_and_has_no_negative_area(tmp_path):
     Table({name: [cells] for name, cells in columns.items()}).write(tmp_path / "row.fits")
     with pytest.warns(UserWarning, match="1 of 100 bins have a negative area"):
         response = SpectralResponse.read(arf=tmp_path / "row.fits")
-    assert response.area.tolist() == [0] + 99 * [50]
+    assert response.area.value.tolist() == [0] + 99 * [50]
 
 
 def test_columns_of_another_type_are_converted_or_refused(files):
@@ -151,3 +151,13 @@ def test_columns_of_another_type_are_converted_or_refused(files):
     Table(BINS | {"SPECRESP": ["wide"] * 100}).write(arf, format="fits", overwrite=True)
     with pytest.raises(InputError, match="damaged column SPECRESP"):
         SpectralResponse.read(arf=arf)
+
+
+@pytest.mark.parametrize("area", [[25, 50], [2500, 5000] * u.mm**2, ["25 cm2", "50 cm2"]])
+def test_an_area_has_a_unit_and_is_saved_in_cm2(area):
+    response = SpectralResponse([1, 2, 3] * u.keV, area)
+    assert u.allclose(response.area, [25, 50] * u.cm**2)
+    assert response.to_dict()["area"] == pytest.approx([25, 50])
+    assert SpectralResponse.from_dict(response.to_dict()) == response
+    with pytest.raises(InputError, match="area"):
+        SpectralResponse([1, 2, 3] * u.keV, [25, 50] * u.cm)
