@@ -182,7 +182,8 @@ class Detector(Described):
         if self.slats:
             raise InputError(f"{self.shape} cells have no 'slats'; give their 'fwhm'")
         if self.fwhm is None:
-            return self._checked_fwhm()
+            measured = self._checked_fwhm()
+            return None if measured is None else measured[[0, 0]]
         widths = np.unique(quantity(self.fwhm, "fwhm", u.deg, shape=None, above=0, below=90))
         if len(widths) != 1:
             raise InputError(f'{self.shape} cells have one fwhm, such as "1 deg"')

@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from telescope_sim import Band, Detector, InputError, Instrument, Layer, Slats, trace_photons
+from telescope_sim import (
+    Band,
+    Detector,
+    InputError,
+    Instrument,
+    Layer,
+    ResponseTable,
+    Slats,
+    trace_photons,
+)
 from telescope_sim.instrument.materials import attenuation
 from telescope_sim.instrument.tracing_kernels import _path_in_slats
 
@@ -117,3 +126,11 @@ def test_tracing_needs_slats_and_an_energy():
         trace_photons(Instrument.load("li-wu").detectors[0], ALPHA, BETA)
     with pytest.raises(InputError, match="depends on energy"):
         trace_photons(behind("0.1 mm", material="Ta"), ALPHA, BETA)
+
+
+def test_tubes_with_a_table_have_its_width_along_u_and_can_be_copied():
+    angles = [-2, 0, 2] * u.deg
+    table = ResponseTable(angles, 1.5 * angles, np.outer([0, 1, 0], [0, 1, 0]))
+    detector = Detector("A", "10 cm2", shape="hexagonal", response=table)
+    assert u.allclose(detector.fwhm, [2, 2] * u.deg)
+    assert u.allclose(replace(detector, name="B").fwhm, detector.fwhm)
