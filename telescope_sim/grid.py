@@ -14,6 +14,7 @@ from telescope_sim.errors import InputError
 from telescope_sim.modulation.geometry import FRAMES, attitude_axes
 from telescope_sim.modulation.tiles import Tiles, tile_grid
 from telescope_sim.projections import PROJECTIONS
+from telescope_sim.values import quantity
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -91,13 +92,19 @@ class Grid:
     def all_sky(
         cls, pixel: u.Quantity, frame: str = "galactic", *, longitude: u.Quantity = 0 * u.deg
     ) -> "Grid":
-        """Return the whole sky in the Hammer-Aitoff projection, with `longitude` in the middle.
+        """Return the whole sky in the Hammer-Aitoff projection.
 
-        `frame` is ``"galactic"`` or ``"icrs"``.
+        Parameters
+        ----------
+        pixel : Quantity
+            The side of a pixel at the centre.
+        frame : {"galactic", "icrs"}
+        longitude : Quantity
+            The longitude in the middle of the map.
         """
         if frame not in FRAMES:
             raise InputError(f"frame must be 'icrs' or 'galactic', not {frame!r}")
-        center = SkyCoord(longitude, 0 * u.deg, frame=frame)
+        center = SkyCoord(quantity(longitude, "longitude", u.deg), 0 * u.deg, frame=frame)
         return cls(center, _shape_spanning(_AITOFF_SIZE, pixel), pixel, projection="AIT")
 
     def __repr__(self) -> str:

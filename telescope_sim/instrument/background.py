@@ -42,13 +42,27 @@ class BackgroundSpectrum(Described):
 
     @classmethod
     def read(cls, path: str | Path, *, unit: str | None = None) -> Self:
-        """Read a table with the columns ENERGY (keV) and RATE, whose `unit` it need not state."""
+        """Read a table with the columns ENERGY (keV) and RATE.
+
+        Parameters
+        ----------
+        path : path
+        unit : str, optional
+            The unit of RATE, such as ``"1/(cm2 s keV)"``. It is needed if the file states none,
+            and must agree with one that it does state.
+        """
         table = read_table(path)
-        stated = table.unit("RATE") or parse_unit(unit)
+        try:
+            given = parse_unit(unit)
+        except ValueError:
+            raise InputError(
+                f"{path}: the unit {unit!r} is not understood; give {_UNITS}"
+            ) from None
+        stated = table.unit("RATE") or given
         if stated is None or not stated.is_equivalent((_PER_AREA, _PER_VOLUME)):
             has = "has no unit" if stated is None else f"is in {stated}"
             raise InputError(f"{path}: RATE {has}; in its heading or as 'unit', give {_UNITS}")
-        if unit is not None and parse_unit(unit) != stated:
+        if unit is not None and given != stated:
             raise InputError(f"{path}: RATE is in {stated}, not {unit}; leave 'unit' out")
         energy, rate = table.numbers("ENERGY", u.keV), table.numbers("RATE", stated)
         table.require(rate >= 0, "RATE", "is negative; it must be 0 or more")

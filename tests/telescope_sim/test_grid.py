@@ -68,3 +68,9 @@ def test_no_flux_falls_off_the_rim_of_the_sky(grid):
     places = unit_vectors(SkyCoord(lon.ravel(), lat.ravel(), unit="deg", frame="galactic"))
     image = grid.deposit(places, np.ones(len(places)))
     assert image[grid.solid_angles > 0].sum() == pytest.approx(len(places))
+
+
+@pytest.mark.parametrize("longitude", [180, np.nan * u.deg])
+def test_the_middle_of_the_whole_sky_is_a_finite_angle(longitude):
+    with pytest.raises(InputError, match="longitude"):
+        Grid.all_sky(1 * u.deg, longitude=longitude)

@@ -78,6 +78,14 @@ def test_a_table_that_cannot_serve_is_refused(tmp_path, text, message):
         sim.Instrument.load(tmp_path / "one.toml")
 
 
+def test_a_unit_may_be_given_beside_the_table(tmp_path):
+    (path := tmp_path / "rates.csv").write_text("ENERGY,RATE\n10,1\n300,1")
+    rate = sim.BackgroundSpectrum.read(path, unit="1/(m2 s keV)").rate
+    assert u.allclose(rate, 1e-4 / (u.cm**2 * u.s * u.keV))
+    with pytest.raises(sim.InputError, match="the unit 'odd' is not understood"):
+        sim.BackgroundSpectrum.read(path, unit="odd")
+
+
 def test_interstellar_absorption_is_that_of_the_elements():
     # Solar abundances, as logarithms on the scale where hydrogen has 12.
     gas = {"H": 12, "He": 11, "C": 8.65, "N": 7.96, "O": 8.87, "Ne": 8.14, "Mg": 7.6}
