@@ -91,3 +91,12 @@ def drawn(function: TimeFunction | None, rng: np.random.Generator) -> TimeFuncti
         return Product(tuple(drawn(factor, rng) or factor for factor in function.factors))
     assert isinstance(function, RedNoise)
     return replace(function, seed=int(rng.integers(2**63)))
+
+
+def without_random(function: TimeFunction | None) -> TimeFunction | None:
+    """The factor without the red noise that is yet to be drawn; None if nothing else is left."""
+    if not is_random(function):
+        return function
+    factors = function.factors if isinstance(function, Product) else ()
+    kept = tuple(filter(None, map(without_random, factors)))
+    return Product(kept) if len(kept) > 1 else next(iter(kept), None)

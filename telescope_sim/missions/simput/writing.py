@@ -16,6 +16,7 @@ from telescope_sim.grid import Grid
 from telescope_sim.modulation.geometry import separation
 from telescope_sim.sources.image import ImageSource
 from telescope_sim.sources.pixels import map_frame
+from telescope_sim.sources.red_noise import without_random
 from telescope_sim.sources.shapes import PointSource, Source
 from telescope_sim.sources.spectra import (
     ENERGY_FLUX,
@@ -77,6 +78,7 @@ def _row(
     edges = float(np.min(bands)), float(np.max(bands))
     kev = flux_scale(source.spectrum, source.flux, bands) * source.spectrum.energy_integral(edges)
     position, image = source.position.icrs, "NULL"
+    variability = without_random(source.variability)
     if not isinstance(source, PointSource):
         position, image = extensions.image(source)
     return {
@@ -90,7 +92,7 @@ def _row(
         "FLUX": kev * (u.keV * PHOTON_FLUX).to(ENERGY_FLUX),
         "SPECTRUM": extensions.spectrum(source.spectrum, edges),
         "IMAGE": image,
-        "TIMING": extensions.timing(source.variability) if source.variability else "NULL",
+        "TIMING": extensions.timing(variability) if variability else "NULL",
     }
 
 

@@ -15,6 +15,7 @@ from telescope_sim import (
     InputError,
     LightCurve,
     PointSource,
+    RedNoise,
     Sky,
     Wave,
 )
@@ -171,3 +172,16 @@ def test_what_an_image_loses_by_moving_is_named(read):
     turned.header["LONPOLE"] = 0.0
     with pytest.warns(UserWarning, match="LONPOLE, LATPOLE or distortion of up to 4 pixels"):
         read(turned, IMAGE="[IMAGE,1]")
+
+
+def test_red_noise_that_is_not_drawn_is_left_out_and_needs_no_span(tmp_path):
+    noise, wave = RedNoise(rms=0.3, timescale="1 h"), Wave(period="100 s", amplitude=0.5)
+    place = SkyCoord(10, 20, unit="deg")
+    sky = Sky(
+        [PointSource("X", place, "1 Crab", variability=each) for each in (noise, noise * wave)]
+    )
+    with pytest.warns(UserWarning, match="red noise are left out"):
+        sky.write(tmp_path / "sky.fits")
+    steady, periodic = Sky.read(tmp_path / "sky.fits").sources
+    assert steady.variability is None
+    assert_allclose(periodic.variability([25, 75]), [1.5, 0.5], atol=1e-3)
