@@ -18,7 +18,7 @@ from .schedule.schedule import Schedule as Schedule
 from .simulation import Simulation as Simulation
 from .simulation import simulate as simulate
 from .sky.sky import Sky as Sky
-from .sources.cosmic import AbsorbedPowerLaw as AbsorbedPowerLaw
+from .sources.absorption import AbsorbedPowerLaw as AbsorbedPowerLaw
 from .sources.image import ImageSource as ImageSource
 from .sources.population import Population as Population
 from .sources.red_noise import RedNoise as RedNoise
