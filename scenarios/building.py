@@ -18,8 +18,7 @@ from astropy.table import Table
 import telescope_sim as sim
 from scenarios.schema import ImagingTable, Keys, SkyTable, as_list
 from telescope_sim.errors import InputError
-from telescope_sim.sky.catalogs import known_positions
-from telescope_sim.sky.positions import sources_of_one_flux
+from telescope_sim.sky.catalogs import known_positions, sources_of_one_flux
 from telescope_sim.sources.population import scaled
 from telescope_sim.sources.shapes import Source
 from telescope_sim.sources.spectra import Spectrum

@@ -6,18 +6,33 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from telescope_sim.errors import InputError
 from telescope_sim.sources.shapes import PointSource
 from telescope_sim.sources.spectra import CRAB_SPECTRUM, FLUX_UNITS, PowerLaw, check_plausible
 from telescope_sim.tables.choices import Choices
 from telescope_sim.tables.decoding import PathLike
 from telescope_sim.tables.headings import FLUX_HINT, parse_heading
 from telescope_sim.tables.keywords import header_band, header_number
-from telescope_sim.tables.notices import warn
+from telescope_sim.tables.notices import note, warn
 from telescope_sim.tables.reading import read_table
 from telescope_sim.tables.table import InputTable
 from telescope_sim.values import PHOTON_FLUX, located
 
+MAX_SOURCES = 100_000
+"""The most rows that a catalogue may have."""
+
 _INDICES = (-1, 10)  # From the hardest pulsars to the softest thermal sources.
+
+
+def read_catalog(path: PathLike, choices: Choices) -> InputTable:
+    """The table of a catalogue, which is refused if it has too many sources to simulate."""
+    table = read_table(path, choices)
+    if len(table) > MAX_SOURCES:
+        raise InputError(
+            f"{path}: {len(table):,} sources are above the limit of {MAX_SOURCES:,}; "
+            "keep those near the field"
+        )
+    return table
 
 
 def known_positions(path: PathLike, choices: Choices) -> Table:
@@ -33,7 +48,7 @@ def known_positions(path: PathLike, choices: Choices) -> Table:
 def point_sources(table: InputTable) -> list[PointSource]:
     """A source for each row, with a power law: see `Sky.read`."""
     positions, fluxes, bands = table.positions(), _fluxes(table), _bands(table)
-    names = table.text("NAME") if table.has("NAME") else np.full(len(table), "")
+    names = _names(table)
     indices = np.full(len(table), _shared_index(table))
     if table.has("PHOTON_INDEX"):
         indices = table.numbers("PHOTON_INDEX", blank=CRAB_SPECTRUM.index)
@@ -42,13 +57,35 @@ def point_sources(table: InputTable) -> list[PointSource]:
             warn(table.label, f"{problem}; the Crab's is +2.1, and an unknown one is left blank")
     sources = []
     for row, position in enumerate(positions):
-        name, spectrum = names[row] or f"source {row + 1}", PowerLaw(indices[row])
+        name, spectrum = names[row], PowerLaw(indices[row])
         with located(f"{table.label}, row {row + 1}"):
             sources.append(
                 PointSource(name, position, fluxes[row], band=bands[row], spectrum=spectrum)
             )
     table.report_unused()
     return sources
+
+
+def sources_of_one_flux(
+    path: PathLike, choices: Choices, flux: u.Quantity
+) -> list[PointSource] | None:
+    """A source of `flux` for each row of a catalogue without fluxes; None if it has its own."""
+    table = read_catalog(path, choices)
+    if table.has("FLUX"):
+        note(path, "it has fluxes of its own, so default_flux is not used")
+        return None
+    positions, names = table.positions(), _names(table)
+    table.report_unused()
+    with located("default_flux"):
+        return [
+            PointSource(name, place, flux) for name, place in zip(names, positions, strict=True)
+        ]
+
+
+def _names(table: InputTable) -> list[str]:
+    """The NAME of each row, or else one made of its number."""
+    names = table.text("NAME") if table.has("NAME") else [""] * len(table)
+    return [name or f"source {row}" for row, name in enumerate(names, 1)]
 
 
 def _shared_index(table: InputTable) -> float:

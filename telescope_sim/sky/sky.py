@@ -13,23 +13,19 @@ from astropy.table import QTable
 from telescope_sim.display import counted, html, position_text
 from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
-from telescope_sim.sky.catalogs import point_sources
+from telescope_sim.sky.catalogs import point_sources, read_catalog
 from telescope_sim.sources.cosmic import COSMIC_BACKGROUND
 from telescope_sim.sources.population import Population
 from telescope_sim.sources.red_noise import is_random
 from telescope_sim.sources.shapes import PointSource, Source, as_points
 from telescope_sim.sources.spectra import CRAB_SPECTRUM, EnergyRange, Spectrum, flux_scale
 from telescope_sim.tables.choices import Choices
-from telescope_sim.tables.reading import read_table
 from telescope_sim.values import PHOTON_FLUX, flag, located, quantity, store
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 INTENSITY = PHOTON_FLUX / u.sr
-
-MAX_SOURCES = 100_000
-"""The most rows that a catalogue may have."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,12 +84,7 @@ class Sky:
         columns, units : mapping, optional
             The file's own name for a column, and its unit, by the names above.
         """
-        table = read_table(path, Choices.of(columns, units))
-        if len(table) > MAX_SOURCES:
-            raise InputError(
-                f"{path}: {len(table):,} sources are above the limit of {MAX_SOURCES:,}; "
-                "keep those near the field"
-            )
+        table = read_catalog(path, Choices.of(columns, units))
         if table.has("SPECTRUM"):
             from telescope_sim.missions.simput.reading import is_simput, read_sources
 
