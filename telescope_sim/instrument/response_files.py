@@ -9,10 +9,9 @@ import numpy as np
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.tables.decoding import read_bytes
-from telescope_sim.tables.described import parsing
 from telescope_sim.tables.fitsfiles import is_fits, open_fits, table_extensions
 from telescope_sim.tables.keywords import header_number
-from telescope_sim.tables.notices import note_unused, warn, warn_left_out
+from telescope_sim.tables.notices import note_unused, parsing, warn, warn_left_out
 from telescope_sim.tables.units import parse_unit
 
 # The rows of a matrix without the area are chances, and sum to no more than this.

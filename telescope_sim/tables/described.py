@@ -1,15 +1,13 @@
 """Text tables that describe their own columns: ECSV, IPAC and CDS."""
 
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from astropy.table import Table
 
 from telescope_sim.errors import InputError
 from telescope_sim.tables.delimited import read_rows
 from telescope_sim.tables.layout import Layout, split
+from telescope_sim.tables.notices import parsing
 from telescope_sim.tables.raw import RawColumn, RawTable
 
 
@@ -23,21 +21,6 @@ def read_described(text: str, label: str) -> RawTable | None:
     if re.search(r"^\|(?:\s*(?:char|double|float|real|int|long|date)\s*\|)+\s*$", start, re.M):
         return _read_with_astropy(text, "ipac", label)
     return None
-
-
-@contextmanager
-def parsing(label: str, kind: str) -> Iterator[None]:
-    """Turn whatever one of astropy's parsers raises on a damaged file into an `InputError`."""
-    try:
-        with warnings.catch_warnings():
-            # They warn of departures from a standard that change no value.
-            warnings.simplefilter("ignore")
-            yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        reason = str(error).strip().partition("\n")[0][:120] or type(error).__name__
-        raise InputError(f"{label}: truncated or damaged {kind} ({reason})") from None
 
 
 def _read_with_astropy(text: str, kind: str, label: str) -> RawTable:

@@ -1,4 +1,4 @@
-"""Saying what a reader leaves out or assumes.
+"""Saying what a reader leaves out, assumes or cannot parse.
 
 What can change a result is a warning. What merely plays no part, such as a column that nothing
 asks for, is a note in the log, so that scripts which treat warnings as errors still run.
@@ -6,11 +6,13 @@ asks for, is a note in the log, so that scripts which treat warnings as errors s
 
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from telescope_sim.arrays import Booleans
+from telescope_sim.errors import InputError
 
 LOG = logging.getLogger("slatscope")
 
@@ -50,3 +52,18 @@ def listing(names: Sequence[str]) -> str:
     """The first of `names`, short enough for a message."""
     shown = ", ".join(name[:30] for name in names[:_MOST_LISTED])
     return shown + ", ..." * (len(names) > _MOST_LISTED)
+
+
+@contextmanager
+def parsing(label: str, kind: str) -> Iterator[None]:
+    """Turn whatever one of astropy's parsers raises on a damaged file into an `InputError`."""
+    try:
+        with warnings.catch_warnings():
+            # They warn of departures from a standard that change no value.
+            warnings.simplefilter("ignore")
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0][:120] or type(error).__name__
+        raise InputError(f"{label}: truncated or damaged {kind} ({reason})") from None

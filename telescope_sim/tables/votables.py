@@ -10,8 +10,7 @@ from typing import Any
 
 from telescope_sim.errors import InputError
 from telescope_sim.tables.clocks import JD_MINUS_MJD
-from telescope_sim.tables.described import parsing
-from telescope_sim.tables.notices import warn
+from telescope_sim.tables.notices import parsing, warn
 from telescope_sim.tables.raw import RawTable
 from telescope_sim.tables.units import parse_quantity
 

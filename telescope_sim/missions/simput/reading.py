@@ -28,9 +28,8 @@ from telescope_sim.sources.variation import LightCurve, note_time_zero
 from telescope_sim.tables import fitsfiles
 from telescope_sim.tables.clocks import Epoch
 from telescope_sim.tables.decoding import read_bytes
-from telescope_sim.tables.described import parsing
 from telescope_sim.tables.keywords import header_flag, header_number
-from telescope_sim.tables.notices import note, warn, warn_left_out
+from telescope_sim.tables.notices import note, parsing, warn, warn_left_out
 from telescope_sim.tables.reading import InputTable, split_extension
 from telescope_sim.tables.units import parse_unit
 from telescope_sim.values import located
