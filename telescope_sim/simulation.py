@@ -13,7 +13,7 @@ from telescope_sim.arrays import Floats, Integers
 from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
 from telescope_sim.instrument.dead_time import draw_events, live_fraction
-from telescope_sim.instrument.instrument import Instrument
+from telescope_sim.instrument.instrument import Instrument, dead_times
 from telescope_sim.observation import Observation
 from telescope_sim.schedule.limits import check_rows
 from telescope_sim.schedule.schedule import Schedule
@@ -274,7 +274,7 @@ class Simulation:
 
     @cached_property
     def _dead_times(self) -> Floats:
-        return np.array([each.dead_time.to_value(u.s) for each in self.instrument.detectors])
+        return dead_times(self.instrument)
 
 
 def mean_observation(simulation: Simulation) -> Observation:

@@ -11,7 +11,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.display import counted, html
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.background import BackgroundSpectrum, counts_per_area
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 _PRESETS = Path(__file__).with_name("presets")
+# Of the narrowest FWHM: such a shift changes the transmission by a tenth of its peak.
+_TOLERATED_SHIFT = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -189,6 +191,17 @@ def channel_name(instrument: Instrument, place: int) -> str:
     channel = instrument.channels[place]
     band = f" {channel.band.name}" if channel.band and len(instrument.bands) > 1 else ""
     return channel.detector.name + band
+
+
+def dead_times(instrument: Instrument) -> Floats:
+    """The dead time of each detector, in seconds."""
+    return np.array([detector.dead_time.to_value(u.s) for detector in instrument.detectors])
+
+
+def tolerates(instrument: Instrument, tilt: Floats, twist: Floats) -> Booleans:
+    """Whether errors of attitude, in radians, move a source by little against the collimators."""
+    widths = np.array([aperture.fwhm for aperture in instrument.apertures[0]])
+    return tilt + twist * widths.max() / 2 <= _TOLERATED_SHIFT * widths.min()
 
 
 def assuming(instrument: Instrument, spectrum: Spectrum) -> Instrument:

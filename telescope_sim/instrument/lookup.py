@@ -1,6 +1,6 @@
 """Which instrument, detector and band the rows of a table belong to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -45,14 +45,27 @@ def channel_columns(table: InputTable, instrument: Instrument) -> dict[str, Inte
     return {"detector_index": detector_index, "band_index": band_index}
 
 
+def find(words: Iterable[object], names: Sequence[str]) -> int | None:
+    """The place in `names` of the first word that is among them, whatever its letter case."""
+    places = {name.casefold(): place for place, name in enumerate(names)}
+    places |= {name: place for place, name in enumerate(names)}
+    for word in (str(word).strip() for word in words if word is not None):
+        if (place := places.get(word, places.get(word.casefold()))) is not None:
+            return place
+    return None
+
+
+def places_of(words: Iterable[object], names: Sequence[str]) -> Integers:
+    """The place in `names` of each word, as `find` gives it; -1 if it is not among them."""
+    return np.array([-1 if (place := find([word], names)) is None else place for word in words])
+
+
 def _indices(table: InputTable, column: str, names: Sequence[str], owner: str) -> Integers:
     """The position in `names` of each cell, whatever its letter case."""
     if len(names) == 1 and not table.has(column):
         return np.zeros(len(table), dtype=int)
-    known = {name.casefold(): place for place, name in enumerate(names)}
-    known |= {name: place for place, name in enumerate(names)}
     words, inverse = np.unique(table.text(column), return_inverse=True)
-    index = np.array([known.get(word, known.get(word.casefold(), -1)) for word in words])[inverse]
+    index = places_of(words, names)[inverse]
     if index.min() < 0:
         row = int(index.argmin())
         word = str(words[inverse[row]])

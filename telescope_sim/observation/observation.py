@@ -17,7 +17,7 @@ from telescope_sim.arrays import Floats, Integers
 from telescope_sim.display import counted, html
 from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
-from telescope_sim.instrument.instrument import Instrument, channel_name
+from telescope_sim.instrument.instrument import Instrument, channel_name, dead_times
 from telescope_sim.modulation.geometry import unit_vectors
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
@@ -364,8 +364,7 @@ class Observation:
 
     @cached_property
     def _dead_time(self) -> Floats:
-        seconds = [detector.dead_time.to_value(u.s) for detector in self.instrument.detectors]
-        return np.array(seconds)[self.detector_index]
+        return dead_times(self.instrument)[self.detector_index]
 
     @cached_property
     def _loses_time(self) -> bool:

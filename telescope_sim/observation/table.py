@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import QTable
 
 from telescope_sim.arrays import Floats
-from telescope_sim.instrument.instrument import Instrument
+from telescope_sim.instrument.instrument import Instrument, dead_times
 from telescope_sim.instrument.lookup import channel_columns, instrument_of
 from telescope_sim.observation.checks import overlapping
 from telescope_sim.schedule import table as attitudes
@@ -60,8 +60,9 @@ def read_columns(table: InputTable, instrument: Instrument | str | Path | None) 
     if "errors" in arrays:
         table.require(~rows | (arrays["errors"] > 0), "ERROR", "must be above 0")
     elif "known_live_time" not in arrays:
-        dead_times = np.array([each.dead_time.to_value(u.s) for each in instrument.detectors])
-        possible = (arrays["counts"] - 1) * dead_times[arrays["detector_index"]] <= exposure
+        possible = (arrays["counts"] - 1) * dead_times(instrument)[
+            arrays["detector_index"]
+        ] <= exposure
         table.require(possible, "EXPOSURE", "is shorter than the dead time of the row's counts")
     kept = {name: array[rows] for name, array in arrays.items()}
     note_unexposed(table.label, ~rows)

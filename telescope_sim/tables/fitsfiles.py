@@ -19,6 +19,9 @@ from telescope_sim.tables.headings import TIME_SCALES, parse_heading
 from telescope_sim.tables.notices import parsing
 from telescope_sim.tables.raw import RawTable, check_length
 
+BLOCK = 2880
+"""Each header and each array of data fills a whole number of blocks of so many bytes."""
+
 _JSON_KEYWORD = "METADATA"
 _ESCAPES_KEYWORD = "ESCAPED"
 _SAME_MEANING = (
@@ -41,7 +44,7 @@ def open_fits(content: bytes, label: str) -> fits.HDUList:
     with parsing(label, "FITS"):
         hdus = fits.open(io.BytesIO(content), lazy_load_hdus=False)
         end = hdus[-1].fileinfo()["datLoc"] + hdus[-1].size
-    if end > len(content) or content[end + -end % 2880 :].strip(b"\0 \r\n"):
+    if end > len(content) or content[end + -end % BLOCK :].strip(b"\0 \r\n"):
         raise InputError(f"{label}: the FITS file is truncated or damaged; copy it again")
     return hdus
 

@@ -1,6 +1,6 @@
 """Which detector and band of an instrument a light curve belongs to."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from telescope_sim.arrays import Integers
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument
-from telescope_sim.instrument.lookup import channel_columns
+from telescope_sim.instrument.lookup import channel_columns, find
 from telescope_sim.missions.ogip.bins import Bins
 from telescope_sim.tables.keywords import header_band
 from telescope_sim.tables.notices import warn
@@ -48,16 +48,6 @@ def split_name(name: str | None, detectors: Sequence[str]) -> tuple[str | None, 
         return name, None
     detector, _, band = name.rpartition(":")
     return detector, band
-
-
-def find(words: Iterable[object], names: Sequence[str]) -> int | None:
-    """The place in `names` of the first word that is among them, whatever its letter case."""
-    places = {name.casefold(): place for place, name in enumerate(names)}
-    places |= {name: place for place, name in enumerate(names)}
-    for word in (str(word).strip() for word in words if word is not None):
-        if (place := places.get(word, places.get(word.casefold()))) is not None:
-            return place
-    return None
 
 
 def named_detector(table: InputTable, name: str | None, detectors: list[str]) -> int:

@@ -11,7 +11,7 @@ from astropy.coordinates import SkyCoord
 
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.errors import InputError
-from telescope_sim.instrument.instrument import Instrument
+from telescope_sim.instrument.instrument import Instrument, dead_times, tolerates
 from telescope_sim.instrument.lookup import instrument_of
 from telescope_sim.missions.ogip.attitude_files import attitude_tables, read_attitude
 from telescope_sim.missions.ogip.attitudes import Attitude
@@ -42,7 +42,6 @@ from telescope_sim.tables.sharing import apply, share
 from telescope_sim.tables.table import InputTable
 from telescope_sim.values import located, quantity
 
-_MOST_WANDER = 0.1  # of the narrowest FWHM
 _LIVE_SHARES = ("FRACEXP", "DEADC", "DTF", "LIVETIME", "ONTIME", "EXPOSURE")
 
 LightCurves = PathLike | Iterable[PathLike | tuple[str, PathLike]] | Mapping[str, PathLike]
@@ -188,9 +187,7 @@ def _covered(rows: dict[str, np.ndarray], track: Attitude, label: str) -> Boolea
 
 def _steady(wander: Floats, instrument: Instrument, label: str) -> Booleans:
     """Whether a source keeps close to a steady track; `wander` is in the telescope's angles."""
-    widths = np.array([aperture.fwhm for aperture in instrument.apertures[0]])
-    shift = np.hypot(wander[:, 0], wander[:, 1]) + np.abs(wander[:, 2]) * widths.max() / 2
-    steady = shift <= _MOST_WANDER * widths.min()
+    steady = tolerates(instrument, np.hypot(wander[:, 0], wander[:, 1]), np.abs(wander[:, 2]))
     if not steady.any():
         raise InputError(f"{label}: the telescope turns unevenly in every bin; use shorter bins")
     warn_left_out(label, ~steady, "bins", "hold a slew or an uneven turn")
@@ -214,8 +211,7 @@ def _arguments(
     counts = rows["counts"]
     counts = counts.astype(np.int64) if np.all(counts == np.rint(counts)) else counts
     errors = _completed(rows["errors"], np.sqrt(np.maximum(counts, 1)))
-    dead_time = np.array([detector.dead_time.to_value(u.s) for detector in instrument.detectors])
-    lost = dead_time[rows["detector"]] * counts * (errors is None)
+    lost = dead_times(instrument)[rows["detector"]] * counts * (errors is None)
     live_time = _completed(rows["live_time"], rows["exposure"] - lost)
     return {
         "instrument": instrument,

@@ -10,7 +10,8 @@ import numpy as np
 from telescope_sim.arrays import Booleans, Integers
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument
-from telescope_sim.missions.ogip.channels import find, named_detector, split_name
+from telescope_sim.instrument.lookup import find, places_of
+from telescope_sim.missions.ogip.channels import named_detector, split_name
 from telescope_sim.tables.notices import listing, note, warn
 from telescope_sim.tables.reading import read_tables
 from telescope_sim.tables.table import InputTable
@@ -36,7 +37,7 @@ def event_detectors(
     if not (groups or table.has("DETECTOR")):
         return np.full(len(table), named_detector(table, name, names)), only_band
     words, index = np.unique(table.text("DETECTOR"), return_inverse=True)
-    places = np.array([-1 if (place := find([word], names)) is None else place for word in words])
+    places = places_of(words, names)
     if groups:
         places[:] = -1
         for detector, members in groups.items():

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.channel import Channel
-from telescope_sim.instrument.instrument import Instrument
+from telescope_sim.instrument.instrument import Instrument, tolerates
 from telescope_sim.missions.ogip.attitudes import Attitude, to_axes, to_rotations
 from telescope_sim.missions.ogip.timing import TIME_TOLERANCE, union
 from telescope_sim.modulation.geometry import attitude_angles
@@ -177,8 +177,7 @@ def _check_agreement(attitude: Attitude, schedule: Schedule, instrument: Instrum
     start = schedule.time.value
     found, _, _ = attitude.motion(start, start + schedule.exposure.value)
     twist, _, shift = np.linalg.norm(found - schedule.axes, axis=2).T
-    widths = np.array([aperture.fwhm for aperture in instrument.apertures[0]])
-    wrong = shift + twist * widths.max() / 2 > 0.1 * widths.min()
+    wrong = ~tolerates(instrument, shift, twist)
     problem = (
         f"{wrong.sum():,} rows, from row {wrong.argmax() + 1}, overlap others that point in "
         "different directions, which one attitude file cannot hold"

@@ -29,7 +29,7 @@ from telescope_sim.sources.spectra import (
 from telescope_sim.sources.variation import LightCurve, TimeFunction, Wave, mean_factor
 from telescope_sim.tables.clocks import Epoch
 from telescope_sim.tables.decoding import PathLike
-from telescope_sim.tables.fitsfiles import table_to_hdu
+from telescope_sim.tables.fitsfiles import BLOCK, table_to_hdu
 from telescope_sim.tables.staging import atomic_file
 from telescope_sim.values import PHOTON_FLUX, located, number, quantity
 
@@ -38,7 +38,6 @@ _CURVE_POINTS = 20_000
 _IMAGE_PIXELS = 129
 _MOST_IMAGE_PIXELS = 1025
 _MOST_SPECTRA = 5000
-_FITS_BLOCK = 2880  # bytes
 
 
 def write_simput(
@@ -187,7 +186,7 @@ def _repeated(hdu: fits.BinTableHDU, rows: int) -> fits.BinTableHDU:
     content = stream.getvalue()[start : start + width + header["PCOUNT"]]
     header["NAXIS2"] = rows
     data = content[:width] * rows + content[width:]
-    padding = bytes(-len(data) % _FITS_BLOCK)
+    padding = bytes(-len(data) % BLOCK)
     return fits.BinTableHDU.fromstring(header.tostring().encode() + data + padding)
 
 
