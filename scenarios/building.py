@@ -100,6 +100,8 @@ class Builder:
         sources = _each(table.source, "sky.source", self._source)
         if table.catalog is not None:
             sources = [*self._catalog(table), *sources]
+        elif table.default_flux is not None:
+            raise InputError("sky: default_flux is for a file; name it as the catalog")
         populations = _each(table.population, "sky.population", partial(self._call, sim.Population))
         if table.flux_factor != 1:
             sources = [replace(source, flux=source.flux * table.flux_factor) for source in sources]

@@ -17,7 +17,7 @@ GOALS = ("sensitivity", "flux", "position")
 MOST_EXPOSURES = 2000
 _USUAL_EXPOSURES = 400
 _USUAL_ROUNDS = 100
-_KEYS = (
+OPTIMIZE_KEYS = (
     *("goal", "sources", "duration", "pointings", "rolls", "widths", "rounds"),
     *("slew_speed", "settle_time", "overhead", "slats"),
 )
@@ -55,7 +55,7 @@ class Plan:
     def of(cls, scenario: Scenario) -> Self:
         table = scenario.settings.get("optimize", {})
         with located(scenario.name), located("optimize"):
-            check_keys(table, list(_KEYS))
+            check_keys(table, list(OPTIMIZE_KEYS))
             goal = str(table.get("goal", GOALS[0])).lower()
             if goal not in GOALS:
                 raise InputError(f"unknown goal {table['goal']!r}; {suggest(goal, GOALS)}")

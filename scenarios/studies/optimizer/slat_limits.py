@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from scenarios.scenario import Scenario
+from scenarios.studies.optimizer.plan import OPTIMIZE_KEYS
 from telescope_sim import InputError, Instrument, PointSource, Slats
 from telescope_sim.arrays import Floats
 from telescope_sim.instrument.detector import leaks
@@ -53,7 +54,9 @@ class SlatLimits:
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
         table, instrument = scenario.settings.get("optimize", {}), scenario.instrument
-        table = table.get("slats", {}) if isinstance(table, dict) else table
+        with located(scenario.name), located("optimize"):
+            check_keys(table, list(OPTIMIZE_KEYS))
+        table = table.get("slats", {})
         with located(scenario.name), located("optimize.slats"):
             check_keys(table, ["mass", "height", *_DEFAULTS, "flux", "location"])
             if missing := [key for key in ("mass", "height") if key not in table]:

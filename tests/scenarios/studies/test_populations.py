@@ -96,6 +96,8 @@ def test_of_a_catalogue_of_positions_what_is_in_view_is_shown(slatscope):
     scenario.write("all.toml")
     with pytest.raises(InputError, match=r"or set sky\.default_flux"):
         scenario.with_settings({"sky.default_flux": None})
+    with pytest.raises(InputError, match="default_flux is for a file"):
+        scenario.with_settings({"sky.catalog": None})
     printed = slatscope("forecast", "all.toml").out
     assert "near" in printed
     assert "far" not in printed

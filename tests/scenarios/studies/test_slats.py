@@ -50,6 +50,7 @@ def test_the_choice_is_the_most_sensitive_that_meets_every_limit(scenario, slats
     [
         ({"optimize.slats.mass": "2 kg"}, "the lightest design weighs .* allow more mass"),
         ({"optimize.slats.height": None}, "'height' is missing"),
+        ({"optimize.designs": 3}, "optimize: unknown key 'designs'"),
         ({"instrument": "hxmt-he"}, "no detector has 'slats' with a material"),
         ({"instrument.detector.A.slats.thickness": "0.2 mm"}, "give them like slats"),
     ],
