@@ -2,7 +2,7 @@
 
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -20,6 +20,7 @@ from scenarios.cli.common import (
 if TYPE_CHECKING:
     from scenarios import Scenario
 
+_COLUMNS = ("before", "after")
 _GOALS = {
     "flux": {"goal": "Worst flux error, as a share of the flux"},
     "position": {"goal": "Worst rms position error (deg)"},
@@ -30,7 +31,6 @@ _FIGURES = {
     "resolution_deg": "Least resolvable separation (deg)",
     "ambiguity": "Ambiguity (1 is degenerate)",
 }
-_SLAT_FILES = ("designs.ecsv", "instrument.toml")
 _OF_SLATS = {
     "height": "Height (mm)",
     "thickness": "Thickness (mm)",
@@ -54,37 +54,36 @@ def optimize(
     overwrite: Overwrite = False,
 ) -> None:
     """Choose a scenario's pointings and rolls, or its slats, and write a scenario with them."""
+    loaded = load_scenario(scenario, settings)
+    table = loaded.settings.get("optimize")
+    keys = table.keys() if isinstance(table, dict) else set()
+    files = ["scenario.toml", "summary.json", "overview.png"]
+    files.append("designs.ecsv" if "slats" in keys else "schedule.ecsv")
+    if keys & {"slats", "widths"}:
+        files.append("instrument.toml")
+    directory = output_directory(
+        out, f"{loaded.name}-optimized", overwrite=overwrite, results=files
+    )
+    (_optimize_slats if "slats" in keys else _optimize_schedule)(loaded, seed, directory, overwrite)
+
+
+def _optimize_schedule(
+    scenario: "Scenario", seed: int | None, directory: Path, overwrite: bool
+) -> None:
     import scenarios
 
-    loaded = load_scenario(scenario, settings)
-    name = f"{loaded.name}-optimized"
-    for file in ("scenario.toml", "schedule.ecsv", "summary.json", "overview.png"):
-        directory = output_directory(out, name, overwrite=overwrite, results=file)
-    if isinstance(table := loaded.settings.get("optimize"), dict) and "slats" in table:
-        _optimize_slats(
-            loaded,
-            seed,
-            output_directory(out, name, overwrite=overwrite, results=_SLAT_FILES),
-            overwrite,
-        )
-        return
     with scenarios.progress_bar("Optimising") as progress:
-        optimum = scenarios.optimize(loaded, seed=seed, progress=progress)
+        optimum = scenarios.optimize(scenario, seed=seed, progress=progress)
         optimum.write(directory, overwrite=overwrite)
-
-    summary, columns = optimum.summary, ("before", "after")
+    summary = optimum.summary
     slews = f"; slews take {summary['overhead']:.1%} of the time" * (summary["overhead"] > 0)
     typer.echo(f"{repr(optimum)[1:-1]}{slews}\n")
-    figures = (_GOALS.get(summary["goal"], {}) | _FIGURES).items()
-    rows = [[text, *(f"{summary[when][key]:.4g}" for when in columns)] for key, text in figures]
-    for old, new in zip(loaded.instrument.detectors, optimum.instrument.detectors, strict=True):
+    rows = _rows(summary, _GOALS.get(summary["goal"], {}) | _FIGURES, ".4g")
+    for old, new in zip(scenario.instrument.detectors, optimum.instrument.detectors, strict=True):
         if old != new:
             widths = ("{:g} x {:g}".format(*each.fwhm.value) for each in (old, new))  # type: ignore[union-attr]
             rows.append([f"FWHM of {old.name} (deg)", *widths])
-    print_rows(["", *columns], rows)
-    typer.echo()
-    for warning in optimum.warnings:
-        print_warning(warning)
+    _print_comparison(rows, optimum.warnings)
     path = shlex.quote(str(directory / "scenario.toml"))
     typer.echo(f"Wrote {directory}. Try it with: slatscope run {path}")
 
@@ -97,17 +96,26 @@ def _optimize_slats(
     with scenarios.progress_bar("Designs") as progress:
         trade = scenarios.optimize_slats(scenario, seed=seed, progress=progress)
         trade.write(directory, overwrite=overwrite)
-    summary, columns = trade.summary, ("before", "after")
+    summary = trade.summary
     figures = _OF_SLATS | {"pos_err": f"68% radius at {summary['flux']:.3g} photons/cm2/s (deg)"}
     typer.echo(f"{repr(trade)[1:-1]}, {trade.designs['FRONT'].sum()} on the front\n")
-    rows = [
-        [text, *(f"{summary[when][key]:.3g}" for when in columns)] for key, text in figures.items()
-    ]
-    print_rows(["", *columns], rows)
-    typer.echo()
-    for warning in trade.warnings:
-        print_warning(warning)
+    _print_comparison(_rows(summary, figures, ".3g"), trade.warnings)
     path = shlex.quote(str(directory / "scenario.toml"))
     typer.echo(
         f"Wrote {directory}; the front is overview.png. Go on with: slatscope forecast {path}"
     )
+
+
+def _rows(summary: dict[str, Any], figures: dict[str, str], style: str) -> list[list[str]]:
+    """Return the title of each of the `figures`, and its value before and after."""
+    return [
+        [title, *(format(summary[when][key], style) for when in _COLUMNS)]
+        for key, title in figures.items()
+    ]
+
+
+def _print_comparison(rows: list[list[str]], warnings: tuple[str, ...]) -> None:
+    print_rows(["", *_COLUMNS], rows)
+    typer.echo()
+    for warning in warnings:
+        print_warning(warning)

@@ -81,6 +81,19 @@ def test_positions_call_for_narrower_slats(slatscope, small, tmp_path):
     assert "--overwrite" in slatscope("optimize", "s.toml", "--out", "best").err
 
 
+def test_an_instrument_file_in_the_way_is_refused_before_the_search(
+    slatscope, small_file, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(
+        "scenarios.studies.optimizer.exchange.Exchange.run", lambda *_: pytest.fail("it searched")
+    )
+    (tmp_path / "instrument.toml").touch()
+    widths = 'optimize.widths=["0.5 deg", "2 deg"]'
+    error = slatscope("optimize", small_file, "--set", widths, "--out", tmp_path).err
+    assert "instrument.toml" in error
+    assert "--overwrite" in error
+
+
 def test_the_seed_decides_the_result(small):
     scenario = small.with_settings({"optimize": {"pointings": 8, "rounds": 2}})
     first, again, other = (optimize(scenario, seed=seed).schedule.axes for seed in (0, 0, 1))
