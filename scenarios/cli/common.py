@@ -34,7 +34,7 @@ Method = Annotated[
         "--method",
         metavar="NAME",
         help="direct-demodulation, model, paper, gauss-seidel, richardson-lucy, correlation or "
-        "maximum-entropy. [default: direct-demodulation]",
+        "maximum-entropy. [default: a scenario's own, or else direct-demodulation]",
     ),
 ]
 Iterations = Annotated[
@@ -42,7 +42,8 @@ Iterations = Annotated[
     typer.Option(
         "--iterations",
         metavar="N",
-        help="The most iterations of the method. [default: until it converges]",
+        help="The most iterations of the method. [default: a scenario's own, or else until it "
+        "converges]",
     ),
 ]
 Trace = Annotated[bool, typer.Option("--trace", help="Print what the source search tried.")]
