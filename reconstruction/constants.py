@@ -90,7 +90,7 @@ TAIL_FREEDOM = 4
 #: The scale of the half-normal prior on a source's rms. X-ray binaries have 10 to 40%.
 USUAL_FLICKER = 0.25
 #: A rise is flicker if that gives it with this probability: about 1% for the few sources of a field
-#: that are bright enough to show theirs (`restless`).
+#: that are bright enough to show theirs (`no-event`).
 FLICKER_CHANCE = 3e-3
 
 # ---- A wrong response

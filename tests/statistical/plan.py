@@ -36,7 +36,7 @@ SCENES = {
     # Twenty of these only just show errors that leave confusion out.
     "plane-crowded": 40,
     "burst": _FEWEST,
-    "restless": 60,
+    "no-event": 60,
     "galactic-center": _FEWEST,
     "galactic-center-catalog": 30,
 }

@@ -15,7 +15,7 @@ from tests.statistical.plan import CONFIDENCE, MISS, SCENES
 
 WITH_ERRORS = ["isolated", "few-counts", "outside"]
 WITH_POINTS = [*WITH_ERRORS, "crowded", "steady", "step", "flare", "wave", "response"]
-_WITHOUT_FALSE = "sparse", "plane-crowded", "galactic-center-catalog", "burst", "restless"
+_WITHOUT_FALSE = "sparse", "plane-crowded", "galactic-center-catalog", "burst", "no-event"
 WITH_FALSE = [name for name in SCENES if name not in _WITHOUT_FALSE]
 FALSE = "trials with a false source"
 PULLS = "rms of flux pulls by FLUX_ERR_STAT"
@@ -69,7 +69,7 @@ def test_a_false_source_in_a_third_of_trials(own, failed, experiment):
     assert FALSE in failed()
 
 
-@pytest.mark.parametrize("experiment", ["blank", "step", "flare", "restless"])
+@pytest.mark.parametrize("experiment", ["blank", "step", "flare", "no-event"])
 def test_a_false_event_in_a_third_of_trials(own, failed, experiment):
     own.trials["FALSE_EVENTS"] = struck(own.trials, experiment)
     assert "trials with a false event" in failed()

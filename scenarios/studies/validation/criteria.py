@@ -262,7 +262,7 @@ CRITERIA = {
         Criterion("the same with the bursts", _either_found, least=0.95),
         *_EVENT_MEASURED,
     ),
-    "restless": (_NO_EVENT,),
+    "no-event": (_NO_EVENT,),
     "galactic-center": (
         Criterion(
             "unflagged entries off by over 4 errors", _unflagged_far_off, most=_FAR_BY_CHANCE

@@ -69,7 +69,7 @@ def transient_field(rng: Generator) -> Scene:
     return _with_event(field, source, shape, rng)
 
 
-def restless_field(rng: Generator) -> Scene:
+def field_without_event(rng: Generator) -> Scene:
     """One or two scans with no event, but two flares of the background, and flicker everywhere.
 
     A flare lasts 10 to 300 bins and peaks at 1.5 to 10 times the background. Each source has red

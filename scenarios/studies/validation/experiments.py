@@ -108,7 +108,7 @@ EXPERIMENTS: Mapping[str, Experiment] = {
     **PLANE_FIELDS,
     "burst": Experiment(events.burst_field, 140, 1, 24),
     "transient": Experiment(events.transient_field, 60, 1, 25),
-    "restless": Experiment(events.restless_field, 100, 1, 26),
+    "no-event": Experiment(events.field_without_event, 100, 1, 26),
     "galactic-center": Experiment(scenes.galactic_center, 100, 1, 21),
     "galactic-center-catalog": Experiment(scenes.known_galactic_center, 100, 1, 22),
 }
