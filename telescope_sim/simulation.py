@@ -18,7 +18,7 @@ from telescope_sim.observation import Observation
 from telescope_sim.schedule.limits import check_rows
 from telescope_sim.schedule.schedule import Schedule
 from telescope_sim.schedule.turns import turn
-from telescope_sim.sky.sky import Sky, glows, is_drawn
+from telescope_sim.sky.sky import Sky, diffuse_spectra, is_drawn
 from telescope_sim.sources.population import Population, draw_sources, reference_flux
 from telescope_sim.sources.red_noise import drawn, is_random
 from telescope_sim.sources.shapes import PointSource, Source, as_points
@@ -205,13 +205,14 @@ class Simulation:
         for_points = replace(response, tolerance=_STEP_FOR_POINTS)
         for_shapes = replace(response, tolerance=_STEP_FOR_SHAPES)
 
-        arrivals, tints = self._uniform_arrivals.copy(), cache(partial(colors, self.instrument))
+        arrivals = self._uniform_arrivals.copy()
+        weights = cache(partial(spectral_weights, self.instrument))
         for sources in _alike(self.sky.sources):
             fluxes = [source.photon_flux(self._bands) for source in sources]
             points = as_points(sources, fluxes, _SHAPE_SPACING * response.narrowest)
             model = for_points if isinstance(sources[0], PointSource) else for_shapes
             counts = model.project(*points).reshape(arrivals.shape)
-            arrivals += counts * np.outer(self._variation(sources[0]), tints(sources[0].spectrum))
+            arrivals += counts * np.outer(self._variation(sources[0]), weights(sources[0].spectrum))
         if arrivals.max() > _MOST_COUNTS:
             raise InputError(
                 f"{arrivals.max():.1e} counts in one row are too many; check the units"
@@ -220,21 +221,21 @@ class Simulation:
 
     @cached_property
     def _uniform_arrivals(self) -> Floats:
-        """Mean events from the detector background and the diffuse glow."""
+        """Mean events from the detector background and the uniform diffuse emission."""
         schedule, shape = self.schedule, (len(self.schedule), -1)
         with located("background"):
             factor = _mean_over(schedule, self.background)
         if schedule.background_factor is not None:
             factor = factor * schedule.background_factor
         arrivals = self._blank.nominal_background.reshape(shape) * factor[:, np.newaxis]
-        return arrivals + self._blank.live_time.reshape(shape) * self._glow_rates()
+        return arrivals + self._blank.live_time.reshape(shape) * self._diffuse_rates()
 
-    def _glow_rates(self) -> Floats:
-        """Counts/s in each channel from the diffuse glow and the cosmic background."""
+    def _diffuse_rates(self) -> Floats:
+        """Counts/s in each channel from the diffuse emission and the cosmic background."""
         channels, rates = self.instrument.channels, np.zeros(len(self.instrument.channels))
         if self._bands:
-            for intensity, spectrum in glows(self.sky, self._bands):
-                rates += [intensity * each.glow_rate(spectrum) for each in channels]
+            for intensity, spectrum in diffuse_spectra(self.sky, self._bands):
+                rates += [intensity * each.diffuse_rate(spectrum) for each in channels]
         elif self.sky.diffuse > 0:
             rates += [self.sky.diffuse.value * e.effective_area * e.solid_angle for e in channels]
         return rates
@@ -282,7 +283,7 @@ def mean_observation(simulation: Simulation) -> Observation:
     return simulation._blank.with_counts(simulation.expected)
 
 
-def colors(instrument: Instrument, spectrum: Spectrum) -> Floats:
+def spectral_weights(instrument: Instrument, spectrum: Spectrum) -> Floats:
     """For each channel, the counts per effective area from one photon over all bands."""
     if not instrument.bands:
         return np.ones(len(instrument.channels))

@@ -81,8 +81,8 @@ class Channel:
         edges, area = self.area_by_energy
         return float(spectrum.photons(edges) @ area)
 
-    def glow_rate(self, spectrum: Spectrum) -> float:
-        """Counts/s from an even sky, if ``spectrum.photons`` are in photons/cm2/s/sr."""
+    def diffuse_rate(self, spectrum: Spectrum) -> float:
+        """Counts/s from a uniform sky, if ``spectrum.photons`` are in photons/cm2/s/sr."""
         edges, area = self.area_by_energy
         return float(spectrum.photons(edges) @ (area * self.solid_angle_by_energy))
 

@@ -58,7 +58,7 @@ def _row(channel: Channel) -> dict[str, object]:
 
 
 def _cosmic_rate(channel: Channel) -> float:
-    return channel.glow_rate(COSMIC_BACKGROUND) if channel.band else 0.0
+    return channel.diffuse_rate(COSMIC_BACKGROUND) if channel.band else 0.0
 
 
 def _leaked_rate(channel: Channel) -> float:

@@ -30,15 +30,15 @@ INTENSITY = PHOTON_FLUX / u.sr
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sky:
-    """Sources, and a glow that is the same everywhere.
+    """Sources, and diffuse emission that is the same everywhere.
 
     Parameters
     ----------
     sources : sequence of PointSource, GaussianSource, DiskSource, RingSource or ImageSource
     diffuse : Quantity, optional
-        Intensity of the glow, in photons/cm2/s/sr or the like, over all bands of the instrument.
+        Its intensity, in photons/cm2/s/sr or the like, over all bands of the instrument.
     diffuse_spectrum : Spectrum, optional
-        Of that glow; by default the Crab's.
+        Its spectrum; by default the Crab's.
     cosmic_background : bool
         Whether the cosmic X-ray background shines as well, as Gruber et al. (1999) measured it.
     populations : sequence of Population
@@ -116,7 +116,7 @@ class Sky:
         from telescope_sim.missions.simput.writing import write_simput
 
         if self.diffuse.value or self.cosmic_background:
-            message = f"{path}: the sky's diffuse glow is no source, and is left out"
+            message = f"{path}: the sky's diffuse emission is no source, and is left out"
             warnings.warn(message, stacklevel=2)
         if is_drawn(self):
             remedy = "write the sky of Simulation.realized to have one draw of them"
@@ -174,7 +174,7 @@ def is_drawn(sky: Sky) -> bool:
     return bool(sky.populations) or any(is_random(source.variability) for source in sky.sources)
 
 
-def glows(sky: Sky, bands: Sequence[EnergyRange]) -> list[tuple[float, Spectrum]]:
+def diffuse_spectra(sky: Sky, bands: Sequence[EnergyRange]) -> list[tuple[float, Spectrum]]:
     """The spectra that fill the sky, each after the factor that makes it photons/cm2/s/sr."""
     found: list[tuple[float, Spectrum]] = [(1.0, COSMIC_BACKGROUND)] * sky.cosmic_background
     if sky.diffuse > 0:

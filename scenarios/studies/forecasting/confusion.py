@@ -9,7 +9,7 @@ from scenarios.studies.forecasting.fisher import Fisher
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.tiles import tile_points
-from telescope_sim.simulation import colors
+from telescope_sim.simulation import spectral_weights
 from telescope_sim.sources.population import brightest_flux, density_above_unit_flux
 from telescope_sim.sources.spectra import Spectrum
 
@@ -23,7 +23,9 @@ def beam_area(fisher: Fisher, place: Floats, spectrum: Spectrum) -> float:
     The beam is the flux that a fit finds at `place`, with the background free, for each unit of
     flux that lies elsewhere.
     """
-    tint = colors(fisher.simulation.instrument, spectrum)[fisher.observation.channel_index]
+    tint = spectral_weights(fisher.simulation.instrument, spectrum)[
+        fisher.observation.channel_index
+    ]
     response = fisher.response.with_weight(fisher.response.weight * tint)
     column, background = response.columns(place).toarray()[:, 0], fisher.background
     own = background.power(2).T @ fisher.weights

@@ -18,7 +18,7 @@ from telescope_sim import BackgroundSpectrum, Sky
 from telescope_sim.arrays import Floats
 from telescope_sim.instrument.background import counts_per_area
 from telescope_sim.instrument.channel import Channel
-from telescope_sim.sky.sky import glows
+from telescope_sim.sky.sky import diffuse_spectra
 from telescope_sim.sources.spectra import (
     ENERGY_FLUX,
     EnergyRange,
@@ -52,7 +52,7 @@ class _Bins:
         if isinstance(detector.background, BackgroundSpectrum):
             own = counts_per_area(detector.background, detector.crystal, edges)
         rate = own * detector.area.value
-        for scale, spectrum in glows(sky, bands):
+        for scale, spectrum in diffuse_spectra(sky, bands):
             rate += area @ (scale * spectrum.photons(true) * channel.solid_angle_by_energy)
         # With no background at all, the count of photons sets the limit whatever the shares.
         rate = np.maximum(rate, 1e-12 * rate.max()) if rate.any() else np.diff(edges)

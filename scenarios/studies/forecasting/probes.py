@@ -17,7 +17,7 @@ from scenarios.studies.forecasting.fisher import (
     source_variances,
 )
 from telescope_sim.arrays import Floats
-from telescope_sim.simulation import colors
+from telescope_sim.simulation import spectral_weights
 from telescope_sim.sources.spectra import CRAB_SPECTRUM, Spectrum
 
 # The median error of position is taken over so many of the places. It varies little among them.
@@ -55,7 +55,7 @@ class Probes:
         flux in each band and two for the position. It has to pass the search's own threshold.
         """
         fisher, columns = self.fisher, self._columns
-        tint = colors(fisher.simulation.instrument, spectrum)
+        tint = spectral_weights(fisher.simulation.instrument, spectrum)
         rows, place = (
             columns.indices,
             np.repeat(np.arange(columns.shape[1]), np.diff(columns.indptr)),

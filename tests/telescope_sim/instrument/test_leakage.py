@@ -49,10 +49,10 @@ def test_an_even_sky_gives_the_counts_of_photons_traced_from_all_over_it(detecto
     cells = 4 * np.prod(fwhm * steps) * np.cosh(p) * np.cosh(q) / (1 + x**2 + y**2) ** 1.5
     angles = np.arctan([x, y]) * u.rad
     traced = trace_photons(detector, *angles, energy=160 * u.keV, photons=1500).value
-    counted = at(detector, 160).glow_rate(PowerLaw(0)) / 0.02
+    counted = at(detector, 160).diffuse_rate(PowerLaw(0)) / 0.02
     # Few photons pass the shield, so their count is good to about 2%.
     assert counted == pytest.approx((traced * cells).sum(), rel=0.06 if detector.shield else 0.02)
-    assert counted > 1.5 * at(detector, 30).glow_rate(PowerLaw(0)) / 0.02
+    assert counted > 1.5 * at(detector, 30).diffuse_rate(PowerLaw(0)) / 0.02
 
 
 def test_leakage_beyond_the_table_is_named():
