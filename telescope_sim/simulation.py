@@ -32,7 +32,7 @@ _SHAPE_SPACING = 0.04
 _STEP_FOR_POINTS = 0.005
 _STEP_FOR_SHAPES = 0.03
 
-_MOST_COUNTS = 1e15
+_MOST_COUNTS = 1e15  # Floats hold whole numbers exactly only up to 9e15.
 
 
 def simulate(
@@ -131,8 +131,15 @@ class Simulation:
     def realized(self, seed: int | np.random.SeedSequence) -> "Simulation":
         """The simulation with the populations and the red noise that ``draw(seed)`` observes.
 
-        The sources of populations that are in view follow the sky's own. If nothing but the counts
-        is random, this is the simulation itself.
+        Parameters
+        ----------
+        seed : int or numpy.random.SeedSequence
+
+        Returns
+        -------
+        Simulation
+            Its sky lists the given sources, and then those of each population that are in view.
+            If the sky and the background have nothing random, it is this simulation itself.
         """
         if not (is_drawn(self.sky) or is_random(self.background)):
             return self

@@ -26,7 +26,7 @@ def draw_events(
     chance = rng.random(rate.shape)
 
     mean = rate * exposure * live_fraction(rate, dead_time)
-    margin = 10 * np.sqrt(mean) + 20
+    margin = 10 * np.sqrt(mean) + 20  # Ten sigma, and room for the long tail of a small mean.
     reached, missed = np.floor(np.maximum(mean - margin, 0)), np.ceil(mean + margin)
     while np.any(missed - reached > 1):
         events = np.ceil((reached + missed) / 2)

@@ -62,9 +62,11 @@ class Schedule:
     background_factor : array, shape (n,), optional
         A factor on the detector background in each exposure, as `in_orbit` sets it.
     mjdref : float, optional
-        The Modified Julian Date, in TT, of time 0. Files that tell it keep it.
+        The Modified Julian Date, in TT, of time 0. `write` saves it, and `read` takes it from a
+        file that has an MJDREF or dates.
     folded : bool
-        Whether each exposure is the sum of many at other times, as `survey` can make them.
+        Whether each exposure is the sum of many at other times, as `survey` makes them with
+        `fold`. A CSV file does not keep this.
     """
 
     time: u.Quantity
@@ -399,7 +401,15 @@ class Schedule:
         return self._with_axes(turn(tilts) @ self.axes, self.frame)
 
     def repeat(self, count: int, *, every: u.Quantity) -> Self:
-        """The same exposures `count` times in all, starting once in `every`."""
+        """The same exposures several times over.
+
+        Parameters
+        ----------
+        count : int
+            How many times in all, the first included.
+        every : Quantity
+            The time from one start to the next, which is at least the length of the schedule.
+        """
         count, length = whole_number(count, "count", at_least=1), len(self)
         check_rows(count * length, "exposures", "repeat them less often")
         span = (self.time + self.exposure).max() - self.time.min()

@@ -132,7 +132,8 @@ class Sky:
         """The flux in each pixel of `grid`, in photons/cm2/s, shape (ny, nx).
 
         `fluxes`, one for each source, replace the steady fluxes in the sources' own bands. The
-        cosmic background is left out: an image takes it for background.
+        cosmic background is left out, since an image takes it for background; so are populations,
+        which have no sources until `Simulation.realized` draws them.
         """
         if fluxes is None:
             fluxes = [source.photon_flux() for source in self.sources] * PHOTON_FLUX

@@ -13,9 +13,8 @@ from telescope_sim.tables.frames import frame_of
 
 _SYSTEMS = {"GLON": "galactic", "SLON": "supergalactic", "ELON": "ecliptic", "RA": ""}
 _CYLINDRICAL = ("CAR", "CEA", "CYP", "MER")
-_WIDEST_SAMPLE = (
-    0.5  # deg; over this width, the area at the middle is right to 3 parts in a million
-)
+# Over this width, in degrees, the area at the middle is right to 3 parts in a million.
+_WIDEST_SAMPLE = 0.5
 _STEP = 1e-3  # of a pixel, for the derivatives of a direction
 _SAMPLES_AT_ONCE = 500_000
 

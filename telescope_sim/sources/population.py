@@ -32,14 +32,14 @@ class Population:
     count : float
         The mean number over the whole sky that are brighter than `flux`.
     flux : Quantity
-        In any unit that `PointSource` takes.
+        The flux to which `count` refers, in any unit that `PointSource` takes.
     slope : float
         Above 0 and below 2: 1.5 for sources that fill space evenly.
     faintest, brightest : Quantity, optional
         The range that is drawn, in the unit of `flux`; by default all from `flux` upward.
     scale_height : Quantity, optional
-        The density falls as ``exp(-|sin b| / scale_height)`` with the Galactic latitude b. By
-        default it is even.
+        The density falls as ``exp(-|sin b| / scale_height)`` with the Galactic latitude b,
+        where this angle is taken in radians. By default the sources are isotropic.
     name : str
         The sources are called by it, with a number.
     band, spectrum, variability

@@ -29,7 +29,7 @@ class RedNoise(Variation):
     Parameters
     ----------
     rms : float
-        The standard deviation of the factor.
+        The fractional rms: the standard deviation of the factor.
     timescale : Quantity
         The time in which the correlation of the logarithm falls by e.
     seed : int, optional

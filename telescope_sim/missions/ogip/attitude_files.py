@@ -22,7 +22,7 @@ from telescope_sim.tables.reading import read_tables
 from telescope_sim.tables.table import InputTable
 from telescope_sim.values import located
 
-_GAP_IN_STEPS = 3
+_GAP_IN_STEPS = 3  # So two missing samples in a row are bridged, and more are a gap.
 _AGREEMENT = np.radians(0.05)  # A twentieth of the narrowest collimators, and above any rounding.
 _VECTOR = ("Q1", "Q2", "Q3")
 _POSITIONS = ("RA", "GLON", "ELON", "SGL")

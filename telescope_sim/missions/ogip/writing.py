@@ -169,6 +169,7 @@ def _attitude(schedule: Schedule, span: tuple[float, float]) -> Attitude:
     times[[0, -1]] = span
     phase = (times - start[row]) / width[row] - 0.5
     rotations = Rotation.from_rotvec(phase[:, None] * sweep[row]) * middle[row]
+    # Samples within an exposure are half its length apart, so any longer step is a gap.
     return Attitude(times, rotations, float(f"{0.51 * width.max():.4g}"))
 
 
