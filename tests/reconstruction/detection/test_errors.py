@@ -8,9 +8,11 @@ from astropy.table import vstack
 from scipy import integrate
 
 from reconstruction import Imager, reconstruct
-from reconstruction.detection import search
+from reconstruction.detection import measurements, search
 from reconstruction.detection.confusion import _sample
+from reconstruction.model.points import Points
 from telescope_sim import Instrument, PointSource, Schedule, Wave
+from telescope_sim.modulation.geometry import unit_vectors
 from telescope_sim.values import PHOTON_FLUX
 
 
@@ -86,3 +88,16 @@ def test_a_search_past_its_budget_returns_its_best_and_says_so(field, monkeypatc
     assert result.sources["FLUX"].value == pytest.approx([0.3], rel=0.02)
     assert not result.summary["fit"]["good"]
     assert any("budget" in warning for warning in result.warnings)
+
+
+def test_the_flux_that_an_unlisted_peak_seems_to_have_does_not_matter(field, monkeypatch):
+    observation = field.simulation((1.2, 0.7, 0.03)).draw(0)
+    fluxes = []
+    for seeming in (1e-3, 1e12):
+
+        def peak(fit, peaks, least, seeming=seeming):
+            return Points.at(unit_vectors(field.at(-1.5, -1)), np.array([seeming])), np.array([least])
+
+        monkeypatch.setattr(measurements, "independent_peaks", peak)
+        fluxes.append(reconstruct(observation, method="model").sources["FLUX"].value)
+    assert fluxes[1] == pytest.approx(fluxes[0], rel=1e-9)

@@ -195,3 +195,14 @@ def test_flicker_is_no_event(field, timescale):
     result = reconstruct(field.simulation(source, OTHER, **setup).draw(0), method="model")
     assert "variable" in entry(field, result)["FLAGS"]
     assert not len(result.transients)
+
+
+@pytest.mark.parametrize(("errors", "is_credited"), [(6, True), (60, False)])
+def test_a_burst_is_credited_to_a_source_that_confusion_has_displaced(field, errors, is_credited):
+    setup, steady = {"instrument": Instrument(SLATS), "schedule": scan(field)}, (*PLACE, FLUX)
+    alone = reconstruct(field.simulation(steady, **setup).draw(0), method="model")
+    place = PLACE[0] + errors * entry(field, alone)["POS_ERR_STAT"].to_value("deg"), PLACE[1]
+    burst = passing(field, place, 10, when_nearest(field, setup["schedule"], place), 20)
+    result = reconstruct(field.simulation(burst, steady, **setup).draw(0), method="model")
+    (found,) = result.transients
+    assert found["SOURCE"] == (entry(field, result)["NAME"] if is_credited else "")
