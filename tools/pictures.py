@@ -43,15 +43,19 @@ def renew(names: list[str]) -> None:
     """Run each command that some pictures need once, and keep those."""
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         for name in names:
-            (IMAGES / f"{name}.png").write_bytes(compact(_drawn(name).read_bytes()))
+            drawn = _schedule() if name == "schedule" else _from_command(name)
+            (IMAGES / f"{name}.png").write_bytes(compact(drawn.read_bytes()))
 
 
-def _drawn(name: str) -> Path:
-    if name == "schedule":
-        figure = Figure(figsize=(6.5, 5), layout="constrained")
-        Scenario.load("hxmt-scan").schedule.plot(figure.subplots())
-        figure.savefig("schedule.png")
-        return Path("schedule.png")
+def _schedule() -> Path:
+    """Draw the one picture that no command makes."""
+    figure = Figure(figsize=(6.5, 5), layout="constrained")
+    Scenario.load("hxmt-scan").schedule.plot(figure.subplots())
+    figure.savefig("schedule.png")
+    return Path("schedule.png")
+
+
+def _from_command(name: str) -> Path:
     command, file = PICTURES[name]
     out = Path(command.replace(" ", "") + ".png" * (not file))
     if not out.exists() and main([*command.split(), "--out", str(out)]):

@@ -55,6 +55,8 @@ class Matrix:
 
     def forward_many(self, images: Floats) -> Floats:
         """Return ``P f`` for each column of `images`."""
+        # A modulation matrix, which has pieces, takes a block at once. To a user's ``matvec``
+        # SciPy would hand each column with two axes, which few expect.
         if self.stored or hasattr(self.source, "pieces"):
             return self.source @ images
         return np.column_stack([self.forward(image) for image in np.ascontiguousarray(images.T)])

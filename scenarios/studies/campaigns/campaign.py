@@ -204,13 +204,18 @@ class Campaign:
         low, high = self.summary["false_rate_low"], self.summary["false_rate_high"]
         title = f"{repr(self)[1:-1]} ({low:.1%} to {high:.1%})"
         tables = ["trials", "statistics", "false_sources"]
-        figures = {"overview.png": lambda: overview(self.statistics, title)}
-        if is_blank := not (self.statistics["FORECAST_SIGNIFICANCE"] > 0).any():
-            figures["overview.png"] = lambda: false_overview(self.false_sources, title)
+        figures = {}
         if self.scenario.sky.populations:
             tables += ["population", "completeness"]
-            for name in ["completeness.png", *["overview.png"] * is_blank]:
-                figures[name] = lambda: population_overview(self.completeness, self.summary, title)
+            figures["completeness.png"] = lambda: population_overview(
+                self.completeness, self.summary, title
+            )
+        if (self.statistics["FORECAST_SIGNIFICANCE"] > 0).any():
+            figures["overview.png"] = lambda: overview(self.statistics, title)
+        else:
+            figures["overview.png"] = figures.get(
+                "completeness.png", lambda: false_overview(self.false_sources, title)
+            )
         with result_directory(directory, figures, overwrite=overwrite, stale=RESULT_FILES) as stage:
             for name in tables:
                 write_versioned(getattr(self, name), stage / f"{name}.ecsv")
