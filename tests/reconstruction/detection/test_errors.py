@@ -92,12 +92,9 @@ def test_a_search_past_its_budget_returns_its_best_and_says_so(field, monkeypatc
 
 def test_the_flux_that_an_unlisted_peak_seems_to_have_does_not_matter(field, monkeypatch):
     observation = field.simulation((1.2, 0.7, 0.03)).draw(0)
-    fluxes = []
+    place, fluxes = unit_vectors(field.at(-1.5, -1)), []
     for seeming in (1e-3, 1e12):
-
-        def peak(fit, peaks, least, seeming=seeming):
-            return Points.at(unit_vectors(field.at(-1.5, -1)), np.array([seeming])), np.array([least])
-
-        monkeypatch.setattr(measurements, "independent_peaks", peak)
+        peaks = Points.at(place, np.array([seeming])), np.ones(1)
+        monkeypatch.setattr(measurements, "independent_peaks", lambda *_, peaks=peaks: peaks)
         fluxes.append(reconstruct(observation, method="model").sources["FLUX"].value)
     assert fluxes[1] == pytest.approx(fluxes[0], rel=1e-9)
