@@ -113,7 +113,7 @@ class Result:
     def maps(self) -> Mapping[str, u.Quantity]:
         """Maps on the grid of the image, by name.
 
-        SIGNIFICANCE (sigma), SENSITIVITY (the flux of 5 sigma; NaN where nothing was seen),
+        SIGNIFICANCE (sigma), SENSITIVITY (the 5 sigma flux; NaN where nothing was seen),
         EXPOSURE (cm2 s), CORRELATION (Li & Wu's c*), DIFFUSE (the smooth part of the image) and
         MODEL (the fitted sources and emission); also ERROR with a bootstrap, and IMAGE_<band>.
         """

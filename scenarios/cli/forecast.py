@@ -137,11 +137,11 @@ def _print_forecast(expected: Forecast) -> None:
     confusion = "" if limit is None else f"Confusion limit: {_flux(expected, limit)}\n"
     typer.echo(
         f"In a {repr(expected.grid)[1:-1].replace('Grid', 'region', 1)}\n"
-        f"Flux of 5 sigma: median {expected.median_sensitivity.value:.3e}, "
+        f"5 sigma flux: median {expected.median_sensitivity.value:.3e}, "
         f"worst {expected.worst_sensitivity.value:.3e} photons/cm2/s\n"
         f"A blind search finds half of the sources at {_flux(expected, expected.flux_50.value)}\n"
         f"{confusion}"
-        f"Least resolvable separation: {expected.resolution:.3f}, "
+        f"Smallest resolvable separation: {expected.resolution:.3f}, "
         f"for two sources of {expected.pair_flux.value:.3g} photons/cm2/s\n"
         f"Ambiguity: {expected.ambiguity:.2f} (1 is degenerate)\n"
     )
@@ -149,7 +149,7 @@ def _print_forecast(expected: Forecast) -> None:
         _print_coverage(expected)
     _print_curves(expected)
     if len(rows := brightest_in_view(expected.sources["SIGNIFICANCE"])):
-        typer.echo("Least errors, with background and neighbours free (photons/cm2/s, deg)")
+        typer.echo("Smallest errors, with background and neighbours fitted (photons/cm2/s, deg)")
         print_table(expected.sources[rows], _BOUNDS)
     if unseen := len(expected.sources) - len(rows):
         typer.echo(

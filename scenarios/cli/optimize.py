@@ -26,9 +26,9 @@ _GOALS = {
     "position": {"goal": "Worst rms position error (deg)"},
 }
 _FIGURES = {
-    "worst_sensitivity": "Worst flux of 5 sigma (photons/cm2/s)",
-    "median_sensitivity": "Median flux of 5 sigma (photons/cm2/s)",
-    "resolution_deg": "Least resolvable separation (deg)",
+    "worst_sensitivity": "Worst 5 sigma flux (photons/cm2/s)",
+    "median_sensitivity": "Median 5 sigma flux (photons/cm2/s)",
+    "resolution_deg": "Smallest resolvable separation (deg)",
     "ambiguity": "Ambiguity (1 is degenerate)",
 }
 _OF_SLATS = {

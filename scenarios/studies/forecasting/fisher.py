@@ -30,7 +30,7 @@ _SHAPE_STEP = 0.2
 
 
 class Bounds(NamedTuple):
-    """The least errors of each point source; infinite where the counts do not set it."""
+    """The smallest errors of each point source; infinite where the counts do not set it."""
 
     flux: Floats  #: of the sum over bands, photons/cm2/s
     position_rms: Floats  #: the rms distance from the truth, rad

@@ -31,7 +31,7 @@ def plot_sensitivity(
     flux = (forecast.crowded_sensitivity if crowded else forecast.sensitivity).value
     low, high = limits or color_limits(flux)
     ax = sky_axes(forecast.grid, ax)
-    label = f"Flux of 5 sigma ({FLUX_UNIT})"
+    label = f"5 sigma flux ({FLUX_UNIT})"
     show_map(ax, flux, label=label, cmap="viridis_r", vmin=low, vmax=high)
     sources = forecast.sources[np.argsort(-forecast.sources["TRUE_FLUX"])]
     labels = len(ax.texts)

@@ -21,17 +21,17 @@ _MOST_SOURCES = 8
 _MOST_IN_LEGEND = 24
 _MARKERS = "osD^vP*X"
 _LABELS = {
-    "MEDIAN_SENSITIVITY": "Median flux of 5 sigma",
-    "WORST_SENSITIVITY": "Worst flux of 5 sigma",
+    "MEDIAN_SENSITIVITY": "Median 5 sigma flux",
+    "WORST_SENSITIVITY": "Worst 5 sigma flux",
     "FLUX_50": "Flux at which half are found",
     "LIMITING_FLUX": "Limiting flux",
     "CONFUSION_LIMIT": "Confusion limit",
     "FOUND_FLUX_50": "Flux at which half are found",
     "FOUND_FLUX_90": "Flux at which 90% are found",
-    "RESOLUTION": "Least resolvable separation",
+    "RESOLUTION": "Smallest resolvable separation",
     "AMBIGUITY": "Ambiguity (1 is degenerate)",
-    "FORECAST_FLUX_ERR": "Least flux error",
-    "FORECAST_POS_RMS": "Least rms position error",
+    "FORECAST_FLUX_ERR": "Smallest flux error",
+    "FORECAST_POS_RMS": "Smallest rms position error",
     "FLUX_SCATTER": "Flux scatter",
     "POS_RMS": "Rms position error",
     "COMPLETENESS": "Share of trials with a detection",
