@@ -15,8 +15,7 @@ from telescope_sim.missions.ogip.lightcurves import read_light_curve
 from telescope_sim.modulation.geometry import attitude_angles, to_angles
 from telescope_sim.tables.reading import read_table, read_tables
 
-BESIDE = Path(__file__).parents[3].parent / "shared" / "samples"
-SAMPLES = Path(os.environ.get("SLATSCOPE_SAMPLES") or BESIDE)
+SAMPLES = Path(os.environ.get("SLATSCOPE_SAMPLES") or "samples")
 pytestmark = pytest.mark.skipif(not SAMPLES.is_dir(), reason="the sample files are not there")
 
 
