@@ -27,6 +27,7 @@ autodoc_default_options = {"members": True, "imported-members": True}
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = napoleon_use_ivar = True
+napoleon_google_docstring = False  # A second pass would undo `_keep_colons`.
 default_role = "py:obj"
 
 
