@@ -72,7 +72,8 @@ def likelihood_ratios(fit: Fit, exact_below: float = np.inf, refits: int = 12) -
     covariance[variable] = np.eye(points.index.shape[1])
     covariance[:, :-2, :-2] = of_flux
     pulls = np.linalg.solve(covariance, removal[..., None])[..., 0]
-    ratios = np.vecdot(removal, pulls) * (flux.sum(axis=1) > 0)
+    # A flux that no row sees has an arbitrary covariance, but a point is worth only its counts.
+    ratios = np.minimum(np.vecdot(removal, pulls), fit.brightness) * (flux.sum(axis=1) > 0)
     doubtful = (ratios > 0) & (ratios < MOST_OVERESTIMATE * exact_below)
     doubtful[variable], near = False, points.separations < fit.data.beam
     if fit.model.parts_of(ResponseErrors) and ratios.any():

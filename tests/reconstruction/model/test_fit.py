@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, optimize, stats
 from scipy.interpolate import BSpline
 
-from reconstruction.detection.significance import likelihood_ratios, mean_fluxes
+from reconstruction.detection.significance import likelihood_ratios, mean_fluxes, prune
 from reconstruction.model.background import Drift, steady_model
 from reconstruction.model.curves import Series, Smoothness, _best_size, better_curve
 from reconstruction.model.data import Data
@@ -294,6 +294,13 @@ def test_likelihood_ratio_equals_that_of_a_fit_without_the_source(field, hours):
     without = refine(fit.data, fit.model.without_points(1), 1e-6)
     exact = without.objective - fit.objective
     assert likelihood_ratios(fit)[1] == pytest.approx(exact, rel=0.05)
+
+
+def test_a_point_that_has_left_the_view_is_worth_nothing_whatever_its_flux(field):
+    observation = field.simulation(*POINTS).draw(0)
+    fit = refine(*model_of(observation, [*POINTS, (40, 0, 100.0)]))
+    assert likelihood_ratios(fit)[2] == 0
+    assert len(prune(fit, threshold=20).points) == 2
 
 
 @pytest.mark.parametrize("minor", [1.0, 0.3, 0.02])
