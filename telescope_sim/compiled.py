@@ -6,9 +6,12 @@ pools are avoided: one aborts after a fork, the other when two threads enter it 
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+
+from telescope_sim.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = TypeVar("Value")
@@ -26,10 +29,11 @@ WORK_PER_THREAD = 500_000
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and cache it on disk if any place is writable."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    if numba.extending.is_jitted(compiled):  # It is not, under NUMBA_DISABLE_JIT.
+        with suppress(RuntimeError):
+            compiled._cache = KernelCache(compiled)
+    return cast(Function, compiled)
 
 
 def subroutine(function: Function) -> Function:

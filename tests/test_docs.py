@@ -10,6 +10,7 @@ Each page starts in an empty directory, and its blocks run in order:
 
 import re
 import shlex
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -17,7 +18,7 @@ import pytest
 from tools.pictures import PICTURES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(
     r"(?:^<!-- (?P<marker>file|not run): (?P<note>[^\n]*?) -->\n+)?"
     r"^```(?P<language>\w*)\n(?P<text>.*?)^```$",
@@ -68,3 +69,9 @@ def test_the_gallery_shows_every_built_in_scenario():
 
 def test_every_picture_is_one_that_can_be_drawn_again():
     assert {each.stem for each in ROOT.glob("docs/images/*")} == {*PICTURES, "schedule"}
+
+
+def test_the_changelog_and_the_citation_are_of_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert re.findall(r"(?m)^## (.+)", (ROOT / "CHANGELOG.md").read_text("utf-8"))[0] == version
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
