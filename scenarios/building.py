@@ -17,7 +17,9 @@ from astropy.table import Table
 
 import telescope_sim as sim
 from scenarios.schema import ImagingTable, Keys, SkyTable, as_list
+from scenarios.settings import with_paths
 from telescope_sim.errors import InputError
+from telescope_sim.instrument.instrument import read_instrument_file
 from telescope_sim.sky.catalogs import known_positions, sources_of_one_flux
 from telescope_sim.sources.population import scaled
 from telescope_sim.sources.shapes import Source
@@ -72,11 +74,15 @@ class Builder:
         """Return the instrument that a preset's name, a path or a table gives."""
         if isinstance(setting, dict):
             return sim.Instrument.from_dict(setting, directory=self.directory)
-        if not isinstance(setting, str):
-            raise InputError(f"must be a preset or a file, in quotes, not {setting!r:.40}")
-        path = self.path(setting)
-        is_file = setting.lower() not in sim.Instrument.presets() and (path.suffix or path.exists())
-        return sim.Instrument.load(path if is_file else setting)
+        return sim.Instrument.load(self._preset_or_file(setting))
+
+    def instrument_table(self, setting: Any) -> Keys:
+        """Return the keys of that instrument as they are written, with paths that hold here."""
+        self.instrument(setting)  # Its faults are reported with the name of its own file.
+        if isinstance(setting, dict):
+            return setting
+        table, path = read_instrument_file(self._preset_or_file(setting))
+        return with_paths(table, lambda name: str(path.parent / name))
 
     def schedule(self, tables: Sequence[Keys], orbit: Keys | None) -> sim.Schedule:
         """Return the schedules one after another, less what the orbit interrupts."""
@@ -148,6 +154,13 @@ class Builder:
             raise InputError(f"a file name must be text in quotes, not {setting!r:.40}")
         # A file written on Windows should work anywhere.
         return self.directory / Path(setting.replace("\\", "/")).expanduser()
+
+    def _preset_or_file(self, setting: Any) -> str | Path:
+        if not isinstance(setting, str):
+            raise InputError(f"must be a preset or a file, in quotes, not {setting!r:.40}")
+        path = self.path(setting)
+        is_file = setting.lower() not in sim.Instrument.presets() and (path.suffix or path.exists())
+        return path if is_file else setting
 
     def _catalog(self, table: SkyTable) -> Sequence[Source]:
         path = self.path(table.catalog)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from scenarios.building import Builder
+from scenarios.instrument_settings import assign_in_instrument
 from scenarios.library import is_builtin, locate
 from scenarios.progress import Report
 from scenarios.schema import FORMAT_VERSION, ScenarioFile
@@ -105,10 +106,13 @@ class Scenario:
         settings = plain(self.settings)
         for key, value in changes.items():
             with located(key):
-                if key.lower().startswith("instrument."):
-                    instrument = Builder(self.directory).instrument(settings.get("instrument"))
-                    settings["instrument"] = plain(instrument)
-                assign(settings, key, value)
+                first, _, rest = key.partition(".")
+                if first.lower() == "instrument" and rest:
+                    table = Builder(self.directory).instrument_table(settings.get("instrument"))
+                    assign_in_instrument(table, rest, value)
+                    settings["instrument"] = table
+                else:
+                    assign(settings, key, value)
         with located(self.name):
             return replace(self, settings=settings)
 

@@ -79,7 +79,7 @@ def assign(node: Any, key: str, value: Any) -> None:
     A list's only entry needs no picking if it has no name.
     """
     if isinstance(node, list):
-        places, rest = _pick(node, key)
+        places, rest = pick(node, key)
         for place in reversed(places):
             _assign_below(node, place, rest, value)
     elif isinstance(node, dict):
@@ -117,7 +117,7 @@ def _assign_below(node: Any, place: str | int, rest: str, value: Any) -> None:
         node[place] = plain(value)
 
 
-def _pick(entries: list[Any], key: str) -> tuple[list[int], str]:
+def pick(entries: list[Any], key: str) -> tuple[list[int], str]:
     """Return the entries that the start of `key` picks, and the rest of the key."""
     names = {
         str(entry["name"]): place

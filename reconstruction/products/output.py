@@ -127,7 +127,7 @@ def write_products(result: Contents, directory: Path) -> None:
             write_versioned(table, directory / f"{name}.ecsv")
     (directory / "sources.reg").write_text(regions(result), encoding="ascii")
     shared = dict(_header({**keywords, "TELESCOP": summary["instrument"]}))
-    for file, spectrum, own in result._spectra:
+    for file, _, spectrum, own in result._spectra:
         (directory / file).parent.mkdir(exist_ok=True)
         write_spectrum(spectrum, directory / file, shared | own)
 

@@ -1,6 +1,6 @@
 """What the modules that draw and write need of a result, which itself calls on them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 from astropy import units as u
@@ -38,4 +38,4 @@ class Contents(Protocol):
     @property
     def _events(self) -> list[Transient]: ...
     @property
-    def _spectra(self) -> Iterator[SourceSpectrum]: ...
+    def _spectra(self) -> list[SourceSpectrum]: ...

@@ -1,6 +1,6 @@
 """What a reconstruction returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.metadata import version
@@ -21,7 +21,7 @@ from reconstruction.numerics.blas import one_blas_thread
 from reconstruction.products import diagnosis, tables
 from reconstruction.products.maps import standard_maps
 from reconstruction.products.photometry import measure
-from reconstruction.products.spectra import SourceSpectrum, source_spectra, spectrum_files
+from reconstruction.products.spectra import SourceSpectrum, source_spectra
 from reconstruction.products.transients import transient_table
 from telescope_sim.arrays import Floats
 from telescope_sim.display import counted, html
@@ -197,7 +197,7 @@ class Result:
             "transients": len(self.transients),
             "unseen_known_positions": int((~self._outcome.known.seen).sum()),
             "intervals": len(self._intervals.start) if self._intervals else 0,
-            "spectra": spectrum_files(self._outcome),
+            "spectra": {each.file: each.name for each in self._spectra},
             "warnings": list(self.warnings),
         }
 
@@ -234,7 +234,7 @@ class Result:
     def _events(self) -> list[Transient]:
         return self._outcome.transients
 
-    @property
-    def _spectra(self) -> Iterator[SourceSpectrum]:
+    @cached_property
+    def _spectra(self) -> list[SourceSpectrum]:
         fitted = np.unique(self.observation.channel_index[self._outcome.fit.data.layout.place >= 0])
         return source_spectra(self._outcome, [self._instrument.channels[i] for i in fitted])

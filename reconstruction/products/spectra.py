@@ -14,7 +14,7 @@ from reconstruction.numerics.sparse import sums_by
 from reconstruction.products.tables import flag_words
 from telescope_sim.arrays import Floats
 from telescope_sim.instrument.channel import Channel
-from telescope_sim.missions.ogip.spectra import NetSpectrum, file_stems
+from telescope_sim.missions.ogip.spectra import NetSpectrum, file_stems, without_overlaps
 from telescope_sim.modulation.geometry import to_angles
 from telescope_sim.sources.spectra import energy_edges
 from telescope_sim.tables.writing import header_text
@@ -26,21 +26,31 @@ class SourceSpectrum(NamedTuple):
     """A spectrum, its file within a result's directory, and the keywords that name its source."""
 
     file: str
+    name: str
     net: NetSpectrum
     keywords: dict[str, Any]
 
 
-def spectrum_files(outcome: Outcome) -> dict[str, str]:
-    """Return the name of each listed source by its file. One band makes no spectrum."""
-    listed = np.flatnonzero(outcome.listed & (outcome.fit.data.groups > 1))
-    names = [outcome.names[i] for i in listed]
-    return dict(zip((f"spectra/{stem}.pha" for stem in file_stems(names)), names, strict=True))
+def source_spectra(outcome: Outcome, channels: Sequence[Channel]) -> list[SourceSpectrum]:
+    """Return the spectra of the listed sources; `channels` are those of the fit's layout.
+
+    One band makes no spectrum. Bands that overlap make several for each source.
+    """
+    found = (
+        list(_spectra(outcome, channels))
+        if outcome.fit.data.groups > 1 and outcome.listed.any()
+        else []
+    )
+    stems = file_stems(name for name, _, _ in found)
+    return [
+        SourceSpectrum(f"spectra/{stem}.pha", *each)
+        for stem, each in zip(stems, found, strict=True)
+    ]
 
 
-def source_spectra(outcome: Outcome, channels: Sequence[Channel]) -> Iterator[SourceSpectrum]:
-    """Yield the spectrum of each listed source; `channels` are those of the fit's layout."""
-    if not (files := spectrum_files(outcome)):
-        return
+def _spectra(
+    outcome: Outcome, channels: Sequence[Channel]
+) -> Iterator[tuple[str, NetSpectrum, dict[str, Any]]]:
     fit, errors, layout = outcome.widest_fit, outcome.errors, outcome.fit.data.layout
     seen, band = fit.prediction.points, np.empty(len(channels), int)
     band[layout.channel] = layout.band
@@ -48,10 +58,10 @@ def source_spectra(outcome: Outcome, channels: Sequence[Channel]) -> Iterator[So
     edges[band] = [channel.band.edges for channel in channels if channel.band]
     energy, shapes = _relative_areas(channels)
     whole_area = sum(channel.effective_area for channel in channels)
-    for k, (i, file) in enumerate(zip(np.flatnonzero(outcome.listed), files, strict=True)):
+    for k, i in enumerate(np.flatnonzero(outcome.listed)):
         rows, per_flux = seen.rows[seen.entries_of(i)], seen.per_flux[0, seen.entries_of(i)]
         exposures = sums_by(layout.band[rows], per_flux, len(edges))
-        used = np.array(sorted(np.flatnonzero(exposures), key=lambda each: tuple(edges[each])))
+        used = np.flatnonzero(exposures)
         # Detectors count towards a band's flux by the information that each has on it.
         information = sums_by(layout.channel[rows], fit.weights[rows] * per_flux**2, len(channels))
         shares = (band == used[:, None]) * information
@@ -66,9 +76,9 @@ def source_spectra(outcome: Outcome, channels: Sequence[Channel]) -> Iterator[So
             area=exposures[used, None] / on_axis * shares @ shapes,
         )
         ra, dec = np.degrees(to_angles(fit.points.directions[i])).tolist()
-        keywords = {"OBJECT": header_text(files[file]), "RA_OBJ": ra, "DEC_OBJ": dec}
+        keywords = {"OBJECT": header_text(outcome.names[i]), "RA_OBJ": ra, "DEC_OBJ": dec}
         keywords |= {"RADESYS": "ICRS", "FLAGS": str(flag_words(errors.flags[[k]])[0])}
-        yield SourceSpectrum(file, net, keywords)
+        yield from ((outcome.names[i], each, keywords) for each in without_overlaps(net))
 
 
 def _relative_areas(channels: Sequence[Channel]) -> tuple[Floats, Floats]:

@@ -11,7 +11,12 @@ from telescope_sim.arrays import Floats
 from telescope_sim.instrument.collimator import ResponseTable, resampled
 from telescope_sim.instrument.detector import Detector, leaks
 from telescope_sim.instrument.leakage import Leakage, leakage_of
-from telescope_sim.instrument.materials import energies_reaching, recorded_in
+from telescope_sim.instrument.materials import (
+    EfficiencyCurve,
+    energies_reaching,
+    known_energies,
+    recorded_in,
+)
 from telescope_sim.instrument.spectral import at_energies, energies_recorded, recorded_area
 from telescope_sim.instrument.tubes import TUBES
 from telescope_sim.modulation.aperture import Aperture
@@ -32,6 +37,9 @@ _SOLID_ANGLE_NODES = 512
 _MOST_CUT = 0.01
 # A correction is fitted near the axis. On leakage it is held level beyond so many FWHM.
 _CORRECTED_WIDTHS = 3
+# An efficiency table must reach so many sigma of the resolution beyond a band. Photons from further
+# away are recorded in the band about once in a thousand, or less.
+_TABULATED_SIGMAS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +159,14 @@ class Channel:
             with located(f"detector {self.detector.name!r}"):
                 if reaching := energies_recorded(measured, band):
                     return reaching
-        return energies_reaching(resolution, band) if resolution else band
+        low, high = energies_reaching(resolution, band)
+        if isinstance(curve := self.detector.efficiency, EfficiencyCurve):
+            with located(f"detector {self.detector.name!r}, band {self.band.name!r}"):
+                first, last = known_energies(
+                    curve, energies_reaching(resolution, band, _TABULATED_SIGMAS)
+                )
+            return max(low, first), min(high, last)
+        return low, high
 
     @cached_property
     def aperture(self) -> Aperture | None:

@@ -32,6 +32,11 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 
+# The time of a fit grows about as the cube of the number of bands, and of channels. At these limits
+# it is minutes for the smallest scan.
+MAX_BANDS, MAX_DETECTORS, MAX_CHANNELS = 512, 2048, 4096
+
+_MOST = {"band": MAX_BANDS, "detector": MAX_DETECTORS}
 _PRESETS = Path(__file__).with_name("presets")
 # Of the narrowest FWHM: such a shift changes the transmission by a tenth of its peak.
 _TOLERATED_SHIFT = 0.1
@@ -62,6 +67,8 @@ class Instrument(Described):
             raise InputError("an instrument needs at least one [[detector]]")
         if all(detector.blind for detector in self.detectors):
             raise InputError("all detectors are blind; at least one must see the sky")
+        count = sum(len(each.bands or self.bands) or 1 for each in self.detectors)
+        _check_count(count, "pairs of a detector and a band", MAX_CHANNELS)
         _ = self.channels  # Building them checks that the detectors and bands agree.
 
     @staticmethod
@@ -72,15 +79,9 @@ class Instrument(Described):
     @classmethod
     def load(cls, name_or_path: str | Path) -> Self:
         """Load a preset, such as ``"li-wu"``, or an instrument file."""
-        path = Path(name_or_path).expanduser()
-        if isinstance(name_or_path, str) and name_or_path.lower() in cls.presets():
-            path = _PRESETS / f"{name_or_path.lower()}.toml"
-        elif not path.suffix and not path.exists():
-            hint = suggest(path.name, cls.presets())
-            raise InputError(f"no instrument preset or file is named {str(path)!r}; {hint}")
-        table = read_toml(path)
+        table, path = read_instrument_file(name_or_path)
         with located(path):
-            return cls.from_dict({"name": path.stem} | table, directory=path.parent)
+            return cls.from_dict(table, directory=path.parent)
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any], *, directory: str | Path = ".") -> Self:
@@ -186,6 +187,17 @@ class Instrument(Described):
         return turn(np.array(tilts)) @ turn(np.array(twists))
 
 
+def read_instrument_file(name_or_path: str | Path) -> tuple[dict[str, Any], Path]:
+    """The content of a preset or of an instrument file, as it is written there, and its path."""
+    path = Path(name_or_path).expanduser()
+    if isinstance(name_or_path, str) and name_or_path.lower() in Instrument.presets():
+        path = _PRESETS / f"{name_or_path.lower()}.toml"
+    elif not path.suffix and not path.exists():
+        hint = suggest(path.name, Instrument.presets())
+        raise InputError(f"no instrument preset or file is named {str(path)!r}; {hint}")
+    return {"name": path.stem} | read_toml(path), path
+
+
 def channel_name(instrument: Instrument, place: int) -> str:
     """The detector's name of ``instrument.channels[place]``, and the band's among several."""
     channel = instrument.channels[place]
@@ -243,6 +255,7 @@ def _compact(detector: Detector, bands: Sequence[Band]) -> Detector:
 def _named(items: Any, kind: type) -> tuple[Any, ...]:
     items = (items,) if isinstance(items, kind) else tuple(items)
     word = kind.__name__.lower()
+    _check_count(len(items), f"{word}s", _MOST[word])
     if not all(isinstance(item, kind) for item in items):
         raise InputError(f"{word}s must be a list of {kind.__name__}")
     names = [item.name for item in items]
@@ -252,10 +265,20 @@ def _named(items: Any, kind: type) -> tuple[Any, ...]:
     return items
 
 
+def _check_count(count: int, what: str, limit: int) -> None:
+    if count > limit:
+        raise InputError(
+            f"there are {count:,} {what}, and the limit is {limit:,}; merge neighbouring bands, or "
+            "detectors of the same kind and orientation"
+        )
+
+
 def _entries(table: Mapping[str, Any], key: str, build: Any) -> list[Any]:
     entries = table.get(key, [])
+    entries = entries if isinstance(entries, list) else [entries]
+    _check_count(len(entries), f"{key}s", _MOST[key])
     values = []
-    for position, entry in enumerate(entries if isinstance(entries, list) else [entries], 1):
+    for position, entry in enumerate(entries, 1):
         name = entry.get("name", position) if isinstance(entry, Mapping) else position
         with located(f"{key} {name!r}"):
             values.append(build(entry))

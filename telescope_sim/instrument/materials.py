@@ -16,6 +16,7 @@ DENSITY = u.g / u.cm**3
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 _TABULATED = (0.1, 800.0)  # keV: the range of xraydb's cross sections
+_ROUNDING = 1e-9  # Energies that were converted from another unit agree to this share.
 
 
 def attenuation(material: str, density: u.Quantity | None, energy: Floats) -> Floats:
@@ -80,7 +81,9 @@ def optical_depth(layer: Layer, energy: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class EfficiencyCurve(Described):
-    """A detector's efficiency from a table: linear between its points, and level beyond them.
+    """A detector's efficiency from a table: linear between its points, and unknown beyond them.
+
+    Only beyond an end whose value is zero is the efficiency known: it stays zero.
 
     Parameters
     ----------
@@ -97,6 +100,20 @@ class EfficiencyCurve(Described):
         energy = increasing(self.energy, "energy", u.keV, above=0)
         value = quantity(self.value, "value", u.one, shape=energy.shape, at_least=0, at_most=1)
         store(self, energy=energy, value=value.value)
+
+
+def known_energies(curve: EfficiencyCurve, needed: EnergyRange) -> EnergyRange:
+    """The energies (keV) at which the efficiency is known. They must include those `needed`."""
+    first, last = curve.energy.value[[0, -1]].tolist()
+    low, high = first if curve.value[0] else 0.0, last if curve.value[-1] else np.inf
+    if needed[0] < low * (1 - _ROUNDING) or needed[1] > high * (1 + _ROUNDING):
+        # Rounded outward, so that a table which is extended to these energies is accepted.
+        start, stop = np.floor(needed[0] * 1e3) / 1e3, np.ceil(needed[1] * 1e3) / 1e3
+        raise InputError(
+            f"the efficiency is given from {first:g} to {last:g} keV, but is needed from "
+            f"{start:.10g} to {stop:.10g} keV; add points to its table, or narrow the band"
+        )
+    return low, high
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,10 +147,14 @@ def recorded_in(resolution: EnergyResolution | None, edges: Floats, energy: Floa
     )
 
 
-def energies_reaching(resolution: EnergyResolution, band: EnergyRange) -> EnergyRange:
-    """The true energies, in keV, that can be recorded in `band`."""
-    # Five sigma from each edge. Sigma is that of the true energy, hence the quadratic.
-    half = 2.5 * float(_sigma(resolution, np.ones(1))[0])
+def energies_reaching(
+    resolution: EnergyResolution | None, band: EnergyRange, sigmas: float = 5
+) -> EnergyRange:
+    """The true energies, in keV, that are recorded in `band` by an error of up to `sigmas`."""
+    if resolution is None:
+        return band
+    # Sigma is that of the true energy, hence the quadratic.
+    half = sigmas / 2 * float(_sigma(resolution, np.ones(1))[0])
     return (np.sqrt(band[0] + half**2) - half) ** 2, (np.sqrt(band[1] + half**2) + half) ** 2
 
 

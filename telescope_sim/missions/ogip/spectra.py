@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import QTable
 
-from telescope_sim.arrays import Floats
+from telescope_sim.arrays import Booleans, Floats
 
 # With a number and an extension, this still fits on the header card that names the response.
 _LONGEST_STEM = 50
@@ -27,6 +27,25 @@ class NetSpectrum(NamedTuple):
     exposure: float  #: s
     energy: Floats  #: (n + 1,), the edges of bins of true energy, keV
     area: Floats  #: (m, n), cm2
+
+
+def without_overlaps(spectrum: NetSpectrum) -> list[NetSpectrum]:
+    """Share the channels among as few spectra as hold no two that overlap, each in rising order.
+
+    The bands of different detectors may overlap, but the channels of an OGIP file must not.
+    """
+    low, high = spectrum.channels.T.astype(np.float32)
+    series: list[list[int]] = []
+    for channel in np.lexsort((high, low)):
+        fitting = next((each for each in series if high[each[-1]] <= low[channel]), None)
+        if fitting is None:
+            series.append(fitting := [])
+        fitting.append(channel)
+    by_channel = ("channels", "counts", "errors", "area")
+    return [
+        spectrum._replace(**{name: getattr(spectrum, name)[each] for name in by_channel})
+        for each in series
+    ]
 
 
 def file_stems(names: Iterable[str]) -> list[str]:
@@ -50,15 +69,30 @@ def response_file(pha: Path) -> Path:
 
 
 def write_spectrum(spectrum: NetSpectrum, pha: Path, keywords: Mapping[str, Any]) -> None:
-    """Write a spectrum, and beside it a response that includes the area."""
+    """Write a spectrum `without_overlaps`, and beside it a response that includes the area."""
+    spectrum, is_gap = _with_gaps_filled(spectrum)
     count, response = len(spectrum.counts), response_file(pha)
     header = {"FILTER": "NONE", "HDUCLASS": "OGIP", "CHANTYPE": "PI", "DETCHANS": count, **keywords}
     channel = np.arange(1, count + 1, dtype=np.int32)
-    _write(pha, [_rates(spectrum, channel, response.name)], header)
+    _write(pha, [_rates(spectrum, channel, is_gap, response.name)], header)
     low, high = spectrum.channels.T.astype(np.float32) * u.keV
     bounds = QTable({"CHANNEL": channel, "E_MIN": low, "E_MAX": high})
     bounds.meta = {"EXTNAME": "EBOUNDS", "HDUCLAS2": "EBOUNDS", "HDUVERS": "1.2.0"}
     _write(response, [_matrix(spectrum), bounds], header | {"HDUCLAS1": "RESPONSE"})
+
+
+def _with_gaps_filled(spectrum: NetSpectrum) -> tuple[NetSpectrum, Booleans]:
+    """Return the spectrum with an empty channel in each gap, and which channels those are."""
+    low, high = spectrum.channels.T.astype(np.float32)
+    gaps = np.flatnonzero(high[:-1] < low[1:]) + 1
+    filled = spectrum._replace(
+        channels=np.insert(spectrum.channels, gaps, np.c_[high[gaps - 1], low[gaps]], axis=0),
+        counts=np.insert(spectrum.counts, gaps, 0),
+        # With no counts and no area, any error but zero adds nothing to chi-squared.
+        errors=np.insert(spectrum.errors, gaps, spectrum.errors.max()),
+        area=np.insert(spectrum.area, gaps, 0, axis=0),
+    )
+    return filled, np.insert(np.zeros(len(low), bool), gaps, True)
 
 
 def _write(path: Path, tables: list[QTable], header: Mapping[str, Any]) -> None:
@@ -68,7 +102,7 @@ def _write(path: Path, tables: list[QTable], header: Mapping[str, Any]) -> None:
     fits.HDUList([fits.PrimaryHDU(), *extensions]).writeto(path, checksum=True)
 
 
-def _rates(spectrum: NetSpectrum, channel: np.ndarray, response: str) -> QTable:
+def _rates(spectrum: NetSpectrum, channel: np.ndarray, is_bad: Booleans, response: str) -> QTable:
     # A COUNTS column must hold whole numbers, which fitted counts are not.
     rate, error = np.array([spectrum.counts, spectrum.errors]) / spectrum.exposure * u.ct / u.s
     meta = {
@@ -85,9 +119,12 @@ def _rates(spectrum: NetSpectrum, channel: np.ndarray, response: str) -> QTable:
         "POISSERR": False,
         **dict.fromkeys(["ANCRFILE", "BACKFILE", "CORRFILE"], "none"),
         **dict.fromkeys(["AREASCAL", "BACKSCAL", "CORRSCAL"], 1.0),
-        **dict.fromkeys(["SYS_ERR", "QUALITY", "GROUPING"], 0),
+        **dict.fromkeys(["SYS_ERR", "GROUPING"], 0),
     }
-    return QTable({"CHANNEL": channel, "RATE": rate, "STAT_ERR": error}, meta=meta)
+    quality = is_bad.astype(np.int16)
+    return QTable(
+        {"CHANNEL": channel, "RATE": rate, "STAT_ERR": error, "QUALITY": quality}, meta=meta
+    )
 
 
 def _matrix(spectrum: NetSpectrum) -> QTable:

@@ -108,6 +108,30 @@ def test_the_true_spectrum_through_the_response_gives_the_counts(
     assert header["OBJECT"] == "Sgr A*"
 
 
+def test_bands_with_gaps_and_overlaps_give_files_whose_channels_adjoin(field, tmp_path, no_figures):
+    edges = {"a": [3, 5], "b": [8, 12], "c": [4, 10], "d": [12, 30]}
+    first, second = sim.Instrument.load("li-wu").detectors
+    instrument = sim.Instrument(
+        [replace(first, bands=["a", "b"]), replace(second, bands=["c", "d"])],
+        bands=[sim.Band(name, each * u.keV) for name, each in edges.items()],
+    )
+    place, flux = field.at(0.3, 0.2), FLUX * PHOTON_FLUX
+    source = sim.PointSource("soft", place, flux, spectrum=SOFT, band=[3, 30] * u.keV)
+    simulation = field.simulation(source, instrument=instrument)
+    exact = simulation.draw(0).with_counts(simulation.expected)
+    write_spectra(measured(exact), exact, tmp_path)
+
+    files = json.loads((tmp_path / "summary.json").read_text())["spectra"]
+    assert files == {"spectra/Sgr_A.pha": "Sgr A*", "spectra/Sgr_A_2.pha": "Sgr A*"}
+    expected = [([3, 5, 8, 12, 30], [0, 1, 0, 0]), ([4, 10], [0])]
+    for file, (channels, quality) in zip(files, expected, strict=True):
+        rates = fits.getdata(tmp_path / file, "SPECTRUM")
+        response = sim.SpectralResponse.read((tmp_path / file).with_suffix(".rsp"))
+        assert (list(response.channels.value), list(rates["QUALITY"])) == (channels, quality)
+        folded = response.area.value @ (NORM * SOFT.photons(response.energy.value))
+        np.testing.assert_allclose(rates["RATE"], folded, rtol=2e-3)
+
+
 def test_sherpa_recovers_a_cut_off_power_law_within_its_errors(soft, tmp_path, no_figures, caplog):
     with np.errstate():  # Importing it would silence NumPy's warnings for all later tests.
         ui = pytest.importorskip("sherpa.astro.ui")

@@ -1,5 +1,6 @@
 """Instrument files, presets, collimators and efficiencies."""
 
+import re
 import sys
 from dataclasses import replace
 
@@ -217,3 +218,60 @@ def test_presets_stand_for_their_layers_without_needing_xraydb(
     assert preset.to_table()["AREA"].sum().value == pytest.approx(area, rel=1e-3)
     with pytest.raises(ImportError, match=r"slatscope\[physics\]"):
         layered.detectors[0].efficiency_at(30 * u.keV)
+
+
+@pytest.mark.parametrize(
+    ("name", "edges", "crystal", "window"),
+    [
+        ("hxmt-he", [200, 250], ("NaI", "3.5 mm"), ("Be", "1.5 mm")),
+        ("hxmt-he", [8, 15], ("NaI", "3.5 mm"), ("Be", "1.5 mm")),
+        ("heao1-a4", [80, 180], ("NaI", "3.5 mm"), ("Be", "1.5 mm")),
+        ("hxmt-me", [50, 70], ("Si", "1 mm"), ("Be", "0.05 mm")),
+        ("hxmt-le", [7, 15], ("Si", "0.05 mm"), ("kapton", "0.001 mm")),
+    ],
+)
+def test_presets_stand_for_their_layers_in_other_bands(name, edges, crystal, window):
+    tabulated, band = Instrument.load(name).detectors[0], Band("other", edges * u.keV)
+    layered = replace(tabulated, efficiency=1, crystal=Layer(*crystal), window=Layer(*window))
+    found, expected = (Instrument(each, bands=band).channels[0] for each in (tabulated, layered))
+    assert found.effective_area == pytest.approx(expected.effective_area, rel=0.01)
+
+
+def area_with_table(energy, value, **keys):
+    detector = replace(PLAIN, efficiency={"energy": energy * u.keV, "value": value}, **keys)
+    return Instrument(detector, bands=Band("a", [20, 40] * u.keV)).channels[0].effective_area
+
+
+def test_an_efficiency_table_is_not_extrapolated():
+    with pytest.raises(InputError, match=r"'A', band 'a': .*10 to 30 keV.* from 20 to 40 keV"):
+        area_with_table([10, 30], [0.5, 0.5])
+    with pytest.raises(InputError, match="needed from 600 to 600 keV"):
+        Instrument.load("hxmt-he").detectors[0].efficiency_at(600 * u.keV)
+    assert area_with_table([20, 40], [0.5, 0.5]) == pytest.approx(50)
+    below_30 = (20**-1.1 - 30**-1.1) / (20**-1.1 - 40**-1.1)
+    assert area_with_table([10, 30, 30.001], [1, 1, 0]) == pytest.approx(100 * below_30, rel=1e-3)
+
+
+def test_an_efficiency_table_must_hold_the_photons_that_the_resolution_brings_in():
+    blurred = {"resolution": EnergyResolution("6 keV", "30 keV")}
+    with pytest.raises(InputError, match="add points") as refusal:
+        area_with_table([20, 40], [1, 1], **blurred)
+    needed = re.search(r"needed from (\S+) to (\S+)", str(refusal.value)).groups()
+    found = area_with_table(np.array(needed, float), [1, 1], **blurred)
+    assert found == pytest.approx(area_with_table([1, 200], [1, 1], **blurred), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("detectors", "bands", "message"),
+    [
+        (2049, 0, "2,049 detectors, and the limit is 2,048"),
+        (1, 513, "513 bands, and the limit is 512"),
+        (9, 512, "4,608 pairs of a detector and a band, and the limit is 4,096"),
+    ],
+)
+def test_too_large_an_instrument_is_refused(load, detectors, bands, message):
+    text = "".join(MINIMAL.replace('"A"', f'"{n}"') for n in range(detectors)) + "".join(
+        f'[[band]]\nname = "{n}"\nenergy = ["{n + 1} keV", "{n + 2} keV"]\n' for n in range(bands)
+    )
+    with pytest.raises(InputError, match=rf"mine\.toml: there are {message}; merge"):
+        load(text)
