@@ -48,6 +48,10 @@ def validate(
     for failure in samples.failures:
         print_warning(f"a trial failed in {failure}")
     found = [verdict for verdict in verdicts["VERDICT"] if verdict != criteria.NO_LIMIT]
-    typer.echo(f"\n{found.count(criteria.PASS)} of {len(found)} criteria pass. Wrote {directory}")
+    passed, unproven, failed = map(found.count, (criteria.PASS, criteria.UNPROVEN, criteria.FAIL))
+    typer.echo(
+        f"\n{passed} of {len(found)} criteria pass, with their whole interval within the limit. "
+        f"Unproven: {unproven}. Failed: {failed}. Wrote {directory}"
+    )
     if samples.failures or criteria.FAIL in found:
         raise typer.Exit(1)

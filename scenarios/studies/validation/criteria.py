@@ -29,10 +29,10 @@ class Criterion(NamedTuple):
     most: float = np.inf
 
     def verdict(self, estimate: Estimate) -> str:
-        """Return `PASS` if the value is in range, and `FAIL` if all of its interval is out."""
+        """Return `PASS` if the whole interval is in range, and `FAIL` if all of it is out."""
         if self.limit == NO_LIMIT:
             return NO_LIMIT
-        if self.least <= estimate.value <= self.most:
+        if self.least <= estimate.low and estimate.high <= self.most:
             return PASS
         return FAIL if estimate.high < self.least or estimate.low > self.most else UNPROVEN
 

@@ -6,7 +6,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 
-from scenarios.studies.estimates import Estimate
+from scenarios.studies.estimates import Estimate, proportion
 from scenarios.studies.validation.criteria import CRITERIA, Criterion, judge
 from scenarios.studies.validation.experiments import EXPERIMENTS, SceneTrials, run_experiments
 from scenarios.studies.validation.images import aperture_fluxes, likeness
@@ -103,10 +103,23 @@ def test_the_step_doubles_the_background_of_one_pointing():
 
 @pytest.mark.parametrize(
     ("estimate", "verdict"),
-    [((0.02, 0.01, 0.05), "pass"), ((0.04, 0.02, 0.06), "unproven"), ((0.06, 0.04, 0.09), "fail")],
+    [
+        ((0.02, 0.01, 0.03), "pass"),
+        ((0.02, 0.01, 0.05), "unproven"),
+        ((0.02, np.nan, np.nan), "unproven"),
+        ((0.04, 0.02, 0.06), "unproven"),
+        ((0.06, 0.04, 0.09), "fail"),
+    ],
 )
 def test_verdicts(estimate, verdict):
     assert Criterion("", None, most=0.03).verdict(Estimate(*estimate, 100)) == verdict
+
+
+def test_a_rare_fault_is_proven_rare_only_by_enough_samples():
+    # With no fault in n samples, the exact 95% interval ends at 3.69 / n.
+    rare = Criterion("", None, most=0.00013)
+    assert rare.verdict(proportion(np.zeros(218))) == "unproven"
+    assert rare.verdict(proportion(np.zeros(30_000))) == "pass"
 
 
 def test_the_command_prints_and_writes_its_table(slatscope, tmp_path):
