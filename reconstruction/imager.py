@@ -35,7 +35,9 @@ from telescope_sim.instrument.instrument import assuming
 from telescope_sim.modulation.matrix import DEFAULT_MEMORY
 from telescope_sim.observation import Observation
 from telescope_sim.observation.intervals import Intervals
+from telescope_sim.observation.observation import with_warnings
 from telescope_sim.sources.spectra import Spectrum
+from telescope_sim.tables.notices import recorded_warnings
 
 Progress = Callable[[int, int], None]
 
@@ -132,7 +134,8 @@ class Imager:
         if not isinstance(observation, Observation):
             kind = type(observation).__name__
             raise InputError(f"expected an Observation, not {kind}; Observation.read opens a file")
-        self._settings = Settings.checked(**settings)
+        with recorded_warnings() as self._catalog_warnings:
+            self._settings = Settings.checked(**settings)
         self._instrument = observation.instrument
         if self._settings.spectrum is not None:
             self._instrument = assuming(self._instrument, self._settings.spectrum)
@@ -154,6 +157,7 @@ class Imager:
     def reconstruct(self, observation: Observation, *, progress: Progress | None = None) -> Result:
         """Reconstruct `observation`, which must have the rows that the imager was built for."""
         self._check_same_rows(observation)
+        observation = with_warnings(observation, self._catalog_warnings)
         settings, counter = self._settings, _Counter(progress, 2 + 2 * self._settings.bootstrap)
         outcome = self._search(Data.of(self._as_assumed(observation), self._layout), counter)
         drawing = Drawing(outcome.fit, self._canvas_for(outcome))

@@ -13,7 +13,9 @@ from scenarios.progress import Report
 from scenarios.schema import FORMAT_VERSION, ScenarioFile
 from scenarios.settings import assign, dotted, plain, with_paths
 from telescope_sim import InputError, Instrument, Observation, Schedule, Simulation, Sky
+from telescope_sim.observation.observation import with_warnings
 from telescope_sim.sources.variation import Variation
+from telescope_sim.tables.notices import recorded_warnings
 from telescope_sim.tables.toml import read_toml, write_toml
 from telescope_sim.values import label, located, store
 
@@ -62,13 +64,18 @@ class Scenario:
     imaging: dict[str, Any] = field(init=False)
     seed: int = field(init=False)
     _simulation: Simulation = field(init=False)
+    _warnings: list[str] = field(init=False)
     _drawn_with: int | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         store(self, settings=plain(self.settings), directory=Path(self.directory).absolute())
         if "experiment" in self.settings:
             raise InputError("this is an experiment on arrays, with no telescope; use `run` on it")
-        file, build = ScenarioFile.check(self.settings), Builder(self.directory)
+        with recorded_warnings() as heard:
+            self._build(ScenarioFile.check(self.settings), Builder(self.directory))
+        store(self, _warnings=heard)
+
+    def _build(self, file: ScenarioFile, build: Builder) -> None:
         with located("instrument"):
             store(self, instrument=build.instrument(file.instrument))
         with located("imaging"):
@@ -132,7 +139,8 @@ class Scenario:
     def simulate(self, seed: int | None = None) -> Observation:
         """Draw one observation, by default with the scenario's own seed."""
         with located(self.name):
-            return self._simulation.draw(self.seed if seed is None else seed)
+            observation = self._simulation.draw(self.seed if seed is None else seed)
+        return with_warnings(observation, self._warnings)
 
     def run(self, seed: int | None = None, *, progress: Report | None = None) -> "Run":
         """Simulate, reconstruct, and compare with the truth.

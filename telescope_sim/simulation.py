@@ -14,6 +14,7 @@ from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
 from telescope_sim.instrument.dead_time import draw_events, live_fraction
 from telescope_sim.instrument.instrument import Instrument, dead_times
+from telescope_sim.modulation.response import Response
 from telescope_sim.observation import Observation
 from telescope_sim.schedule.limits import check_rows
 from telescope_sim.schedule.schedule import Schedule
@@ -165,24 +166,21 @@ class Simulation:
 
     @cached_property
     def true_fluxes(self) -> u.Quantity:
-        """The flux of each of ``sky.point_sources`` over all bands, averaged over the schedule."""
-        return self._mean_fluxes(self.sky.point_sources)
+        """The flux of each of ``sky.point_sources`` over all bands.
+
+        That of a variable source is its mean, with each moment weighted by the exposure that the
+        source then had. The FLUX of a source list is the same mean.
+        """
+        return self._point_fluxes.sum(axis=1)
 
     @cached_property
     def true_band_fluxes(self) -> dict[str, u.Quantity]:
         """The same in each band, by the band's name."""
-        spectra, fluxes = [source.spectrum for source in self.sky.point_sources], {}
-        for band in self.instrument.bands:
-            share = {
-                each: each.photon_integral(band.edges) / self._photons(each)
-                for each in set(spectra)
-            }
-            fluxes[band.name] = self.true_fluxes * [share[each] for each in spectra]
-        return fluxes
+        return {band.name: self._point_fluxes[:, n] for n, band in enumerate(self.instrument.bands)}
 
     def true_image(self, grid: Grid) -> u.Quantity:
-        """The flux in each pixel of `grid` over all bands, averaged over the schedule."""
-        return self.sky.render(grid, fluxes=self._mean_fluxes(self.sky.sources))
+        """The flux in each pixel of `grid` over all bands, averaged as in `true_fluxes`."""
+        return self.sky.render(grid, fluxes=self._mean_fluxes(self.sky.sources).sum(axis=1))
 
     def _refuse_variation(self) -> None:
         """Refuse what differs between the exposures that a folded schedule has added up."""
@@ -254,12 +252,40 @@ class Simulation:
         with located(f"variability of {source.name!r}"):
             return _mean_over(self.schedule, source.variability)
 
+    @cached_property
+    def _point_fluxes(self) -> u.Quantity:
+        return self._mean_fluxes(self.sky.point_sources)
+
     def _mean_fluxes(self, sources: Sequence[Source]) -> u.Quantity:
-        weights = self.schedule.exposure.value
-        return [
-            source.photon_flux(self._bands) * np.average(self._variation(source), weights=weights)
-            for source in sources
-        ] * PHOTON_FLUX
+        """The mean flux of each source in each band; there is one column without bands."""
+        fluxes = np.ones((len(sources), len(self._bands) or 1))
+        shares = cache(self._band_shares)
+        for flux, source in zip(fluxes, sources, strict=True):
+            flux *= source.photon_flux(self._bands) * shares(source.spectrum)
+            if source.variability is not None:
+                flux *= self._mean_variation(source)
+        return fluxes * PHOTON_FLUX
+
+    def _band_shares(self, spectrum: Spectrum) -> Floats:
+        photons = [spectrum.photon_integral(band) for band in self._bands] or [1.0]
+        return np.array(photons) / self._photons(spectrum)
+
+    def _mean_variation(self, source: Source) -> Floats:
+        """The factor on a source's flux in each band, weighted by the source's exposure.
+
+        In a band that never sees the source, each moment of the schedule counts alike.
+        """
+        response, factor = self._mean_response, self._variation(source)
+        seen = response.project(*as_points([source], [1.0], _SHAPE_SPACING * response.narrowest))
+        band = self._blank.band_index[: len(self._detectors), np.newaxis]
+        weights = seen.reshape(len(factor), -1) @ (band == np.arange(len(self._bands) or 1))
+        weights = np.where(weights.any(axis=0), weights, self.schedule.exposure.value[:, None])
+        return factor @ weights / weights.sum(axis=0)
+
+    @cached_property
+    def _mean_response(self) -> Response:
+        """The response with the live time that the expected counts leave."""
+        return mean_observation(self).response
 
     def _recorded(self, rng: np.random.Generator, arrivals: Floats) -> Integers:
         """Draw each detector's events with its dead time, and share them among its bands."""

@@ -146,7 +146,7 @@ class Result:
         """What to know before trusting the results, such as a poor fit and its likely cause."""
         settings = self._settings
         warnings = diagnosis.fit_warnings(self._outcome, self._quality)
-        warnings += diagnosis.observation_warnings(self.observation)
+        warnings += [*self.observation.warnings, *diagnosis.observation_warnings(self.observation)]
         if settings.interval and self.observation.schedule.folded:
             warnings.append(
                 "the schedule is folded, so its times are good only to the length of a fold; use "

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -158,8 +159,9 @@ def print_table(table: Table, formats: Mapping[str, str]) -> None:
         typer.echo(f"... and {len(table) - len(shown)} more")
 
 
-def print_warning(message: object) -> None:
-    """Print a warning on the error stream."""
+@cache
+def print_warning(message: str) -> None:
+    """Print a warning on the error stream, but only once: a result repeats those of its files."""
     typer.secho(f"warning: {message}", err=True, fg="yellow")
 
 

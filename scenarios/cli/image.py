@@ -102,11 +102,16 @@ def image(
     from scenarios.cli.spectrum import parse_spectrum
     from scenarios.progress import progress_bar
     from scenarios.run import stale_counts
+    from telescope_sim.observation.observation import with_warnings
     from telescope_sim.sky.catalogs import known_positions
+    from telescope_sim.tables.notices import recorded_warnings
 
     name = Path(files[0].name.removesuffix(".gz")).stem
     directory = output_directory(out, name, overwrite=overwrite, results=FILES)
     for_counts, for_catalog = shared_choices(files[0], catalog, column, unit)
+    with recorded_warnings() as heard:
+        known = catalog and known_positions(catalog, for_catalog)
+        assumed = None if spectrum is None else parse_spectrum(spectrum)
     options = {
         "method": method,
         "iterations": iterations,
@@ -114,15 +119,15 @@ def image(
         "background": background,
         "false_alarm": false_alarm,
         "systematic": systematic,
-        "catalog": catalog and known_positions(catalog, for_catalog),
+        "catalog": known,
         "interval": _with_unit(interval, "s"),
-        "spectrum": None if spectrum is None else parse_spectrum(spectrum),
+        "spectrum": assumed,
         "bootstrap": bootstrap,
         "seed": seed,
         "memory": _with_unit(memory, "GB"),
     }
     with progress_bar("Imaging") as progress, compiling_ahead():
-        observation = _read(files, instrument or [], for_counts)
+        observation = with_warnings(_read(files, instrument or [], for_counts), heard)
         if size or center:
             options["grid"] = _grid(observation, center, size, options.pop("pixel"))
         given = {key: value for key, value in options.items() if value is not None}

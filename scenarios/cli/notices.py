@@ -30,10 +30,11 @@ class _Notes(logging.Handler):
 @contextmanager
 def printed_notices() -> Iterator[None]:
     """Print the warnings and the notes that arise inside."""
-    log, notes, print_once = logging.getLogger("slatscope"), _Notes(), cache(print_warning)
+    log, notes = logging.getLogger("slatscope"), _Notes()
+    print_warning.cache_clear()
 
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
-        print_once(NO_FONT if _MISSING_GLYPH.match(str(message)) else str(message))
+        print_warning(NO_FONT if _MISSING_GLYPH.match(str(message)) else str(message))
 
     log.addHandler(notes)
     try:

@@ -24,6 +24,7 @@ from telescope_sim.instrument.spectral import SpectralResponse, grouped, origin
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.schedule.turns import turn
 from telescope_sim.sources.spectra import Spectrum, energy_edges
+from telescope_sim.tables.notices import recorded_warnings
 from telescope_sim.tables.toml import read_toml, suggest, write_toml
 from telescope_sim.values import Described, check_keys, label, located, store
 
@@ -79,9 +80,12 @@ class Instrument(Described):
     @classmethod
     def load(cls, name_or_path: str | Path) -> Self:
         """Load a preset, such as ``"li-wu"``, or an instrument file."""
-        table, path = read_instrument_file(name_or_path)
-        with located(path):
-            return cls.from_dict(table, directory=path.parent)
+        with recorded_warnings() as heard:
+            table, path = read_instrument_file(name_or_path)
+            with located(path):
+                instrument = cls.from_dict(table, directory=path.parent)
+        store(instrument, _warnings=heard)
+        return instrument
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any], *, directory: str | Path = ".") -> Self:
@@ -196,6 +200,11 @@ def read_instrument_file(name_or_path: str | Path) -> tuple[dict[str, Any], Path
         hint = suggest(path.name, Instrument.presets())
         raise InputError(f"no instrument preset or file is named {str(path)!r}; {hint}")
     return {"name": path.stem} | read_toml(path), path
+
+
+def reading_warnings(instrument: Instrument) -> Sequence[str]:
+    """What the readers warned of while the instrument's files were loaded."""
+    return getattr(instrument, "_warnings", ())
 
 
 def channel_name(instrument: Instrument, place: int) -> str:

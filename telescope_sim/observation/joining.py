@@ -1,4 +1,4 @@
-"""One instrument and one run of time for several observations."""
+"""One instrument for several observations."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Integers
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument
-from telescope_sim.observation.checks import overlapping
-from telescope_sim.schedule.schedule import Schedule
 
 
 def merged_instrument(
@@ -53,21 +51,3 @@ def _place(item: Any, items: list[Any], owner: str) -> int:
         else:
             items.append(item)
     return items.index(item)
-
-
-def start_times(
-    schedules: Sequence[Schedule], detectors: list[Integers], bands: list[Integers]
-) -> Floats:
-    """The start of every row. A part is delayed if it would expose a detector twice at once."""
-    taken = np.empty((4, 0))  # detector, band, start and stop of the rows so far
-    for schedule, detector, band in zip(schedules, detectors, bands, strict=True):
-        start = schedule.time.value
-        rows = np.array([detector, band, start, start + schedule.exposure.value])
-        meanwhile = taken[:, (taken[3] > rows[2].min()) & (taken[2] < rows[3].max())]
-        together, *apart = (
-            overlapping(*each).sum() for each in (np.hstack([meanwhile, rows]), meanwhile, rows)
-        )
-        if together > sum(apart):
-            rows[2:] += taken[3].max() - start.min()
-        taken = np.hstack([taken, rows])
-    return taken[2]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import astropy.units as u
 import numpy as np
@@ -17,24 +17,34 @@ from telescope_sim.arrays import Floats, Integers
 from telescope_sim.display import counted, html
 from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
-from telescope_sim.instrument.instrument import Instrument, channel_name, dead_times
+from telescope_sim.instrument.instrument import (
+    Instrument,
+    channel_name,
+    dead_times,
+    reading_warnings,
+)
 from telescope_sim.modulation.geometry import unit_vectors
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
 from telescope_sim.observation.checks import column, require
-from telescope_sim.observation.joining import merged_instrument, start_times
+from telescope_sim.observation.joining import merged_instrument
 from telescope_sim.observation.table import read_columns, table_of
+from telescope_sim.observation.timeline import Piece, arrange
 from telescope_sim.schedule.schedule import Schedule, on_one_clock, stacked
 from telescope_sim.schedule.table import write_timed
 from telescope_sim.schedule.turns import rotation_vectors
 from telescope_sim.tables.choices import Choices
 from telescope_sim.tables.clocks import Epoch
 from telescope_sim.tables.decoding import PathLike
+from telescope_sim.tables.notices import recorded_warnings
+from telescope_sim.tables.quality import without_bad_rows
 from telescope_sim.tables.reading import InputTable, read_table
 from telescope_sim.values import located, store
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+AnObservation = TypeVar("AnObservation", bound="Observation")
 
 _ARRAYS = ("counts", "detector_index", "band_index", "errors", "background", "known_live_time")
 
@@ -63,6 +73,8 @@ class Observation:
         Measured live time in seconds, in place of the one that follows from the dead time.
     seed : int, optional
         The seed that simulated the counts.
+    warnings : sequence of str, optional
+        What the readers of its files warned of. FITS and ECSV keep these, and results repeat them.
     """
 
     instrument: Instrument
@@ -75,8 +87,10 @@ class Observation:
     background: Floats | None = None
     known_live_time: Floats | None = None
     seed: int | None = None
+    warnings: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        store(self, warnings=_once([*reading_warnings(self.instrument), *self.warnings]))
         for name in _ARRAYS:
             if getattr(self, name) is not None:
                 store(self, **{name: column(getattr(self, name), name, len(self))})
@@ -112,7 +126,10 @@ class Observation:
         columns, units : mapping, optional
             The file's own name for a column, and its unit, by the names above.
         """
-        return cls._from_input(read_table(path, Choices.of(columns, units)), instrument)
+        with recorded_warnings() as heard:
+            observation = cls._from_input(read_table(path, Choices.of(columns, units)), instrument)
+        store(observation, _file=str(path))
+        return with_warnings(observation, heard)
 
     @classmethod
     def read_ogip(
@@ -158,10 +175,11 @@ class Observation:
         from telescope_sim.missions.ogip.reading import read_ogip
 
         choices, binning = Choices.of(columns, units), Binning.of(bin_time, detectors, channels)
-        arguments = read_ogip(light_curves, attitude, instrument, max_gap, choices, binning)
+        with recorded_warnings() as heard:
+            arguments = read_ogip(light_curves, attitude, instrument, max_gap, choices, binning)
         modelled = arguments.pop("background")
         with located("light curves"):
-            observation = cls(**arguments)
+            observation = cls(**arguments, warnings=heard)
             if np.isnan(modelled).all():
                 return observation
             background = np.where(np.isnan(modelled), observation.nominal_background, modelled)
@@ -170,39 +188,57 @@ class Observation:
     @classmethod
     def from_table(cls, table: Table, instrument: Instrument | str | Path | None = None) -> Self:
         """Make an observation from an astropy table with the columns that `read` takes."""
-        return cls._from_input(InputTable.from_table(table, "table"), instrument)
+        with recorded_warnings() as heard:
+            observation = cls._from_input(InputTable.from_table(table, "table"), instrument)
+        return with_warnings(observation, heard)
 
     @classmethod
     def join(cls, observations: Iterable["Observation"]) -> Self:
         """Several observations as one, from any instruments, in the first's frame and clock.
 
-        Different detectors or bands of one name get their instrument's name in front. If a
-        detector would be exposed twice at once, the later observation is delayed to follow.
+        Different detectors or bands of one name get their instrument's name in front. Rows that
+        repeat those of an earlier observation count once, and others that expose a detector twice
+        at once are refused. Measured times are never moved, but of two independent simulations
+        that start together, the later is delayed to follow.
         """
-        parts = list(observations)
-        schedules = on_one_clock([part.schedule for part in parts])
+        given = list(observations)
+        schedules = on_one_clock([part.schedule for part in given])
         columns = stacked(schedules)
-        instrument, to_detector, to_band = merged_instrument([part.instrument for part in parts])
-        detectors = [to[part.detector_index] for to, part in zip(to_detector, parts, strict=True)]
-        bands = [to[part.band_index] for to, part in zip(to_band, parts, strict=True)]
-        columns["time"] = start_times(schedules, detectors, bands) * u.s
+        instrument, to_detector, to_band = merged_instrument([part.instrument for part in given])
+        detectors = [to[part.detector_index] for to, part in zip(to_detector, given, strict=True)]
+        bands = [to[part.band_index] for to, part in zip(to_band, given, strict=True)]
+        pieces = [
+            Piece(
+                label=getattr(part, "_file", f"observation {n + 1}"),
+                schedule=schedules[n],
+                channel=instrument.channel_index[detectors[n], bands[n]],
+                counts=part.counts,
+                seed=part.seed,
+                is_dated=part.schedule.mjdref is not None,
+            )
+            for n, part in enumerate(given)
+        ]
+        names = [channel_name(instrument, n) for n in range(len(instrument.channels))]
+        is_new, delays = zip(*arrange(pieces, names), strict=True)
+        columns["time"] = columns["time"] + np.repeat(delays, list(map(len, given))) * u.s
+        arrays = {"detector_index": np.concatenate(detectors), "band_index": np.concatenate(bands)}
+        kept = np.concatenate(is_new)
         joined = cls(
             instrument,
-            Schedule(**columns),
-            np.concatenate(detectors),
-            band_index=np.concatenate(bands),
-            seed=parts[0].seed if len(parts) == 1 else None,
-            **_measurements(parts),
+            Schedule(**columns).select(kept),
+            seed=given[0].seed if len(given) == 1 else None,
+            warnings=[warning for part in given for warning in part.warnings],
+            **{name: array[kept] for name, array in (arrays | _measurements(given)).items()},
         )
         # Each part keeps the parts that it was itself joined from.
-        own = [part_of_rows(part) for part in parts]
+        own = [part_of_rows(part) for part in given]
         firsts = np.cumsum([0] + [each.max() + 1 for each in own])
-        store(joined, _part=np.concatenate(list(map(np.add, own, firsts))))
+        store(joined, _part=np.concatenate(list(map(np.add, own, firsts)))[kept])
         return joined
 
     def to_table(self) -> QTable:
         """The rows as a table, with the instrument and the seed in its ``meta``."""
-        return table_of(self.instrument, self.schedule, self._arrays, self.seed)
+        return table_of(self.instrument, self.schedule, self._arrays, self.seed, self.warnings)
 
     def write(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the observation as FITS, ECSV or CSV, by the extension of `path`."""
@@ -347,8 +383,9 @@ class Observation:
 
     @classmethod
     def _from_input(cls, table: InputTable, instrument: Instrument | str | Path | None) -> Self:
+        table = without_bad_rows(table)
         arguments = read_columns(table, instrument)
-        table.report_unused()
+        table.report_unused("QUALITY")
         with located(table.label):
             return cls(**arguments)
 
@@ -396,6 +433,19 @@ class Observation:
 def part_of_rows(observation: Observation) -> Integers:
     """Which of the observations that were joined each row came from. Files do not keep this."""
     return getattr(observation, "_part", np.zeros(len(observation), int))
+
+
+def with_warnings(observation: AnObservation, warnings: Sequence[str]) -> AnObservation:
+    """The observation with further `warnings`. The geometry is shared, so this is fast."""
+    if not warnings:
+        return observation
+    other = copy.copy(observation)
+    store(other, warnings=_once([*observation.warnings, *warnings]))
+    return other
+
+
+def _once(warnings: Sequence[object]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(str, warnings)))
 
 
 def _measurements(parts: Sequence[Observation]) -> dict[str, Any]:

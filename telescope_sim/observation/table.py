@@ -1,7 +1,6 @@
 """The table in which an observation is saved, or in which another program hands one over."""
 
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from telescope_sim.arrays import Floats
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.instrument.instrument import Instrument, dead_times
 from telescope_sim.instrument.lookup import channel_columns, instrument_of
 from telescope_sim.observation.checks import overlapping
@@ -19,12 +18,16 @@ from telescope_sim.schedule.schedule import Schedule
 from telescope_sim.tables import exposures
 from telescope_sim.tables.corrections import check_uncorrected, is_net
 from telescope_sim.tables.keywords import header_flag
-from telescope_sim.tables.notices import note_unexposed
+from telescope_sim.tables.notices import note_repeats, note_unexposed, warn_of
 from telescope_sim.tables.reading import InputTable
 
 
 def table_of(
-    instrument: Instrument, schedule: Schedule, arrays: Mapping[str, np.ndarray], seed: int | None
+    instrument: Instrument,
+    schedule: Schedule,
+    arrays: Mapping[str, np.ndarray],
+    seed: int | None,
+    warnings: Sequence[str],
 ) -> QTable:
     """The table that `read_columns` reads. `arrays` are named as in an `Observation`."""
     table = replace(schedule, background_factor=None).to_table()
@@ -44,11 +47,13 @@ def table_of(
     table.meta["INSTRUMENT"] = instrument.to_dict()
     if seed is not None:
         table.meta["SEED"] = seed
+    if warnings:
+        table.meta["WARNINGS"] = list(warnings)
     return table
 
 
 def read_columns(table: InputTable, instrument: Instrument | str | Path | None) -> dict[str, Any]:
-    """The arguments of an `Observation`. Rows that had no time to count are left out."""
+    """The arguments of an `Observation`, less the rows that repeat others or had no time."""
     attitudes.check_table(table)
     instrument = instrument_of(table, instrument)
     width = attitudes.read_exposures(table)
@@ -64,17 +69,54 @@ def read_columns(table: InputTable, instrument: Instrument | str | Path | None) 
             arrays["detector_index"]
         ] <= exposure
         table.require(possible, "EXPOSURE", "is shorter than the dead time of the row's counts")
-    kept = {name: array[rows] for name, array in arrays.items()}
     note_unexposed(table.label, ~rows)
     columns = attitudes.read_columns(table, rows)
     # Where in its row a partial exposure lay is not recorded, so it is put in the middle.
     columns["time"] += (width - exposure)[rows] / 2 * u.s
     schedule = Schedule(**columns | {"exposure": exposure[rows] * u.s})
+    places = np.flatnonzero(rows)
+    if (repeats := _repeats(table, places, arrays, schedule)).any():
+        note_repeats(table.label, repeats)
+        places, schedule = places[~repeats], schedule.select(~repeats)
+    kept = {name: array[places] for name, array in arrays.items()}
     for row, name, problem in _doubts(kept, schedule):
-        warnings.warn(str(table.error(np.flatnonzero(rows)[row], name, problem)), stacklevel=4)
-    seed = table.meta.get("SEED")
-    seed = seed if isinstance(seed, int) else None
-    return kept | {"instrument": instrument, "schedule": schedule, "seed": seed}
+        warn_of(str(table.error(places[row], name, problem)))
+    seed, warnings = table.meta.get("SEED"), table.meta.get("WARNINGS")
+    return kept | {
+        "instrument": instrument,
+        "schedule": schedule,
+        "seed": seed if isinstance(seed, int) else None,
+        "warnings": warnings if isinstance(warnings, list) else (),
+    }
+
+
+def _repeats(
+    table: InputTable, places: Integers, arrays: dict[str, np.ndarray], schedule: Schedule
+) -> Booleans:
+    """Which rows repeat the exposure of another. They must then repeat its counts too."""
+    detector, band, counts = (
+        arrays[name][places] for name in ("detector_index", "band_index", "counts")
+    )
+    place = schedule.pointing.spherical
+    keys = (
+        place.lon.deg,
+        place.lat.deg,
+        schedule.roll.value,
+        schedule.exposure.value,
+        schedule.time.value,
+        band,
+        detector,
+    )
+    order = np.lexsort(keys)
+    before, after = order[:-1], order[1:]
+    for key in reversed(keys):
+        alike = key[before] == key[after]
+        before, after = before[alike], after[alike]
+    if (differ := counts[before] != counts[after]).any():
+        other = table.raw.row_number(places[before[differ][0]])
+        problem = f"repeats the exposure of row {other}, but with other counts; delete one"
+        raise table.error(places[after[differ][0]], "TIME", problem)
+    return np.isin(np.arange(len(places)), after)
 
 
 def _doubts(arrays: dict[str, np.ndarray], schedule: Schedule) -> Iterator[tuple[int, str, str]]:
@@ -82,7 +124,7 @@ def _doubts(arrays: dict[str, np.ndarray], schedule: Schedule) -> Iterator[tuple
     start, stop = schedule.time.value, (schedule.time + schedule.exposure).value
     overlaps = overlapping(arrays["detector_index"], arrays["band_index"], start, stop)
     if overlaps.any():
-        remedy = "check the units of TIME and EXPOSURE, and look for repeated rows"
+        remedy = "check the units of TIME and EXPOSURE"
         yield (
             int(overlaps.argmax()),
             "TIME",

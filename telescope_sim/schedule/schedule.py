@@ -34,6 +34,7 @@ from telescope_sim.schedule.turns import turn
 from telescope_sim.tables.choices import Choices
 from telescope_sim.tables.clocks import Epoch
 from telescope_sim.tables.notices import note_unexposed
+from telescope_sim.tables.quality import without_bad_rows
 from telescope_sim.tables.reading import read_table
 from telescope_sim.values import flag, number, quantity, store, whole_number
 
@@ -320,7 +321,7 @@ class Schedule:
 
         `columns` and `units` give the file's own name for a column, and its unit, by these names.
         """
-        found = read_table(path, Choices.of(columns, units))
+        found = without_bad_rows(read_table(path, Choices.of(columns, units)))
         table.check_table(found)
         rows = table.read_exposures(found) > 0
         note_unexposed(found.label, ~rows)
@@ -330,7 +331,7 @@ class Schedule:
             found.require(factor >= 0, _LEVEL, "is negative; it must be 0 or more")
             factor = factor[rows]
         arguments = table.read_columns(found, rows)
-        found.report_unused()
+        found.report_unused("QUALITY")
         return cls(**arguments, background_factor=factor)
 
     def to_table(self) -> QTable:

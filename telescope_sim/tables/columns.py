@@ -134,7 +134,7 @@ class Columns:
     def error(self, row: int, name: str, problem: str) -> InputError:
         """The error for one cell, with its row counted from 1 and, in a text file, its line."""
         line = "" if self._raw.lines is None else f" (line {self._raw.lines[row]})"
-        return InputError(f"{self.label}, row {row + 1}{line}: {name} {problem}")
+        return InputError(f"{self.label}, row {self._raw.row_number(row)}{line}: {name} {problem}")
 
     def missing(self, name: str, note: str = "") -> InputError:
         """The error for a column that is needed and not there."""

@@ -5,11 +5,11 @@ import gzip
 import os
 import re
 import unicodedata
-import warnings
 import zlib
 from pathlib import Path
 
 from telescope_sim.errors import InputError
+from telescope_sim.tables.notices import warn_of
 
 PathLike = str | os.PathLike[str]
 
@@ -113,9 +113,8 @@ def _decode_bytes(content: bytes, label: str) -> str:
     if all(_WESTERN.fullmatch(_mend(run)) for run in damaged):
         return _mend(text)
     encoding = _guess_code_page(content)
-    warnings.warn(
-        f"{label} is not UTF-8 and was read as {encoding}; if names look wrong, save it as UTF-8",
-        stacklevel=2,
+    warn_of(
+        f"{label} is not UTF-8 and was read as {encoding}; if names look wrong, save it as UTF-8"
     )
     return content.decode(encoding, errors="replace")
 

@@ -8,6 +8,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -17,11 +18,30 @@ from telescope_sim.errors import InputError
 LOG = logging.getLogger("slatscope")
 
 _MOST_LISTED = 15
+_LISTENERS: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 
 
 def warn(label: object, message: str) -> None:
     """Warn of something in the file `label`."""
-    warnings.warn(f"{label}: {message}", stacklevel=2)
+    warn_of(f"{label}: {message}")
+
+
+def warn_of(message: str) -> None:
+    """Warn of something in a file that `message` names."""
+    for heard in _LISTENERS.get():
+        heard.append(message)
+    warnings.warn(message, stacklevel=3)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Yield a list that collects what the readers warn of inside, whether or not it is shown."""
+    heard: list[str] = []
+    token = _LISTENERS.set((*_LISTENERS.get(), heard))
+    try:
+        yield heard
+    finally:
+        _LISTENERS.reset(token)
 
 
 def note(label: object, message: str) -> None:
@@ -39,6 +59,12 @@ def note_unexposed(label: object, rows: Booleans) -> None:
     """Count the rows that have no exposure, and so hold nothing to lose, if there are any."""
     if rows.any():
         note(label, f"{rows.sum():,} of {rows.size:,} rows have no exposure, and are left out")
+
+
+def note_repeats(label: object, rows: Booleans) -> None:
+    """Count the rows that only repeat others, and so hold nothing to lose, if there are any."""
+    if rows.any():
+        note(label, f"{rows.sum():,} of {rows.size:,} rows repeat others, and count only once")
 
 
 def note_unused(label: object, kind: str, names: Sequence[str]) -> None:

@@ -11,7 +11,7 @@ from astropy.table import Table
 from astropy.time import Time, TimeDelta
 from numpy.typing import NDArray
 
-from telescope_sim.arrays import Integers
+from telescope_sim.arrays import Booleans, Integers
 from telescope_sim.errors import InputError
 from telescope_sim.tables.clocks import DAY, JD_MINUS_MJD, Epoch, tt_minus
 
@@ -47,12 +47,16 @@ class RawColumn:
 
 @dataclass(frozen=True, eq=False)
 class RawTable:
-    """Columns and header keywords; for a text file also each row's line and the decimal mark."""
+    """Columns and header keywords; for a text file also each row's line and the decimal mark.
+
+    `places` are those of the rows in the file, counted from 0, if some rows have been left out.
+    """
 
     columns: tuple[RawColumn, ...]
     meta: Mapping[str, Any] = field(default_factory=dict)
     lines: Integers | None = None
     decimal_comma: bool = False
+    places: Integers | None = None
 
     @classmethod
     def from_astropy(cls, table: Table) -> "RawTable":
@@ -75,6 +79,20 @@ class RawTable:
             for column in self.columns
         )
         return replace(self, columns=tuple(columns))
+
+    def select(self, rows: Booleans) -> "RawTable":
+        """The table of some rows, which keep their numbers."""
+        places = np.arange(len(self)) if self.places is None else self.places
+        return replace(
+            self,
+            columns=tuple(replace(each, values=each.values[rows]) for each in self.columns),
+            lines=None if self.lines is None else np.asarray(self.lines)[rows],
+            places=places[rows],
+        )
+
+    def row_number(self, row: int) -> int:
+        """The number of a row in the file, counted from 1."""
+        return int(row if self.places is None else self.places[row]) + 1
 
     def __len__(self) -> int:
         return len(self.columns[0].values) if self.columns else 0

@@ -30,7 +30,8 @@ _TOO_BRIEF = 3
 # Columns that bear on counts and attitudes, but whose values mean something else in each mission.
 _QUALIFIERS = {
     "FLAG|QUAL|STATUS|GRADE|PATTERN|VETO|EVE?N?TTYPE|WEIGHT": (
-        "delete the rows that are bad, and then the column"
+        "delete the rows that are bad, and then the column; or, if only 0 is good, choose it as "
+        "the column QUALITY"
     ),
     "DEAD|LIVE": "give the live share as DEADC, in a keyword or beside COUNTS in a column",
 }
@@ -192,6 +193,14 @@ class InputTable:
     def cell_size(self, name: str) -> int:
         """How many values each cell of a column holds."""
         return math.prod(self._columns.array(name).shape[1:])
+
+    def cells(self, name: str) -> NDArray[Any]:
+        """The cells of a column as they are stored, whatever their shape."""
+        return self._columns.array(name)
+
+    def select(self, rows: Booleans) -> "InputTable":
+        """The table of some rows. Messages still give their numbers in the file."""
+        return replace(self, raw=self.raw.select(rows))
 
     def spread(self, name: str, headings: Sequence[str]) -> "InputTable":
         """The table with the values in each cell of a column as columns under `headings`."""

@@ -22,6 +22,7 @@ from telescope_sim import (
     Schedule,
     Simulation,
     Sky,
+    Wave,
     simulate,
 )
 
@@ -147,6 +148,23 @@ def test_a_burst_within_an_exposure_adds_its_fluence():
     simulation = Simulation(Instrument(SLAT), stare(2, exposure=100), one_source(variability=burst))
     np.testing.assert_allclose(simulation.expected, [100 * 100, 100 * (100 + 10 * 2)])
     assert simulation.true_fluxes.value == pytest.approx([1.1])
+
+
+def test_the_true_flux_of_a_variable_source_is_its_counts_over_its_exposure():
+    schedule = Schedule.scan(CENTER, size="3 deg", speed="0.1 deg/s", spacing="1 deg")
+    wave = Wave(period=200 * u.s, amplitude=0.8)
+    bands = [Band("soft", [2, 5] * u.keV), Band("hard", [5, 9] * u.keV)]
+    detectors = [replace(SLAT, bands=["soft"]), replace(SLAT, name="B", orientation="90 deg")]
+    instrument = Instrument(detectors, bands=bands)
+    simulation = Simulation(instrument, schedule, one_source(variability=wave))
+    rows = simulation.draw(0)
+    exposure = rows.matrix(CENTER).toarray()[:, 0]
+    expected = np.bincount(rows.band_index, simulation.expected) / np.bincount(
+        rows.band_index, exposure
+    )
+    found = [flux.value[0] for flux in simulation.true_band_fluxes.values()]
+    np.testing.assert_allclose(found, expected, rtol=2e-3)
+    assert simulation.true_fluxes.value == pytest.approx([sum(found)])
 
 
 @pytest.mark.parametrize("pixel", [0.1, 0.05])

@@ -9,30 +9,12 @@ from reconstruction import Result
 from reconstruction.products.tables import directions_of
 from scenarios.compare import true_directions
 from scenarios.studies.campaigns.census import brightest_first
-from scenarios.studies.forecasting.fisher import expected_observation
 from telescope_sim import Simulation
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.geometry import separation
-from telescope_sim.sources.variation import mean_factor
 
 #: What the validation takes from a source's entry, beyond what a campaign does.
 OF_ENTRIES = ("FLUX_ERR_STAT", "POS_ERR_STAT", "FLAGGED")
-
-
-def seen_fluxes(simulation: Simulation) -> Floats:
-    """Return each point source's mean flux, weighted by the exposure that the rows give it.
-
-    A scan tells nothing of a variable source while it looks elsewhere.
-    """
-    rows, fluxes = expected_observation(simulation), simulation.true_fluxes.value.copy()
-    start, duration = rows.time.value, rows.exposure.value
-    for n, source in enumerate(simulation.sky.point_sources):
-        if source.variability is not None:
-            factor = mean_factor(source.variability, start, start + duration)
-            seen = rows.response.project(source.direction[np.newaxis], np.ones(1))
-            if seen.any():
-                fluxes[n] *= np.average(factor, weights=seen) / np.average(factor, weights=duration)
-    return fluxes
 
 
 def match_in_crowd(simulation: Simulation, result: Result) -> Integers:
@@ -46,7 +28,7 @@ def match_in_crowd(simulation: Simulation, result: Result) -> Integers:
     beam = result.observation.response.narrowest
     reach = np.clip(3 * np.radians(found["POS_ERR"].value), beam / 4, beam)
     near = separation(true, directions_of(found)[:, np.newaxis]) <= reach[:, np.newaxis]
-    chosen = brightest_first(near, found["FLUX"].value, seen_fluxes(simulation))
+    chosen = brightest_first(near, found["FLUX"].value, simulation.true_fluxes.value)
     match = np.full(len(true), -1)
     match[chosen[chosen >= 0]] = np.flatnonzero(chosen >= 0)
     return match

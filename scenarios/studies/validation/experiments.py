@@ -21,7 +21,6 @@ from scenarios.studies.validation.entries import (
     entry_values,
     match_in_crowd,
     photometry_fluxes,
-    seen_fluxes,
 )
 from scenarios.studies.validation.images import Likeness, aperture_fluxes, likeness
 from scenarios.studies.validation.plane import plane_field
@@ -131,7 +130,8 @@ class SceneTrials:
             Fisher.of(self.scene.nominal),
         )
         bounds, self._blank = fisher.bounds(), fisher.observation
-        true, self._photometry_bounds = seen_fluxes(self.scene.nominal), fisher.photometry_bounds()
+        true = self.scene.nominal.true_fluxes.value
+        self._photometry_bounds = fisher.photometry_bounds()
         self._truth = np.column_stack([true, bounds.flux, np.degrees(bounds.position_rms)])
 
     def reconstruct(self, draw: int) -> Result:

@@ -77,7 +77,7 @@ def read_attitude(
         _check_roll(used)
     spare = [table for table in tables if table not in (angles, turns)]
     _check_spare(spare, attitude, used.label, epoch)
-    used.report_unused("POINTING")
+    used.report_unused("POINTING", "QUALITY")
     return attitude, used
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument
 from telescope_sim.missions.ogip.bins import Bins
@@ -24,6 +24,7 @@ from telescope_sim.tables.corrections import check_uncorrected
 from telescope_sim.tables.exposures import live_fraction, stamp_position
 from telescope_sim.tables.keywords import header_number, split_keyword
 from telescope_sim.tables.notices import note, warn, warn_left_out
+from telescope_sim.tables.quality import MARKED_AS_BAD, is_marked_bad
 from telescope_sim.tables.table import InputTable
 from telescope_sim.values import quantity
 
@@ -77,22 +78,23 @@ def bin_events(
         raise InputError(f"{table.label}: the event list has no rows")
     check_uncorrected(table)
     length = binning.time or _USUAL_BIN
-    time = _arrival_times(table, length)
+    time, valid = _arrival_times(table, length), _valid_events(table)
     detectors, only_band = event_detectors(table, name, instrument, binning.detectors)
     members = table.text("DETECTOR") if table.has("DETECTOR") else None
     edges, place = {}, np.full(len(table), -1)
     for detector in np.unique(detectors[detectors >= 0]).tolist():
         own = detectors == detector
         names = () if members is None else np.unique(members[own]).tolist()
-        start, stop = edges[detector] = _edges(_good_times(table, ancillary, time, names), length)
+        intervals = _good_times(table, ancillary, time[valid], names)
+        start, stop = edges[detector] = _edges(intervals, length)
         latest = np.searchsorted(start, time[own], side="right") - 1
         place[own] = np.where(time[own] <= np.append(stop, -np.inf)[latest], latest, -1)
     good, counted = place >= 0, np.zeros(len(table), dtype=bool)
     if not good.any():
         raise InputError(f"{table.label}: no event lies within the good times; check TIMEZERO")
-    outside = ~good & (detectors >= 0)
+    outside = valid & ~good & (detectors >= 0)
     warn_left_out(table.label, outside, "events", "lie outside the good times (GTI)")
-    warn_left_out(table.label, detectors < 0, "events", "are of other detectors")
+    warn_left_out(table.label, valid & (detectors < 0), "events", "are of other detectors")
     bands = event_bands(table, ancillary, instrument, binning.channels, only_band)
     bins = sum(len(start) for start, _ in edges.values())
     check_rows(bins * len(bands), "bins", "choose a longer --bin")
@@ -102,20 +104,38 @@ def bin_events(
         rows = np.minimum(np.searchsorted(np.sort(time), start), len(table) - 1)
         live = None if fraction is None else fraction * exposure
         if live is None and (dead := instrument.detectors[detector].dead_time.to_value(u.s)):
-            # Events cost time whether or not they fall in a band. The last may outlast its bin.
+            # Events cost time whether or not they are counted. The last may outlast its bin.
             live = np.maximum(exposure - dead * _count(place[own], len(start)), dead / 2)
         for band, within in bands.items():
             if instrument.channel_index[detector, band] >= 0:
-                counted |= own & within
-                counts = _count(place[own & within], len(start))
+                counted |= own & valid & within
+                counts = _count(place[own & valid & within], len(start))
                 channel = detector, band
                 yield Bins(
                     table, rows, start, stop, exposure, counts, live_time=live, channel=channel
                 )
     if not counted.any():
         raise InputError(f"{table.label}: no event lies in a band; check energies and channels")
-    warn_left_out(table.label, good & ~counted, "events", "lie in no band")
+    warn_left_out(table.label, good & valid & ~counted, "events", "lie in no band")
     note(table.label, f"{counted.sum():,} events are counted in bins of {length:g} s")
+
+
+def _valid_events(table: InputTable) -> Booleans:
+    """Which events the file neither marks as bad, nor leaves without a channel or an energy."""
+    bad, blank = is_marked_bad(table), np.zeros(len(table), bool)
+    for name in ("CHANNEL", "ENERGY"):
+        if table.has(name) and table.cell_size(name) == 1:
+            is_null = np.isnan(table.numbers(name, blank=np.nan))
+            if not is_null.all():  # A column that no program has filled yet marks nothing.
+                blank |= is_null
+    if (bad | blank).all():
+        raise InputError(
+            f"{table.label}: every event is marked as bad, by its QUALITY or by a null channel; "
+            "if QUALITY means something else, rename that column"
+        )
+    warn_left_out(table.label, bad, "events", MARKED_AS_BAD)
+    warn_left_out(table.label, blank & ~bad, "events", "have a null channel or energy")
+    return ~(bad | blank)
 
 
 def _count(places: Integers, bins: int) -> Floats:

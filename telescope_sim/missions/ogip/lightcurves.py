@@ -21,6 +21,7 @@ from telescope_sim.tables import exposures
 from telescope_sim.tables.corrections import check_uncorrected, is_net
 from telescope_sim.tables.keywords import header_flag
 from telescope_sim.tables.notices import note_unexposed, warn, warn_left_out
+from telescope_sim.tables.quality import MARKED_AS_BAD, is_marked_bad
 from telescope_sim.tables.table import InputTable
 
 
@@ -110,9 +111,8 @@ def _usable(table: InputTable, exposed: Booleans, share: Floats, counts: Floats)
         "have counts but no exposure": ~exposed & (np.nan_to_num(counts) != 0),
         "lie outside the good times (GTI)": share == 0,
         "have no value": np.isnan(counts),
+        MARKED_AS_BAD: is_marked_bad(table),
     }
-    if table.has("QUALITY"):
-        reasons["are marked as bad (QUALITY)"] = table.numbers("QUALITY", blank=0) != 0
     lost = ~exposed & (np.nan_to_num(counts) == 0)
     if np.any([lost, *reasons.values()], axis=0).all():
         raise InputError(

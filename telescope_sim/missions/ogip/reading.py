@@ -21,6 +21,7 @@ from telescope_sim.missions.ogip.channels import channels_of
 from telescope_sim.missions.ogip.events import Binning, bin_events, event_lists
 from telescope_sim.missions.ogip.lightcurves import band_count, is_light_curve, read_light_curve
 from telescope_sim.missions.ogip.timing import (
+    TIME_TOLERANCE,
     compare_clock_corrections,
     good_time_tables,
     in_scale,
@@ -36,7 +37,8 @@ from telescope_sim.schedule.turns import turn_angles
 from telescope_sim.tables.choices import Choices
 from telescope_sim.tables.clocks import Epoch
 from telescope_sim.tables.decoding import PathLike
-from telescope_sim.tables.notices import note_unused, warn, warn_left_out
+from telescope_sim.tables.notices import note_repeats, note_unused, warn, warn_left_out
+from telescope_sim.tables.quality import without_bad_rows
 from telescope_sim.tables.reading import read_tables
 from telescope_sim.tables.sharing import apply, share
 from telescope_sim.tables.table import InputTable
@@ -68,7 +70,7 @@ def read_ogip(
     for_counts, for_attitude = share(choices, counted, tracks, "attitude")
     compare_clock_corrections([*counted, *tracks])
     scale = time_scale([*counted, *tracks])
-    tracks = [in_scale(table, scale) for table in apply(for_attitude, tracks)]
+    tracks = [in_scale(without_bad_rows(each), scale) for each in apply(for_attitude, tracks)]
     instrument = instrument_of(tracks[0], instrument)
     curves = []
     for name, tables in files:
@@ -150,12 +152,25 @@ def _stacked(
     for table in {bins.table.label: bins.table for _, bins in curves}.values():
         table.report_unused("ERROR")  # Poisson counts imply their errors.
     rows = {column: np.concatenate([part[column] for part in parts]) for column in parts[0]}
+    rows = _without_repeats(
+        _pick(rows, np.lexsort([rows["start"], rows["band"], rows["detector"]]))
+    )
     _refuse_overlaps(rows, [bins for _, bins in curves])
     return _pick(rows, np.lexsort([rows["band"], rows["detector"], rows["start"]]))
 
 
+def _without_repeats(rows: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each bin once. The `rows` are in order of detector, band and time."""
+    slack = TIME_TOLERANCE * (rows["stop"] - rows["start"])[1:]
+    same = [np.diff(rows[column]) == 0 for column in ("detector", "band", "counts")]
+    same += [np.abs(np.diff(rows[column])) <= slack for column in ("start", "stop", "exposure")]
+    repeats = np.append(False, np.all(same, axis=0))[: len(rows["start"])]
+    note_repeats("light curves", repeats)
+    return _pick(rows, ~repeats)
+
+
 def _refuse_overlaps(rows: dict[str, np.ndarray], curves: list[Bins]) -> None:
-    rows = _pick(rows, np.lexsort([rows["start"], rows["band"], rows["detector"]]))
+    """The `rows` are in order of detector, band and time."""
     alike = (np.diff(rows["detector"]) == 0) & (np.diff(rows["band"]) == 0)
     clash = alike & (rows["start"][1:] < (rows["start"] + rows["stop"])[:-1] / 2)
     if clash.any():

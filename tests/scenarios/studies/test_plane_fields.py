@@ -14,7 +14,7 @@ from scenarios import Scenario
 from scenarios.compare import true_directions
 from scenarios.studies.forecasting.fisher import Fisher, expected_observation
 from scenarios.studies.validation.criteria import judge
-from scenarios.studies.validation.entries import match_in_crowd, seen_fluxes
+from scenarios.studies.validation.entries import match_in_crowd
 from scenarios.studies.validation.experiments import EXPERIMENTS, Samples
 from scenarios.studies.validation.plane import plane_field
 from telescope_sim import Instrument, PointSource, Schedule, Simulation, Sky, Step
@@ -37,7 +37,7 @@ def test_the_true_flux_is_that_while_the_source_was_seen():
     simulation = stare(
         *(PointSource(f"{lon}", at(lon), PHOTON_FLUX * 1, variability=later) for lon in (0, 40))
     )
-    np.testing.assert_allclose(seen_fluxes(simulation), [1, 5])
+    np.testing.assert_allclose(simulation.true_fluxes.value, [1, 5])
 
 
 @pytest.mark.parametrize(

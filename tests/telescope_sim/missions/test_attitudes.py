@@ -103,6 +103,11 @@ def test_a_roll_is_converted_with_its_frame(attitude):
     [
         ({"POINTING": [80.0, 23, 30]}, {}, r"\(POINTING\): it is left out, but points up to 3.00"),
         ({"FLAGS": np.array([0, 1, 0, 0, 0])}, {}, "whatever their FLAGS"),
+        (
+            {"QUALITY": np.array([0, 0, 1, 0, 0]), "RA": np.array([80, 80, 0, 80, 80])},
+            {},
+            "1 of 5 rows are marked as bad",
+        ),
         ({}, {"gti": [(15, 40)]}, "1 rows of the attitude lie outside these good times"),
     ],
 )

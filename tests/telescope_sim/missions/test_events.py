@@ -1,12 +1,13 @@
 """Event lists are counted as a histogram counts them."""
 
+import shutil
 from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from telescope_sim import Band, Detector, InputError, Instrument, Observation
@@ -127,6 +128,28 @@ def test_each_detector_has_its_own_good_times(write, way):
     )
     assert found.exposure.value.tolist() == [20, 5]
     assert found.counts.tolist() == [np.sum(UNIT != 1), np.sum((UNIT == 1) & (TIME < 5))]
+
+
+@pytest.mark.parametrize("flags", [UNIT, np.c_[UNIT == 1, UNIT == 2]])
+def test_events_that_are_marked_as_bad_are_left_out_but_cost_dead_time(read, flags):
+    slow = Instrument(replace(DETECTORS[0], dead_time="1 ms"))
+    with pytest.warns(UserWarning, match=f"{np.sum(UNIT > 0):,} of 2,000 events are marked as bad"):
+        observation = read({"QUALITY": flags}, slow, bin_time="20 s")
+    assert observation.counts.tolist() == [np.sum(UNIT == 0)]
+    assert_allclose(observation.live_time, 20 - 2000 * 1e-3)
+
+
+def test_events_with_a_null_channel_are_left_out_without_bands_too(read):
+    with pytest.warns(UserWarning, match=f"{np.sum(PI == 0)} of 2,000 events have a null channel"):
+        observation = read({"PI": MaskedColumn(PI, mask=PI == 0, fill_value=-1)}, bin_time="20 s")
+    assert observation.counts.tolist() == [np.sum(PI > 0)]
+
+
+def test_a_copied_event_list_counts_once(read, tmp_path):
+    once = read({})
+    shutil.copy(tmp_path / "events.fits", tmp_path / "copy.fits")
+    files = [tmp_path / "events.fits", tmp_path / "copy.fits"]
+    assert_array_equal(Observation.read_ogip(files, tmp_path / "att.fits", ONE).counts, once.counts)
 
 
 def test_grades_flags_and_unlisted_channels_are_named(read):

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
@@ -120,6 +119,24 @@ def test_likely_mistakes_are_read_with_a_warning(read, row, message):
         assert len(read(f"{HEADER},COUNTS\n0,1000,0,0,0,A,3\n{row}\n")) == 2
 
 
+def test_a_repeated_row_counts_once_and_a_contradicting_one_is_refused(read):
+    rows = f"{HEADER},COUNTS\n0,1,0,0,0,A,3\n1,1,0,0,0,A,4\n0,1,0,0,0,B,3\n"
+    assert list(read(rows + "0,1,0,0,0,A,3\n").counts) == [3, 4, 3]
+    with pytest.raises(InputError, match=r"counts\.csv, row 4.*repeats the exposure of row 1"):
+        read(rows + "0,1,0,0,0,A,5\n")
+
+
+@pytest.mark.parametrize("heading", ["QUALITY", "quality_flag"])
+def test_rows_that_are_marked_as_bad_are_left_out_whatever_they_hold(read, heading):
+    rows = f"{HEADER},COUNTS,{heading}\n0,1,0,0,0,A,9999,1\n1,-1,,0,0,?,,4\n2,1,0,0,0,A,5,0\n"
+    with pytest.warns(UserWarning, match="2 of 4 rows are marked as bad"):
+        assert list(read(rows + "3,1,0,0,0,A,6,\n").counts) == [5, 6]
+    with pytest.warns(UserWarning, match="bad"), pytest.raises(InputError, match=r"row 4 \(line 5"):
+        read(rows + "3,1,0,0,0,A,-6,0\n")
+    with pytest.raises(InputError, match="every row is marked as bad"):
+        read(rows.replace("5,0", "5,2"))
+
+
 def test_rows_without_exposure_are_left_out(read):
     assert list(read(f"{HEADER},COUNTS\n0,0,0,0,0,A,0\n1,1,0,0,0,A,4\n").counts) == [4]
 
@@ -186,14 +203,6 @@ def test_joining_instruments_and_frames_keeps_each_rows_model(tmp_path):
     assert "hxmt-me/narrow-1" in joined.to_table()["DETECTOR"]
     assert np.array_equal(joined.counts, np.concatenate([part.counts for part in parts]))
     np.testing.assert_allclose(model(joined), np.hstack([*map(model, parts)]), atol=1e-6)
-
-
-def test_joining_delays_only_what_cannot_be_simultaneous():
-    whole = observe("li-wu")
-    halves = [whole.select(whole.detector_index == index) for index in (0, 1)]
-    assert Observation.join(halves).time.max() == whole.time.max()
-    assert Observation.join([whole, whole]).time.max() == whole.time.max() + 8 * u.s
-    assert Observation.join([whole, whole]).instrument == whole.instrument
 
 
 def test_what_cannot_be_joined_is_refused():
