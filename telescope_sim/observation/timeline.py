@@ -81,7 +81,8 @@ def arrange(pieces: Sequence[Piece], channel_names: Sequence[str]) -> list[Place
             is_new[piece][overlap.rows] = False
         note_repeats(piece.label, ~is_new[piece])
         run.append(piece)
-    delays, end = {}, None
+    delays: dict[Piece, float] = {}
+    end = None
     for run in runs:
         delay = 0.0 if end is None else end - min(each.span[0] for each in run)
         delays |= dict.fromkeys(run, delay)

@@ -151,7 +151,7 @@ def test_a_burst_within_an_exposure_adds_its_fluence():
 
 
 def test_the_true_flux_of_a_variable_source_is_its_counts_over_its_exposure():
-    schedule = Schedule.scan(CENTER, size="3 deg", speed="0.1 deg/s", spacing="1 deg")
+    schedule = Schedule.scan(CENTER, size="3 deg", speed="0.1 deg/s", spacing="0.3 deg")
     wave = Wave(period=200 * u.s, amplitude=0.8)
     bands = [Band("soft", [2, 5] * u.keV), Band("hard", [5, 9] * u.keV)]
     detectors = [replace(SLAT, bands=["soft"]), replace(SLAT, name="B", orientation="90 deg")]
