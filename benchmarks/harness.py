@@ -1,6 +1,5 @@
 """What the benchmarks share: the clock, the paper's survey, and the form of a result."""
 
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -54,6 +53,12 @@ def in_new_process(work: Callable[..., Value], *arguments: object) -> Value:
 
 def peak_gigabytes() -> float:
     """Return the most memory that this process has held."""
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 

@@ -27,7 +27,7 @@ from reconstruction.model.points import Points
 from reconstruction.model.response import ResponseErrors
 from reconstruction.numerics.blas import one_blas_thread
 from reconstruction.products.result import Result
-from reconstruction.solvers.bootstrap import resample
+from reconstruction.solvers.bootstrap import check_samples, resample
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
@@ -136,6 +136,7 @@ class Imager:
             raise InputError(f"expected an Observation, not {kind}; Observation.read opens a file")
         with recorded_warnings() as self._catalog_warnings:
             self._settings = Settings.checked(**settings)
+        check_samples(self._settings.bootstrap)
         self._instrument = observation.instrument
         if self._settings.spectrum is not None:
             self._instrument = assuming(self._instrument, self._settings.spectrum)

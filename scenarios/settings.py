@@ -11,7 +11,7 @@ from astropy.coordinates import SkyCoord
 
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument, editable
-from telescope_sim.tables.toml import suggest
+from telescope_sim.tables.toml import MAX_DEPTH, parse_toml, suggest, too_deep
 
 _USERS_KEYS = ("columns", "units", "sweep", "set")
 _PATH_KEYS = ("instrument", "catalog", "file", "response", "rmf", "arf")
@@ -48,7 +48,7 @@ def parse_value(key: str, text: str) -> Any:
     Its paths start from the working directory, like all others on the command line.
     """
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
+        value = parse_toml(f"value = {text}", key)["value"]
     except tomllib.TOMLDecodeError:
         if text.startswith(("[", "{")):
             raise InputError(f"{key}: {text} is not valid TOML; put its text in quotes") from None
@@ -78,6 +78,8 @@ def assign(node: Any, key: str, value: Any) -> None:
     An entry of a list is picked by its name, by its place counted from 1, or by ``*`` for all.
     A list's only entry needs no picking if it has no name.
     """
+    if key.count(".") >= MAX_DEPTH:
+        raise too_deep("the key")
     if isinstance(node, list):
         places, rest = pick(node, key)
         for place in reversed(places):

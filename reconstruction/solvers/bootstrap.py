@@ -9,6 +9,10 @@ from numpy.typing import ArrayLike
 
 from reconstruction.numerics.checks import real_array, require, require_whole, spread
 from telescope_sim.arrays import Floats
+from telescope_sim.errors import InputError
+
+#: So many samples give the errors to 0.7%; more would only fill the memory with images.
+MAX_SAMPLES = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ def bootstrap(
     matrix, counts
         As for the method, for one trial.
     samples : int
-        The errors are themselves uncertain by ``1 / sqrt(2 samples)``.
+        At most 10,000. The errors are themselves uncertain by ``1 / sqrt(2 samples)``.
     seed : int or SeedSequence
     progress : callable, optional
         Called with the samples done and their total.
@@ -69,6 +73,7 @@ def bootstrap(
         With the `images` of all samples, each pixel's `error`, and whether all `converged`.
     """
     require_whole(samples, "samples", 2)
+    check_samples(samples)
     random, images, converged = np.random.default_rng(seed), [], True
     for done in range(samples):
         outcome = method(matrix, resample(counts, random, options.get("variance")), **options)
@@ -77,6 +82,15 @@ def bootstrap(
         if progress:
             progress(done + 1, samples)
     return Bootstrap(np.array(images), converged)
+
+
+def check_samples(samples: int) -> None:
+    """Refuse more than `MAX_SAMPLES`."""
+    if samples > MAX_SAMPLES:
+        raise InputError(
+            f"the bootstrap takes at most {MAX_SAMPLES:,} samples, not {samples:,}; 200 give the "
+            "errors to 5%"
+        )
 
 
 def resample(

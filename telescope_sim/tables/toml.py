@@ -13,6 +13,15 @@ from telescope_sim.tables.decoding import PathLike, decode, read_bytes
 from telescope_sim.tables.staging import atomic_file
 
 MAX_TOML_BYTES = 16 * 2**20
+#: Levels of tables and lists. The deepest setting of a scenario needs about ten.
+MAX_DEPTH = 32
+
+# Each may lack its end, so that no part of a damaged file is searched twice.
+_TEXT_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|'
+    r"'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*",
+    re.DOTALL,
+)
 
 _REMEDIES = {
     "[\u201c\u201d\u2018\u2019]": "use straight quotation marks",
@@ -32,11 +41,36 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{path}: this is a FITS file, where a TOML file is expected")
     text = decode(content, str(path))
     try:
-        return tomllib.loads(text)
+        return parse_toml(text, str(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(_explain(error, text, str(path))) from None
+
+
+def parse_toml(text: str, label: str) -> dict[str, Any]:
+    """The mapping in `text`, which is refused if it is deeper than `MAX_DEPTH`."""
+    # The parser's time grows as the square of a dotted key's length, so those are found first.
+    punctuation = re.sub(r"[\w \t-]+", "", _TEXT_OR_COMMENT.sub("", text))
+    if "." * MAX_DEPTH in punctuation:
+        raise too_deep(label)
+    try:
+        mapping = tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{path}: the values are nested too deeply to be settings") from None
+        raise too_deep(label) from None
+    level: list[Any] = [mapping]
+    for _ in range(MAX_DEPTH):
+        within = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [item for items in within for item in items if isinstance(item, dict | list)]
+    if level:
+        raise too_deep(label)
+    return mapping
+
+
+def too_deep(label: str) -> InputError:
+    """The error for settings that are deeper than `MAX_DEPTH`."""
+    return InputError(
+        f"{label}: the values are nested too deeply to be settings, which have at most "
+        f"{MAX_DEPTH} levels of tables and lists; check the dots and brackets"
+    )
 
 
 def write_toml(

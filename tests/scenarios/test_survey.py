@@ -1,5 +1,8 @@
 """The whole sky, from a scenario to the files that other programs open."""
 
+import re
+from pathlib import Path
+
 import astropy.units as u
 import healpy
 import numpy as np
@@ -76,6 +79,15 @@ def test_astropy_finds_the_sources_in_the_image(written):
     y, x = np.nonzero(image)
     assert (header["CTYPE1"], header["CRVAL1"], header["CDELT2"]) == ("GLON-AIT", 0, BEAM / 5)
     assert_sources_are_in_place(image[y, x], unit_vectors(WCS(header).pixel_to_world(x, y)))
+
+
+def test_the_manuals_healpy_example_reads_the_sensitivity(run, written):
+    manual = (Path(__file__).parents[2] / "docs/survey.md").read_text("utf-8")
+    (call,) = re.findall(r"healpy\.read_map\(.*\)", manual)
+    found = eval(call.replace("results/heao1-a4", written.as_posix()))
+    np.testing.assert_array_equal(
+        found, QTable.read(written / "healpix.fits")["SENSITIVITY"].value.ravel()
+    )
 
 
 def test_healpy_finds_the_sources_and_the_maps(run, written):

@@ -12,6 +12,7 @@ from scenarios.scenario import Scenario
 from scenarios.studies import estimates
 from scenarios.studies.campaigns.completeness import against_flux, flux_at
 from scenarios.studies.campaigns.conduct import RESULT_FILES, Conduct
+from scenarios.studies.campaigns.lock import locked
 from scenarios.studies.campaigns.statistics import interval_columns, source_statistics
 from scenarios.studies.campaigns.tally import Tally
 from scenarios.studies.forecasting.forecast import Forecast, forecast, settled
@@ -67,13 +68,14 @@ def study(
     --------
     sweep : the same for each of several values of some settings.
     """
-    options, expected = StudyOptions.of(scenario), settled(forecast(scenario))
-    seed = chosen_seed(scenario, seed)
-    conduct = Conduct(workers, scheduler, directory, resume, overwrite, progress)
-    (tally,) = conduct.run([scenario], options.trials if trials is None else trials, seed)
-    campaign = Campaign(scenario, seed, expected, tally)
-    if directory is not None:
-        campaign.write(directory, overwrite=resume or overwrite)
+    with locked(directory):
+        options, expected = StudyOptions.of(scenario), settled(forecast(scenario))
+        seed = chosen_seed(scenario, seed)
+        conduct = Conduct(workers, scheduler, directory, resume, overwrite, progress)
+        (tally,) = conduct.run([scenario], options.trials if trials is None else trials, seed)
+        campaign = Campaign(scenario, seed, expected, tally)
+        if directory is not None:
+            campaign.write(directory, overwrite=resume or overwrite)
     return campaign
 
 

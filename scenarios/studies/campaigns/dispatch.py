@@ -113,7 +113,7 @@ class _Dispatcher:
         self._deaths += 1
         if self._deaths == _MOST_DEATHS_IN_A_ROW:
             raise ChildProcessError(
-                f"{self._deaths} trials in a row killed their workers, which may lack memory or "
-                "this version of slatscope; try one worker, or lower imaging.memory"
+                f"{self._deaths} trials in a row killed their workers, which may lack memory; "
+                "try one worker, or lower imaging.memory"
             )
         self._receive(batch.job, [Outcome(batch.trials[0], None, "its worker died")])

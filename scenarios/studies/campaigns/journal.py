@@ -17,7 +17,7 @@ from scenarios.scenario import Scenario
 from scenarios.settings import dotted, with_paths
 from scenarios.studies.campaigns.worker import Outcome
 from telescope_sim.errors import InputError
-from telescope_sim.tables.writing import atomic_file, check_writable
+from telescope_sim.tables.staging import atomic_file, check_writable, naming
 
 FORMAT_VERSION = 1
 FILE_NAME = "journal.jsonl"
@@ -76,7 +76,7 @@ class Journal:
             with atomic_file(self._path, overwrite=True) as staged:
                 staged.write_text(json.dumps(self._header) + "\n", encoding="utf-8")
             self._begun = True
-        with self._path.open("a", encoding="utf-8") as stream:
+        with naming(self._path), self._path.open("a", encoding="utf-8") as stream:
             for trial, record, _ in outcomes:
                 if record is not None:
                     entry = {"variant": variant, "trial": trial, "record": record}

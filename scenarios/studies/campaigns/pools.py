@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future
 from typing import Any, Protocol
 
@@ -121,7 +121,7 @@ class ClusterPool:
                 "give its address as tcp://HOST:PORT"
             ) from None
         self.deaths: tuple[type[Exception], ...] = (KilledWorker,)
-        self._executor = self._client.get_executor(pure=False)
+        self._executor, self._task = self._client.get_executor(pure=False), _cluster_task()
         self._threads, self._counted = 0, -_RECOUNT_SECONDS
         self.capacity()
         if not self._threads:
@@ -135,7 +135,35 @@ class ClusterPool:
         return _BATCHES_PER_WORKER * max(self._threads, 1)
 
     def submit(self, packed: bytes, trials: Sequence[int]) -> Future[Any]:
-        return self._executor.submit(run_batch, packed, trials)
+        return self._executor.submit(self._task, packed, trials)
 
     def close(self) -> None:
         self._client.close()
+
+
+def _cluster_task() -> Callable[[bytes, Sequence[int]], Any]:
+    """Return `run_batch` with a check of the worker, whenever that has joined the cluster.
+
+    A nested function is sent as its code and not by its name, so the scheduler needs no slatscope,
+    and a worker without it can say so.
+    """
+    from scenarios.studies.campaigns.release import RELEASE as WANTED
+
+    def run_trials(packed: bytes, trials: Sequence[int]) -> Any:
+        from distributed import get_worker
+
+        try:
+            from scenarios.studies.campaigns.release import RELEASE
+            from scenarios.studies.campaigns.worker import run_batch
+        except ImportError as error:
+            found = f"lacks it ({error})"
+        else:
+            if RELEASE == WANTED:
+                return run_batch(packed, trials)
+            found = f"has {RELEASE}"
+        raise ImportError(
+            f"this is slatscope {WANTED}, but the worker at {get_worker().address} {found}; "
+            "install the same version on every worker and restart them, then give --resume"
+        )
+
+    return run_trials

@@ -15,6 +15,7 @@ from scenarios.progress import Report
 from scenarios.scenario import Scenario
 from scenarios.studies.campaigns.campaign import Campaign
 from scenarios.studies.campaigns.conduct import RESULT_FILES, Conduct
+from scenarios.studies.campaigns.lock import locked
 from scenarios.studies.campaigns.statistics import forecast_columns
 from scenarios.studies.forecasting.forecast import Forecast, forecast, settled
 from scenarios.studies.options import StudyOptions, chosen_seed
@@ -79,17 +80,20 @@ def sweep(
     StudyOptions.of(scenario)
     simulated = whole_number(trials, "trials", at_least=0) > 0
     axes, seed = axes_of(scenario, values), chosen_seed(scenario, seed)
-    variants = variants_of(scenario, axes)
-    forecasts = _forecasts(variants, None if simulated else progress)
-    campaigns = []
-    if simulated:
-        conduct = Conduct(workers, scheduler, directory, resume, overwrite, progress)
-        tallies = conduct.run([variant.scenario for variant in variants], trials, seed)
-        parts = zip(variants, forecasts, tallies, strict=True)
-        campaigns = [Campaign(each.scenario, seed, bound, tally) for each, bound, tally in parts]
-    result = Sweep(scenario, tuple(forecasts), tuple(campaigns), axes, variants)
-    if directory is not None:
-        result.write(directory, overwrite=overwrite or (resume and simulated))
+    with locked(directory):
+        variants = variants_of(scenario, axes)
+        forecasts = _forecasts(variants, None if simulated else progress)
+        campaigns = []
+        if simulated:
+            conduct = Conduct(workers, scheduler, directory, resume, overwrite, progress)
+            tallies = conduct.run([variant.scenario for variant in variants], trials, seed)
+            parts = zip(variants, forecasts, tallies, strict=True)
+            campaigns = [
+                Campaign(each.scenario, seed, bound, tally) for each, bound, tally in parts
+            ]
+        result = Sweep(scenario, tuple(forecasts), tuple(campaigns), axes, variants)
+        if directory is not None:
+            result.write(directory, overwrite=overwrite or (resume and simulated))
     return result
 
 

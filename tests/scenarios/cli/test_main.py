@@ -84,3 +84,18 @@ def test_progress_shows_on_a_terminal_and_stays_out_of_logs(monkeypatch, termina
     shown = stream.getvalue()
     words = "Trials of [this]", "25%", "compiling"
     assert all(word in shown for word in words) if terminal else shown == ""
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("imaging.bootstrap=10001", "at most 10,000 samples"),
+        ("study." + "a." * 2000 + "a=1", "at most 32 levels"),
+        ("study.a=" + "[" * 2000 + "]" * 2000, "at most 32 levels"),
+    ],
+    ids=["bootstrap", "key", "value"],
+)
+def test_a_setting_past_a_limit_is_one_line(slatscope, setting, words):
+    finished = slatscope("run", "galactic-center", "--set", setting)
+    assert (finished.status, finished.err.count("\n")) == (1, 1)
+    assert words in finished.err

@@ -15,6 +15,7 @@ from astropy.table import QTable
 from scenarios import study
 from scenarios.studies.campaigns import pools
 from scenarios.studies.campaigns.dispatch import run_trials
+from telescope_sim import InputError
 
 UNGUARDED_SCRIPT = """
 import sys, time
@@ -48,6 +49,8 @@ def test_a_study_that_is_killed_and_resumed_equals_an_unbroken_one(
             children = psutil.Process(process.pid).children()
             assert len(children) >= 2
             assert not any(child.net_connections() for child in children)
+            with pytest.raises(InputError, match="another study is running"):
+                study(small, trials=24, workers=1, directory=out, resume=True)
         finally:
             process.kill()
         # The pipe closes when the last worker has followed its parent.

@@ -71,3 +71,29 @@ def test_a_quantity_needs_a_number_and_a_fitting_unit(value):
 def test_suggestions():
     assert suggest("Aera", ["area", "fwhm"]) == "did you mean 'area'?"
     assert suggest("x", ["area", "fwhm"]) == "choose from area, fwhm"
+
+
+DEEP = {
+    "key": lambda depth: ".".join("a" * depth) + " = 1",
+    "quoted key": lambda depth: " . ".join(['"a"'] * depth) + " = 1",
+    "table": lambda depth: "[" + ".".join("a" * (depth - 1)) + "]",
+    "list": lambda depth: "a = " + "[" * (depth - 1) + "]" * (depth - 1),
+}
+
+
+@pytest.mark.parametrize("kind", DEEP)
+def test_the_depth_is_limited(tmp_path, kind):
+    path = tmp_path / "deep.toml"
+    path.write_text(DEEP[kind](32))
+    assert list(read_toml(path)) == ["a"]
+    for depth in (33, 5000):
+        path.write_text(DEEP[kind](depth))
+        with pytest.raises(InputError, match=r"deep\.toml: .*at most 32 levels"):
+            read_toml(path)
+
+
+@pytest.mark.parametrize("quote", ['"', "'", '"""', "'''"])
+def test_dots_in_text_comments_and_numbers_are_no_depth(tmp_path, quote):
+    dots, path = "a." * 99, tmp_path / "dots.toml"
+    path.write_text(f"# it's {dots}\ntext = {quote}{dots}{quote}\nx = {[0.5] * 99}")
+    assert read_toml(path) == {"text": dots, "x": [0.5] * 99}

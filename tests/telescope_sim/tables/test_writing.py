@@ -1,5 +1,7 @@
 """Writing never costs an earlier result, and other programs read what is written."""
 
+import re
+from contextlib import contextmanager
 from pathlib import Path
 
 import astropy.units as u
@@ -96,3 +98,39 @@ def test_only_stale_results_are_removed(tmp_path):
     assert not (tmp_path / "b").exists()
     fill(tmp_path, {"a": "new"}, overwrite=True, stale=["*.png"])
     assert contents(tmp_path) == {"a": "new", "notes": "mine"}
+
+
+def test_files_are_staged_with_the_access_of_an_ordinary_directory(tmp_path):
+    # On Windows a file keeps the access of the directory that it was made in.
+    (usual := tmp_path / "usual").mkdir()
+    with atomic_file(usual / "a") as staged:
+        staged.touch()
+        within = [each for each in staged.parents if usual in each.parents]
+        assert {each.stat().st_mode for each in within} == {usual.stat().st_mode}
+
+
+@contextmanager
+def room_for(size):
+    """Make a file that grows beyond `size` bytes fail, as on a full disk."""
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@pytest.mark.parametrize("name", ["t.fits", "t.ecsv", "t.csv", "t.csv.gz", "plain.txt"])
+def test_a_full_disk_names_the_file_and_costs_nothing(tmp_path, name):
+    def write():
+        with room_for(10_000), atomic_directory(tmp_path, overwrite=True) as stage:
+            if name == "plain.txt":
+                (stage / name).write_text("x" * 20_000)
+            write_table(Table({"COUNTS": range(10_000)}), stage / name)
+
+    fill(tmp_path, {name: "old"})
+    with pytest.raises(OSError, match=re.escape(name)) as failure:
+        write()
+    assert failure.value.filename == str(tmp_path / name)
+    assert contents(tmp_path) == {name: "old"}
