@@ -78,9 +78,9 @@ class Builder:
 
     def instrument_table(self, setting: Any) -> Keys:
         """Return the keys of that instrument as they are written, with paths that hold here."""
-        self.instrument(setting)  # Its faults are reported with the name of its own file.
         if isinstance(setting, dict):
             return setting
+        self.instrument(setting)  # Its faults are reported with the name of its own file.
         table, path = read_instrument_file(self._preset_or_file(setting))
         return with_paths(table, lambda name: str(path.parent / name))
 
@@ -108,6 +108,8 @@ class Builder:
             sources = [*self._catalog(table), *sources]
         elif table.default_flux is not None:
             raise InputError("sky: default_flux is for a file; name it as the catalog")
+        elif table.columns or table.units:
+            raise InputError("sky: columns and units are for a file; name it as the catalog")
         populations = _each(table.population, "sky.population", partial(self._call, sim.Population))
         if table.flux_factor != 1:
             sources = [replace(source, flux=source.flux * table.flux_factor) for source in sources]

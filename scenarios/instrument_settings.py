@@ -17,12 +17,17 @@ def assign_in_instrument(table: dict[str, Any], key: str, value: Any) -> None:
     """
     for name in table.keys() & {"band", "detector"}:
         table[name] = as_list(table[name])
+    if not all(
+        isinstance(each, dict) for each in [*table.get("detector", []), table.get(_DEFAULTS, {})]
+    ):
+        raise InputError(f"each detector, and {_DEFAULTS}, must be a table")
     first, _, rest = key.partition(".")
-    if first.lower() == "detector" and rest:
+    if first.lower() == "detector" and rest and "detector" in table:
         _stop_sharing(table, rest, is_removed=value is None)
     assign(table, key, value)
-    if first.lower() == _DEFAULTS and value is not None:
-        for name in [rest.partition(".")[0].lower()] if rest else table[_DEFAULTS]:
+    if first.lower() == _DEFAULTS and value is not None and table.get("detector"):
+        whole = table[_DEFAULTS] if isinstance(table[_DEFAULTS], dict) else []
+        for name in [rest.partition(".")[0].lower()] if rest else whole:
             if all(name in detector for detector in table["detector"]):
                 raise InputError(
                     f"every detector states its own {name}, so this default would change nothing; "

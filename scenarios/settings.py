@@ -131,6 +131,8 @@ def pick(entries: list[Any], key: str) -> tuple[list[int], str]:
         if f"{key}.".startswith(f"{name}."):
             return [names[name]], key[len(name) + 1 :]
     first, _, rest = key.partition(".")
+    if not entries:
+        raise InputError("the list is empty, so there is no entry to change; set the whole list")
     if first == "*":
         return list(range(len(entries))), rest
     if first.isdecimal() and 1 <= int(first) <= len(entries):

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +18,15 @@ from telescope_sim.values import check_keys, label, located
 
 MOST_VARIANTS = 1000
 CASE = "case"
+# Neither a forecast nor a trial depends on these settings.
+_UNREAD = (
+    "description.",
+    "optimize.",
+    "study.trials.",
+    "imaging.bootstrap.",
+    "imaging.interval.",
+    "imaging.catalog.",
+)
 
 
 class Axis(NamedTuple):
@@ -91,7 +101,30 @@ def variants_of(scenario: Scenario, axes: list[Axis]) -> list[Variant]:
         base = cases[chosen[-1][1]] if cases else scenario
         with located(f"sweep at {name}"):
             variants.append(Variant(places, name, base.with_settings({"sweep": None, **changes})))
+    with located(scenario.name), located("sweep"):
+        for number, axis in enumerate(axes):
+            _check_effect(axis, number, variants)
     return variants
+
+
+def _check_effect(axis: Axis, number: int, variants: list[Variant]) -> None:
+    """Refuse an axis whose values differ, but leave all that a sweep reads as it is."""
+    if not axis.settings or all(value == axis.values[0] for value in axis.values):
+        return
+    # The variants that differ along this axis alone have their other places in common.
+    alike = defaultdict(set)
+    for places, _, scenario in variants:
+        read = {
+            key: value
+            for key, value in dotted(scenario.settings).items()
+            if not f"{key}.".startswith(_UNREAD) and value != {}
+        }
+        alike[places[:number] + places[number + 1 :]].add(repr(read))
+    if all(len(each) == 1 for each in alike.values()):
+        raise InputError(
+            f"{axis.name} changes nothing: forecasts and trials do not use it, or a later entry of "
+            "the sweep replaces it; leave it out, or list it last"
+        )
 
 
 def _axes(key: str, entry: Any) -> list[Axis]:
