@@ -14,8 +14,8 @@ from telescope_sim.instrument.leakage import Leakage, leakage_of
 from telescope_sim.instrument.materials import (
     EfficiencyCurve,
     energies_reaching,
-    known_energies,
     recorded_in,
+    with_tails,
 )
 from telescope_sim.instrument.spectral import at_energies, energies_recorded, recorded_area
 from telescope_sim.instrument.tubes import TUBES
@@ -37,9 +37,6 @@ _SOLID_ANGLE_NODES = 512
 _MOST_CUT = 0.01
 # A correction is fitted near the axis. On leakage it is held level beyond so many FWHM.
 _CORRECTED_WIDTHS = 3
-# An efficiency table must reach so many sigma of the resolution beyond a band. Photons from further
-# away are recorded in the band about once in a thousand, or less.
-_TABULATED_SIGMAS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +105,9 @@ class Channel:
             if measured and measured.channels is not None:
                 area = at_energies(measured, recorded_area(measured, edges), energy)
                 return area * (not detector.blind)
-            share = detector.efficiency_at(energy * u.keV)
+            # Other photons are not recorded here, so their efficiency need not be known.
+            reaching = energies_reaching(detector.resolution, (edges[0], edges[-1]))
+            share = self._recorder.efficiency_at(np.clip(energy, *reaching) * u.keV)
         return detector.open_area.value * (share * recorded_in(detector.resolution, edges, energy))
 
     @cached_property
@@ -159,14 +158,17 @@ class Channel:
             with located(f"detector {self.detector.name!r}"):
                 if reaching := energies_recorded(measured, band):
                     return reaching
-        low, high = energies_reaching(resolution, band)
-        if isinstance(curve := self.detector.efficiency, EfficiencyCurve):
-            with located(f"detector {self.detector.name!r}, band {self.band.name!r}"):
-                first, last = known_energies(
-                    curve, energies_reaching(resolution, band, _TABULATED_SIGMAS)
-                )
-            return max(low, first), min(high, last)
-        return low, high
+        return energies_reaching(resolution, band)
+
+    @cached_property
+    def _recorder(self) -> Detector:
+        """The detector, with an efficiency table that is checked and spans `_true_energies`."""
+        detector = self.detector
+        if self.band is None or not isinstance(detector.efficiency, EfficiencyCurve):
+            return detector
+        with located(f"band {self.band.name!r}"):
+            curve = with_tails(detector.efficiency, detector.resolution, self.band.edges)
+        return replace(detector, efficiency=curve)
 
     @cached_property
     def aperture(self) -> Aperture | None:

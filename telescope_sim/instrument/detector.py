@@ -15,8 +15,8 @@ from telescope_sim.instrument.materials import (
     EfficiencyCurve,
     EnergyResolution,
     Layer,
-    known_energies,
     optical_depth,
+    require_energies,
 )
 from telescope_sim.instrument.spectral import SpectralResponse, at_energies, total_area
 from telescope_sim.instrument.tubes import SHAPES, TUBES
@@ -221,7 +221,7 @@ def leaks(detector: Detector) -> bool:
 def stated_efficiency(detector: Detector, energy: Floats) -> Floats:
     """The `efficiency` alone, without crystal and window, at each `energy` (keV)."""
     if isinstance(detector.efficiency, EfficiencyCurve):
-        known_energies(detector.efficiency, (energy.min(initial=np.inf), energy.max(initial=0)))
+        require_energies(detector.efficiency, (energy.min(initial=np.inf), energy.max(initial=0)))
         return np.interp(energy, detector.efficiency.energy.value, detector.efficiency.value)
     return np.full(len(energy), detector.efficiency)
 

@@ -9,7 +9,7 @@ import numpy as np
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.compounds import composition, load_xraydb
-from telescope_sim.sources.spectra import EnergyRange
+from telescope_sim.sources.spectra import CRAB_SPECTRUM, EnergyRange, centers, energy_edges
 from telescope_sim.values import Described, increasing, label, quantity, store
 
 DENSITY = u.g / u.cm**3
@@ -17,6 +17,9 @@ FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 _TABULATED = (0.1, 800.0)  # keV: the range of xraydb's cross sections
 _ROUNDING = 1e-9  # Energies that were converted from another unit agree to this share.
+# Of a band's counts, so much may come from beyond an efficiency table. Were the efficiency there
+# wrong by half, the area would be wrong by 1%, which is better than any calibration.
+_MOST_UNTABULATED = 0.02
 
 
 def attenuation(material: str, density: u.Quantity | None, energy: Floats) -> Floats:
@@ -102,8 +105,8 @@ class EfficiencyCurve(Described):
         store(self, energy=energy, value=value.value)
 
 
-def known_energies(curve: EfficiencyCurve, needed: EnergyRange) -> EnergyRange:
-    """The energies (keV) at which the efficiency is known. They must include those `needed`."""
+def require_energies(curve: EfficiencyCurve, needed: EnergyRange) -> None:
+    """Refuse a range of energies (keV) in part of which the efficiency is not known."""
     first, last = curve.energy.value[[0, -1]].tolist()
     low, high = first if curve.value[0] else 0.0, last if curve.value[-1] else np.inf
     if needed[0] < low * (1 - _ROUNDING) or needed[1] > high * (1 + _ROUNDING):
@@ -113,7 +116,6 @@ def known_energies(curve: EfficiencyCurve, needed: EnergyRange) -> EnergyRange:
             f"the efficiency is given from {first:g} to {last:g} keV, but is needed from "
             f"{start:.10g} to {stop:.10g} keV; add points to its table, or narrow the band"
         )
-    return low, high
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +158,26 @@ def energies_reaching(
     # Sigma is that of the true energy, hence the quadratic.
     half = sigmas / 2 * float(_sigma(resolution, np.ones(1))[0])
     return (np.sqrt(band[0] + half**2) - half) ** 2, (np.sqrt(band[1] + half**2) + half) ** 2
+
+
+def with_tails(
+    curve: EfficiencyCurve, resolution: EnergyResolution | None, band: EnergyRange
+) -> EfficiencyCurve:
+    """The table with its end values at the furthest true energies that are recorded in `band`.
+
+    It must span the band itself, and nearly all the photons of a Crab-like spectrum that the
+    resolution scatters into the band. A Gaussian has no end, so no table could span them all.
+    """
+    points, reach = curve.energy.value, energies_reaching(resolution, band)
+    edges = energy_edges(reach)
+    energy = centers(edges)
+    counts = CRAB_SPECTRUM.photons(edges) * np.interp(energy, points, curve.value)
+    counts *= recorded_in(resolution, np.array(band), energy)[0]
+    beyond = counts[(energy < points[0]) | (energy > points[-1])].sum()
+    too_many = beyond > _MOST_UNTABULATED * counts.sum()
+    require_energies(curve, energies_reaching(resolution, band, sigmas=3) if too_many else band)
+    extended = np.union1d(points, [min(reach[0], points[0]), max(reach[1], points[-1])])
+    return EfficiencyCurve(extended * u.keV, np.interp(extended, points, curve.value))
 
 
 def _sigma(resolution: EnergyResolution, energy: Floats) -> Floats:

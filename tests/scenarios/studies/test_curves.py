@@ -89,3 +89,15 @@ def test_the_beam_is_the_autocorrelation_of_the_field_of_view():
     limit = expected(sim.Sky(populations=capped)).confusion_limit.value
     assert limit == pytest.approx(5 * np.sqrt(variance), rel=0.02)
     assert np.isnan(expected().confusion_limit)
+
+
+def test_each_efficiency_table_need_span_only_its_own_detectors_bands():
+    def lines(soft, hard):
+        detectors = [
+            replace(INSTRUMENT.detectors[0], name=band, bands=[band], efficiency=efficiency)
+            for band, efficiency in {"soft": soft, "hard": hard}.items()
+        ]
+        return expected(instrument=replace(INSTRUMENT, detectors=detectors)).lines["PHOTON_FLUX"]
+
+    tables = ({"energy": ends * u.keV, "value": [0.5, 0.5]} for ends in ([10, 80], [60, 220]))
+    np.testing.assert_allclose(lines(*tables), lines(0.5, 0.5))

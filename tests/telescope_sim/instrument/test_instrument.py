@@ -243,7 +243,7 @@ def area_with_table(energy, value, **keys):
 
 
 def test_an_efficiency_table_is_not_extrapolated():
-    with pytest.raises(InputError, match=r"'A', band 'a': .*10 to 30 keV.* from 20 to 40 keV"):
+    with pytest.raises(InputError, match=r"'A': band 'a': .*10 to 30 keV.* from 20 to 40 keV"):
         area_with_table([10, 30], [0.5, 0.5])
     with pytest.raises(InputError, match="needed from 600 to 600 keV"):
         Instrument.load("hxmt-he").detectors[0].efficiency_at(600 * u.keV)
@@ -259,6 +259,16 @@ def test_an_efficiency_table_must_hold_the_photons_that_the_resolution_brings_in
     needed = re.search(r"needed from (\S+) to (\S+)", str(refusal.value)).groups()
     found = area_with_table(np.array(needed, float), [1, 1], **blurred)
     assert found == pytest.approx(area_with_table([1, 200], [1, 1], **blurred), rel=1e-3)
+
+
+def test_the_short_table_that_was_saved_with_heao1_a4_still_gives_its_area():
+    preset = Instrument.load("heao1-a4")
+    curve = preset.detectors[0].efficiency
+    kept = (curve.energy >= 10 * u.keV) & (curve.energy <= 120 * u.keV)
+    short = {"energy": curve.energy[kept], "value": curve.value[kept]}
+    saved = replace(preset, detectors=replace(preset.detectors[0], efficiency=short))
+    area = preset.channels[0].effective_area
+    assert saved.channels[0].effective_area == pytest.approx(area, rel=0.005)
 
 
 @pytest.mark.parametrize(
