@@ -12,6 +12,7 @@ BENCHMARKS = (
     "methods",
     "matrix",
     "solvers",
+    "transport",
     "imaging",
     "monitoring",
     "startup",

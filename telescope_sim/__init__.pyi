@@ -6,9 +6,10 @@ from .instrument.collimator import ResponseTable as ResponseTable
 from .instrument.collimator import Slats as Slats
 from .instrument.detector import Detector as Detector
 from .instrument.instrument import Instrument as Instrument
+from .instrument.materials import Backing as Backing
 from .instrument.materials import EfficiencyCurve as EfficiencyCurve
-from .instrument.materials import EnergyResolution as EnergyResolution
 from .instrument.materials import Layer as Layer
+from .instrument.resolution import EnergyResolution as EnergyResolution
 from .instrument.spectral import SpectralResponse as SpectralResponse
 from .instrument.tracing import trace_photons as trace_photons
 from .modulation.matrix import ModulationMatrix as ModulationMatrix

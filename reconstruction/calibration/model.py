@@ -12,7 +12,7 @@ from reconstruction.constants import CALIBRATION_MOTION, FIELD_MARGIN
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.instrument.channel import Channel
-from telescope_sim.instrument.detector import Detector
+from telescope_sim.instrument.detector import Detector, slants
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.modulation.geometry import normalized, separation
 from telescope_sim.observation import Observation
@@ -33,7 +33,7 @@ def parameters_of(detector: Detector) -> Floats:
 def has_free_widths(detector: Detector) -> bool:
     """Whether the response is the ideal triangles, whose widths nothing else depends on."""
     fixed = detector.slats and (detector.slats.material or detector.spectral_response)
-    return detector.shape == "slats" and not (detector.response or fixed)
+    return detector.shape == "slats" and not (detector.response or fixed or slants(detector))
 
 
 def with_parameters(detector: Detector, values: Floats) -> Detector:

@@ -80,8 +80,8 @@ def _print_figures(instrument: Instrument) -> None:
         _print_backgrounds(table)
     if any(leaks(detector) and not detector.shield for detector in instrument.detectors):
         typer.echo(
-            "Slats with no shield count as endless. A module that stands alone lets in more "
-            "through its sides:\ngive its 'shield' to have that counted."
+            "With no shield, the sky shines in through the sides of the slats and the edges of "
+            "the crystal.\nGive a 'shield' for whatever surrounds the module."
         )
     _print_masses(instrument)
 

@@ -3,21 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import astropy.units as u
 import numpy as np
 
 from telescope_sim.arrays import Floats
-from telescope_sim.instrument.collimator import ResponseTable, resampled
-from telescope_sim.instrument.detector import Detector, leaks
-from telescope_sim.instrument.leakage import Leakage, leakage_of
-from telescope_sim.instrument.materials import (
-    EfficiencyCurve,
-    energies_reaching,
-    recorded_in,
-    with_tails,
+from telescope_sim.instrument.collimator import ResponseTable, resampled, triangles
+from telescope_sim.instrument.detector import (
+    Detector,
+    area_between,
+    is_transported,
+    leaks,
+    module_of,
+    slants,
 )
-from telescope_sim.instrument.spectral import at_energies, energies_recorded, recorded_area
+from telescope_sim.instrument.leakage import Leakage, leakage_of
+from telescope_sim.instrument.materials import EfficiencyCurve, require_energies
+from telescope_sim.instrument.resolution import energies_reaching
+from telescope_sim.instrument.slant import slanted
+from telescope_sim.instrument.spectral import energies_recorded
 from telescope_sim.instrument.tubes import TUBES
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.sources.spectra import (
@@ -29,6 +34,7 @@ from telescope_sim.sources.spectra import (
     energy_range,
 )
 from telescope_sim.tables.notices import warn
+from telescope_sim.transport.atoms import ENERGY_RANGE, check_energies
 from telescope_sim.values import Described, label, located, store
 
 _CORRECTION_NODES = 129  # Odd, so that the ridges of the triangles fall on nodes.
@@ -37,6 +43,9 @@ _SOLID_ANGLE_NODES = 512
 _MOST_CUT = 0.01
 # A correction is fitted near the axis. On leakage it is held level beyond so many FWHM.
 _CORRECTED_WIDTHS = 3
+# Of a band's counts, so much may come from beyond an efficiency table. Were the efficiency there
+# wrong by half, the area would be wrong by 1%, which is better than any calibration.
+_MOST_UNTABULATED = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,20 +104,17 @@ class Channel:
     def area_by_energy(self) -> tuple[Floats, Floats]:
         """Edges of bins of true energy (keV), and the on-axis area (cm2) recorded in the band."""
         assert self.band is not None
-        edges = energy_edges(self._true_energies)
-        return edges, self.recorded_area(np.array(self.band.edges), centers(edges))[0]
+        detector, band = self.detector, self.band.edges
+        with located(f"detector {detector.name!r}: band {self.band.name!r}"):
+            edges = true_energies(detector, band)
+            area = area_between(detector, np.array(band), centers(edges))[0]
+            _check_efficiency(detector, band, centers(edges), CRAB_SPECTRUM.photons(edges) * area)
+        return edges, area
 
     def recorded_area(self, edges: Floats, energy: Floats) -> Floats:
         """The on-axis area, (bins, energies), recorded between `edges` of each true `energy`."""
-        detector, measured = self.detector, self.detector.spectral_response
-        with located(f"detector {detector.name!r}"):
-            if measured and measured.channels is not None:
-                area = at_energies(measured, recorded_area(measured, edges), energy)
-                return area * (not detector.blind)
-            # Other photons are not recorded here, so their efficiency need not be known.
-            reaching = energies_reaching(detector.resolution, (edges[0], edges[-1]))
-            share = self._recorder.efficiency_at(np.clip(energy, *reaching) * u.keV)
-        return detector.open_area.value * (share * recorded_in(detector.resolution, edges, energy))
+        with located(f"detector {self.detector.name!r}"):
+            return area_between(self.detector, edges, energy)
 
     @cached_property
     def solid_angle_by_energy(self) -> Floats:
@@ -126,10 +132,8 @@ class Channel:
         detector = self.detector
         if detector.response or self.effective_area == 0 or detector.fwhm is None:
             return detector.response
-        if detector.shape in TUBES:
-            return TUBES[detector.shape].response(detector.fwhm[0].to_value(u.rad))
         if self._leakage is None or self.band is None:
-            return None
+            return self._opaque_response(detector.fwhm.to_value(u.rad))
         edges, area = self.area_by_energy
         table, cut = self._leakage.table(self.assumed.photons(edges) * area)
         if cut > _MOST_CUT:
@@ -142,33 +146,23 @@ class Channel:
             )
         return table
 
+    def _opaque_response(self, fwhm: Floats) -> ResponseTable | None:
+        """The response of opaque cells, and of the layers below them to slanting photons."""
+        detector = self.detector
+        table = TUBES[detector.shape].response(fwhm[0]) if detector.shape in TUBES else None
+        if not slants(detector):
+            return table
+        edges, area = self.area_by_energy
+        counts = self.assumed.photons(edges) * area
+        return slanted(table or triangles(fwhm), module_of(detector), centers(edges), counts)
+
     @cached_property
     def _leakage(self) -> Leakage | None:
-        if self.detector.response or not leaks(self.detector):
+        if self.detector.response or not leaks(self.detector) or self.effective_area == 0:
             return None
-        with located(f"detector {self.detector.name!r}"):
-            return leakage_of(self.detector, self._true_energies)
-
-    @cached_property
-    def _true_energies(self) -> EnergyRange:
-        """The range of the photons that can be recorded in the band, keV."""
         assert self.band is not None
-        band, resolution = self.band.edges, self.detector.resolution
-        if measured := self.detector.spectral_response:
-            with located(f"detector {self.detector.name!r}"):
-                if reaching := energies_recorded(measured, band):
-                    return reaching
-        return energies_reaching(resolution, band)
-
-    @cached_property
-    def _recorder(self) -> Detector:
-        """The detector, with an efficiency table that is checked and spans `_true_energies`."""
-        detector = self.detector
-        if self.band is None or not isinstance(detector.efficiency, EfficiencyCurve):
-            return detector
-        with located(f"band {self.band.name!r}"):
-            curve = with_tails(detector.efficiency, detector.resolution, self.band.edges)
-        return replace(detector, efficiency=curve)
+        with located(f"detector {self.detector.name!r}"):
+            return leakage_of(self.detector, self.band.edges, self.area_by_energy[0])
 
     @cached_property
     def aperture(self) -> Aperture | None:
@@ -202,6 +196,35 @@ class Channel:
         x, y = np.tan(alpha), np.tan(beta)
         jacobian = (1 + x**2) * (1 + y**2) / (1 + x**2 + y**2) ** 1.5
         return float(4 * reach.prod() * np.mean(self.aperture.transmission(alpha, beta) * jacobian))
+
+
+def true_energies(detector: Detector, band: EnergyRange) -> Floats:
+    """Edges of narrow bins across the energies, keV, of the photons that `band` can record."""
+    measured, resolution = detector.spectral_response, detector.resolution
+    if measured and (reaching := energies_recorded(measured, band)):
+        return energy_edges(reaching)
+    low, high = energies_reaching(resolution, band)
+    if not is_transported(detector):
+        return energy_edges((low, high))
+    # Any harder photon may leave a part of its energy, and so be recorded in the band.
+    check_energies(np.array(band))
+    ends = np.unique(np.clip([low, high, np.inf], *ENERGY_RANGE))
+    return np.unique([energy_edges(each) for each in pairwise(ends)])
+
+
+def _check_efficiency(
+    detector: Detector, band: EnergyRange, energy: Floats, counts: Floats
+) -> None:
+    """Refuse an efficiency table that does not span `band`, and nearly all that it records.
+
+    `counts` come from each true `energy`. A Gaussian has no end, so no table could span them all.
+    """
+    if isinstance(curve := detector.efficiency, EfficiencyCurve):
+        first, last = curve.energy.value[[0, -1]]
+        if counts[(energy < first) | (energy > last)].sum() > _MOST_UNTABULATED * counts.sum():
+            low, high = energies_reaching(detector.resolution, band, sigmas=3)
+            band = low, ENERGY_RANGE[1] if is_transported(detector) else high
+        require_energies(curve, band)
 
 
 def _correction(coefficients: Sequence[float], alpha: Floats, beta: Floats) -> Floats:

@@ -14,6 +14,7 @@ from telescope_sim.tables.reading import read_table
 from telescope_sim.values import Described, label, located, quantity, store
 
 _MOST_NODES = 256  # on each side of the axis, when a table is resampled
+_TRIANGLE_NODES = 64  # on each side of the axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +122,13 @@ def mirrored(x: Floats, y: Floats, quadrant: Floats) -> ResponseTable:
     return ResponseTable(
         alpha, beta, np.pad(quadrant, [(len(y) - 1, 0), (len(x) - 1, 0)], "reflect")
     )
+
+
+def triangles(fwhm: Floats) -> ResponseTable:
+    """The transmission of thin, opaque slats whose `fwhm` along u and v is given in radians."""
+    ramp = np.linspace(0, 1, _TRIANGLE_NODES + 1)
+    x, y = np.outer(np.tan(fwhm), ramp)
+    return mirrored(x, y, np.outer(1 - ramp, 1 - ramp) / np.sqrt(1 + x**2 + y[:, np.newaxis] ** 2))
 
 
 def resampled(table: ResponseTable) -> tuple[Floats, Floats, Floats]:

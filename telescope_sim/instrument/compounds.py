@@ -67,12 +67,9 @@ def composition(material: str) -> tuple[dict[str, float], float | None]:
 
 
 def load_xraydb() -> ModuleType:
-    """The optional library of cross sections."""
-    try:
-        with warnings.catch_warnings():  # Importing it changes the global warning filters.
-            import xraydb
-    except ImportError:
-        raise ImportError("materials need xraydb: pip install 'slatscope[physics]'") from None
+    """The library that reads formulas and knows densities. It is slow to import."""
+    with warnings.catch_warnings():  # Importing it changes the global warning filters.
+        import xraydb
     return xraydb
 
 

@@ -12,16 +12,28 @@ from telescope_sim.errors import InputError
 from telescope_sim.instrument.background import BackgroundSpectrum
 from telescope_sim.instrument.collimator import ResponseTable, Slats
 from telescope_sim.instrument.materials import (
+    Backing,
     EfficiencyCurve,
-    EnergyResolution,
     Layer,
-    optical_depth,
     require_energies,
 )
-from telescope_sim.instrument.spectral import SpectralResponse, at_energies, total_area
+from telescope_sim.instrument.module import stacked
+from telescope_sim.instrument.recording import recorded_share
+from telescope_sim.instrument.resolution import EnergyResolution, recorded_in
+from telescope_sim.instrument.spectral import (
+    SpectralResponse,
+    at_energies,
+    recorded_area,
+    total_area,
+)
 from telescope_sim.instrument.tubes import SHAPES, TUBES
+from telescope_sim.sources.spectra import EnergyRange
 from telescope_sim.tables.toml import suggest
+from telescope_sim.transport.module import Module
 from telescope_sim.values import PHOTON_FLUX, Described, flag, label, number, part, quantity, store
+
+# Within a field of this FWHM, longer paths change the response by under 0.5% of its peak.
+_NARROW = 15 * u.deg
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +72,8 @@ class Detector(Described):
     efficiency : float or EfficiencyCurve
         Share of photons that are recorded, apart from the effect of `crystal` and `window`.
     crystal, window : Layer
-        The layer that absorbs and records photons, and a layer in front of it.
+        The layer that absorbs and records photons, and a layer in front of it. The response is
+        then found by following photons, with their scattering and fluorescence.
     resolution : EnergyResolution
         Error of the recorded energy.
     dead_time : Quantity
@@ -70,10 +83,14 @@ class Detector(Described):
     shape : {"slats", "round", "hexagonal"}
         Of the collimator's cells. Round and hexagonal ones are opaque tubes.
     shield : Layer
-        Walls around the sides of `slats` that have a material. Without them the cells count as
-        endless, as for a module amid others.
+        Walls around the sides of `slats` that have a material, and of all layers below them.
+        Without them the sides of such a module are bare.
     spectral_response : SpectralResponse
         The measured area against energy, in place of that from crystal, window and open area.
+    backing : Backing
+        A layer behind the crystal, which may veto events.
+    threshold : Quantity
+        The lowest energy that is recorded.
     """
 
     name: str
@@ -97,6 +114,8 @@ class Detector(Described):
     shape: str = "slats"
     shield: Layer | None = None
     spectral_response: SpectralResponse | None = None
+    backing: Backing | None = None
+    threshold: u.Quantity = field(default_factory=lambda: 0 * u.keV)
 
     def __post_init__(self) -> None:
         bands = self.bands if isinstance(self.bands, list | tuple) else [self.bands]
@@ -120,10 +139,14 @@ class Detector(Described):
             shape=_checked_shape(self.shape),
             shield=part(Layer, self.shield, "shield"),
             spectral_response=part(SpectralResponse, self.spectral_response, "spectral_response"),
+            backing=part(Backing, self.backing, "backing"),
+            threshold=quantity(self.threshold, "threshold", u.keV, at_least=0),
         )
         store(self, fwhm=self._tube_fwhm() if self.shape in TUBES else self._checked_fwhm())
         if self.shield and not leaks(self):
             raise InputError("a shield needs 'slats' with a material; all others are opaque")
+        if self.backing and not self.crystal:
+            raise InputError("a backing needs a 'crystal' in front of it")
         if self.spectral_response:
             self._check_measured(self.spectral_response)
         if self.correction is not None:
@@ -140,15 +163,12 @@ class Detector(Described):
         """The share of photons of each `energy` that are recorded, once through the collimator."""
         kev = quantity(energy, "energy", u.keV, shape=None, above=0).value
         flat = np.ravel(kev)
-        if measured := self.spectral_response:
+        check_tabulated(self, flat)
+        if (measured := self.spectral_response) and measured.channels is not None:
             area = at_energies(measured, total_area(measured), flat)
-            return area.reshape(np.shape(kev)) / (self.open_area.value or np.inf)
-        share = stated_efficiency(self, flat)
-        if self.window:
-            share *= np.exp(-optical_depth(self.window, flat))
-        if self.crystal:
-            share *= -np.expm1(-optical_depth(self.crystal, flat))
-        return share.reshape(np.shape(kev))
+        else:
+            area = area_between(self, np.array([0, np.inf]), flat)[0]
+        return area.reshape(np.shape(kev)) / (self.open_area.value or np.inf)
 
     def to_dict(self) -> dict[str, Any]:
         """The detector's table in an instrument file."""
@@ -169,6 +189,8 @@ class Detector(Described):
             "efficiency": self.efficiency != 1,
             "open_fraction": self.open_fraction != 1,
             "resolution": self.resolution and measured.channels is not None,
+            "threshold": self.threshold > 0 and measured.channels is not None,
+            "backing's veto": self.backing and self.backing.veto is not None,
         }
         if twice := [key for key, given in included.items() if given]:
             raise InputError(f"the spectral_response includes the {twice[0]}; leave that key out")
@@ -210,7 +232,7 @@ def depends_on_energy(detector: Detector) -> bool:
     tables = isinstance(detector.efficiency, EfficiencyCurve) or isinstance(
         detector.background, BackgroundSpectrum
     )
-    return any(parts) or tables or leaks(detector)
+    return any(parts) or tables or leaks(detector) or bool(detector.threshold > 0)
 
 
 def leaks(detector: Detector) -> bool:
@@ -218,12 +240,61 @@ def leaks(detector: Detector) -> bool:
     return bool(detector.slats and detector.slats.material)
 
 
+def module_of(detector: Detector) -> Module:
+    """The matter that a photon meets in the detector."""
+    parts = detector.slats, detector.window, detector.crystal, detector.backing, detector.shield
+    return stacked(detector.area, *parts)
+
+
+def slants(detector: Detector) -> bool:
+    """Whether the field of opaque cells is so wide that paths in the layers grow across it."""
+    if detector.fwhm is None or detector.response or leaks(detector):
+        return False
+    return is_transported(detector) and bool(detector.fwhm.max() > _NARROW)
+
+
+def is_transported(detector: Detector) -> bool:
+    """Whether the response to energy comes from following photons through the detector's parts."""
+    has_matter = detector.crystal or detector.window or leaks(detector)
+    return bool(has_matter and not detector.spectral_response)
+
+
+def above_threshold(detector: Detector, band: EnergyRange) -> EnergyRange:
+    """The part of a `band`, keV, that the detector records. It may have no width."""
+    return min(max(band[0], float(detector.threshold.value)), band[1]), band[1]
+
+
+def area_between(detector: Detector, edges: Floats, energy: Floats) -> Floats:
+    """The on-axis area, cm2, recorded between `edges` of each true `energy`: (bins, energies).
+
+    All energies are in keV. Simulation, imaging, forecasts and written responses share this.
+    """
+    if detector.blind:
+        return np.zeros((len(edges) - 1, len(energy)))
+    measured, resolution = detector.spectral_response, detector.resolution
+    if measured and measured.channels is not None:
+        return at_energies(measured, recorded_area(measured, edges), energy)
+    edges = np.maximum(edges, detector.threshold.value)
+    if measured:
+        area = at_energies(measured, total_area(measured), energy)
+    else:
+        area = detector.open_area.value * stated_efficiency(detector, energy)
+    if is_transported(detector):
+        return area * recorded_share(module_of(detector), resolution, edges, energy)
+    return area * recorded_in(resolution, edges, energy)
+
+
 def stated_efficiency(detector: Detector, energy: Floats) -> Floats:
-    """The `efficiency` alone, without crystal and window, at each `energy` (keV)."""
+    """The `efficiency` alone at each `energy` (keV); beyond a table, the value at its end."""
     if isinstance(detector.efficiency, EfficiencyCurve):
-        require_energies(detector.efficiency, (energy.min(initial=np.inf), energy.max(initial=0)))
         return np.interp(energy, detector.efficiency.energy.value, detector.efficiency.value)
     return np.full(len(energy), detector.efficiency)
+
+
+def check_tabulated(detector: Detector, energy: Floats) -> None:
+    """Refuse an `energy` (keV) that lies beyond the detector's table of efficiencies."""
+    if isinstance(detector.efficiency, EfficiencyCurve):
+        require_energies(detector.efficiency, (energy.min(initial=np.inf), energy.max(initial=0)))
 
 
 def _checked_efficiency(value: Any) -> float | EfficiencyCurve:

@@ -17,9 +17,9 @@ from telescope_sim.errors import InputError
 from telescope_sim.instrument.background import BackgroundSpectrum, counts_per_area
 from telescope_sim.instrument.channel import Band, Channel
 from telescope_sim.instrument.collimator import ResponseTable
-from telescope_sim.instrument.detector import Detector, depends_on_energy
+from telescope_sim.instrument.detector import Detector, above_threshold, depends_on_energy
 from telescope_sim.instrument.figures import channel_table
-from telescope_sim.instrument.mass import masses
+from telescope_sim.instrument.mass import total_mass
 from telescope_sim.instrument.spectral import SpectralResponse, grouped, origin
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.schedule.turns import turn
@@ -130,8 +130,8 @@ class Instrument(Described):
 
     @property
     def mass(self) -> u.Quantity:
-        """The mass of all slats, crystals, windows and shields whose material is given."""
-        return sum(sum(masses(detector).values()) for detector in self.detectors)
+        """The mass of all slats, layers and shields whose material is given."""
+        return total_mass(self.detectors)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the effective area across the field of view, on `ax` or in a new figure."""
@@ -324,8 +324,9 @@ def _channels(detector: Detector, all_bands: Sequence[Band]) -> list[Channel]:
     bands = _recorded_bands(detector, all_bands)
     if not bands and depends_on_energy(detector):
         raise InputError("its response depends on energy, so the instrument needs a [[band]]")
+    recorded = [above_threshold(detector, band.edges) for band in bands]
     if isinstance(given := detector.background, BackgroundSpectrum):
-        in_bins = [counts_per_area(given, detector.crystal, energy_edges(b.edges)) for b in bands]
+        in_bins = [counts_per_area(given, detector.crystal, energy_edges(e)) for e in recorded]
         rates = np.sum(in_bins, axis=1)
     else:
         rates = given.value
@@ -334,8 +335,8 @@ def _channels(detector: Detector, all_bands: Sequence[Band]) -> list[Channel]:
     if not bands:
         return [Channel(detector, None, float(np.sum(rates)))]
     if np.ndim(rates) == 0:
-        widths = np.array([np.ptp(band.edges) for band in bands])
-        rates = rates * widths / widths.sum()
+        widths = np.ptp(recorded, axis=1)
+        rates = rates * widths / (widths.sum() or 1)
     return [Channel(detector, band, float(rate)) for band, rate in zip(bands, rates, strict=True)]
 
 

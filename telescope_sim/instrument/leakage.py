@@ -1,31 +1,44 @@
-"""The response of slats that let hard photons through, and of the shield around them."""
+"""The response of slats that let hard photons through, and of the shield around them.
+
+Photons that come straight down to the window are counted in closed form, which follows the sharp
+ridges of the response. All others are followed by the Monte Carlo.
+"""
 
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.instrument.collimator import ResponseTable, mirrored
-from telescope_sim.instrument.detector import Detector
-from telescope_sim.instrument.leak_kernels import transmitted
-from telescope_sim.instrument.module import Module
-from telescope_sim.sources.spectra import EnergyRange, centers, energy_edges
+from telescope_sim.instrument.detector import Detector, above_threshold, is_transported, module_of
+from telescope_sim.instrument.recording import recorded_share
+from telescope_sim.instrument.resolution import EnergyResolution, energies_reaching, recorded_in
+from telescope_sim.instrument.slant import slant_factor
+from telescope_sim.sources.spectra import EnergyRange, centers
+from telescope_sim.transport.module import Module
+from telescope_sim.transport.scatter import SkyTable, scatter_of, sky_nodes
+from telescope_sim.transport.uncollided import through_top, through_walls
 
-#: A table ends where less than this share of the peak gets through.
-NEGLIGIBLE = 1e-3
+#: A table ends where less than this share of the peak gets through. A few thousandths reach any
+#: crystal from the whole sky, as the Compton tails of hard photons, and place no source.
+NEGLIGIBLE = 5e-3
 # A table has up to so many nodes on each side of the axis, and loses detail before it loses
 # reach. The fewest nodes still follow the ripple of the leak, whose period is one FWHM.
 _MOST_NODES, _NODES_PER_FWHM, _FEWEST_PER_FWHM = 384, 24, 6
 # Beyond this slope, 76 deg, nodes that are even in it are spent on almost no sky.
 _STEEPEST = 4.0
 # Photons are taken together while their attenuations agree to this share. The leak through three
-# mean free paths is then right to 1%.
-_ALIKE = 0.15
+# mean free paths is then right to 3%.
+_ALIKE = 0.28
 # Edges of the cells over which the sky is summed, in FWHM: even at first, then growing by a tenth.
 _SKY_EDGES = np.append(np.arange(32) / 16, 2 * 1.1 ** np.arange(120))
 # They end at this slope, 88.9 deg, beyond which lies 0.04% of what even a bare plate sees.
 _HORIZON = 50.0
+# What comes through the sides is smooth enough for so many nodes along each axis.
+_WALL_NODES = 28
+# The spectrum of partial deposits is about flat across this share of an energy.
+_NARROWEST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +49,17 @@ class Leakage:
     ----------
     module : Module
     matter : ndarray, shape (groups, 4)
-        As from `Module.matter`.
+        The slats' attenuation (1/cm), and the optical depths of shield, window and crystal.
     group : ndarray of int
         The group of each bin of true energy.
+    scatter : SkyTable
+        The transmission for photons that do not come straight down to the window.
     """
 
     module: Module
     matter: Floats
     group: Integers
+    scatter: SkyTable
     _tables: dict[bytes, tuple[ResponseTable, float]] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -63,12 +79,12 @@ class Leakage:
     def _table(self, weights: Floats) -> tuple[ResponseTable, float]:
         coarse = np.tensordot(weights, self._over_the_sky, 1)
         x, y = map(_nodes, self._reach(coarse, NEGLIGIBLE), self._widths)
-        quadrant = np.zeros((len(y), len(x)))
-        for weight, matter, sky in zip(weights, self.matter, self._over_the_sky, strict=True):
+        quadrant = self._smooth.at(weights, x, y)
+        for group, (weight, sky) in enumerate(zip(weights, self._tops, strict=True)):
             # Soft photons stay near the axis, and need no work far from it.
-            ends = self._reach(sky, NEGLIGIBLE**2 / weight if weight else 1)
+            ends = self._reach(weight * sky, NEGLIGIBLE / 5 / len(weights))
             nx, ny = (np.searchsorted(*pair) + 1 for pair in zip((x, y), ends, strict=True))
-            quadrant[:ny, :nx] += weight * self._transmission(x[:nx], y[:ny], matter)
+            quadrant[:ny, :nx] += weight * self._top(group, x[:nx], y[:ny])
         along_x, along_y = map(centers, self._sky_edges)
         outside = (along_x > x[-1]) | (along_y > y[-1])[:, np.newaxis]
         return mirrored(x, y, quadrant), float(coarse[outside].max(initial=0))
@@ -86,36 +102,87 @@ class Leakage:
 
     @cached_property
     def _widths(self) -> Floats:
-        return np.tan(self.module.collimator.fwhm).value
+        return self.module.widths
 
     @cached_property
     def _over_the_sky(self) -> Floats:
+        """The transmission of each group in the cells of the sky."""
         x, y = map(centers, self._sky_edges)
-        return np.array([self._transmission(x, y, matter) for matter in self.matter])
+        return self._tops + self._smooth.at(np.eye(len(self.matter)), x, y)
 
-    def _transmission(self, x: Floats, y: Floats, matter: Floats) -> Floats:
-        """Counts relative to the open cells on the axis, at slopes `x` and `y`."""
-        attenuation, shield, window, crystal = matter
-        module, secant = self.module, _secant(x, y)
-        share = transmitted(module.slats, module.sides, x, y, attenuation, shield)
-        # A slanting photon has further to go in the window and in the crystal.
-        slant = np.exp(-window * (secant - 1)) * np.expm1(-crystal * secant) / np.expm1(-crystal)
-        return share * slant / secant / module.collimator.open_fraction
+    @cached_property
+    def _tops(self) -> Floats:
+        """The part of that which comes through the top of the slats without a collision."""
+        x, y = map(centers, self._sky_edges)
+        return np.array([self._top(group, x, y) for group in range(len(self.matter))])
+
+    @cached_property
+    def _smooth(self) -> SkyTable:
+        """All the rest: what comes through the sides without a collision, and the `scatter`."""
+        x, y = sky_nodes(self._widths, _WALL_NODES)
+        values = self.scatter.at(np.eye(len(self.matter)), x, y)
+        for group, (loss, shield, _, _) in enumerate(self.matter):
+            share = through_walls(self._slats, self.module.sides, x, y, loss, shield)
+            values[group] += share * self._counts_per_share(group, x, y)
+        return SkyTable(self._widths, values)
+
+    def _top(self, group: int, x: Floats, y: Floats) -> Floats:
+        share = through_top(self._slats, self.module.sides, x, y, self.matter[group, 0])
+        # Steeper rays cannot come from the top, and they are most of the sky.
+        ny, nx = (1 + each.max(initial=0) for each in share.nonzero())
+        share[:ny, :nx] *= self._counts_per_share(group, x[:nx], y[:ny])
+        return share
+
+    def _counts_per_share(self, group: int, x: Floats, y: Floats) -> Floats:
+        """The transmission at slopes `x` and `y`, if all rays toward the window reached it."""
+        (loss, _, window, crystal), secant = self.matter[group], _secant(x, y)
+        open_fraction, height = self.module.open_fraction, self.module.slats.thickness
+        on_axis = open_fraction + (1 - open_fraction) * np.exp(-loss * height)
+        uncollided = max(1 - self.scatter.values[group, 0, 0], 0)
+        return uncollided / on_axis * slant_factor(secant, window, crystal) / secant
+
+    @property
+    def _slats(self) -> tuple[float, float, float, float]:
+        return self.module.slats.thickness, *self.module.pitch, self.module.slat
 
 
-def leakage_of(detector: Detector, energies: EnergyRange) -> Leakage:
-    """The leakage of a detector with real slats, in the bins of `energy_edges`."""
-    return _shared(Module.of(detector), energies)
+def leakage_of(detector: Detector, band: EnergyRange, edges: Floats) -> Leakage:
+    """The leakage of real slats in a `band`, in the bins of true energy between `edges` (keV)."""
+    followed = above_threshold(detector, band) if is_transported(detector) else None
+    return _shared(module_of(detector), detector.resolution, followed, edges.tobytes())
 
 
 @lru_cache(maxsize=32)  # Like modules of one instrument, and the variants of a sweep, share it.
-def _shared(module: Module, energies: EnergyRange) -> Leakage:
-    matter = module.matter(centers(energy_edges(energies)))
+def _shared(
+    module: Module, resolution: EnergyResolution | None, band: EnergyRange | None, bins: bytes
+) -> Leakage:
+    edges = np.frombuffer(bins)
+    energy, layers = centers(edges), (module.shield, module.window, module.crystal)
+    attenuation = module.slats.optical_depth(energy) / module.slats.thickness
+    matter = np.column_stack([attenuation, *(each.optical_depth(energy) for each in layers)])
     # Slats and shield decide the leak. A run of like energies ends at any absorption edge.
-    steps = np.floor(np.log(matter[:, :2]) / _ALIKE)
+    steps = np.floor(np.log(matter[:, : 2 if module.shield.thickness else 1]) / _ALIKE)
+    if band:  # Photons too hard for their photopeak to be counted leak in another way.
+        steps = np.column_stack([steps, energy > energies_reaching(resolution, band)[1]])
     group = np.append(0, np.cumsum((steps[1:] != steps[:-1]).any(axis=1)))
-    means = [np.bincount(group, each) / np.bincount(group) for each in matter.T]
-    return Leakage(module, np.transpose(means), group)
+    means = np.transpose([np.bincount(group, each) / np.bincount(group) for each in matter.T])
+    if band is None:  # A measured response does not tell what scattered photons would deposit.
+        return Leakage(module, means, group, SkyTable(module.widths, np.zeros((len(means), 2, 2))))
+    efficiency = recorded_share(module, resolution, np.array(band), energy)[0]
+    scatter = scatter_of(module, edges, efficiency, group, partial(_counted, resolution, band))
+    return Leakage(module, means, group, scatter)
+
+
+def _counted(
+    resolution: EnergyResolution | None, band: EnergyRange, energy: Floats, deposit: Floats
+) -> Floats:
+    """The counts in `band` for photons of each `energy` that have left each `deposit`, keV."""
+    edges = np.array(band)
+    # Few partial deposits hit a narrow band, so their density is measured in a wider one.
+    widening = max(_NARROWEST * edges.mean() / np.ptp(edges), 1)
+    wider = edges.mean() + widening * (edges - edges.mean())
+    whole, partly = (recorded_in(resolution, each, deposit)[0] for each in (edges, wider))
+    return np.where(np.isclose(deposit, energy), whole, partly / widening)
 
 
 def _nodes(reach: float, width: float) -> Floats:

@@ -1,6 +1,6 @@
-"""How matter stops X-rays, and how a detector records those it stops."""
+"""The layers of matter in a detector, and an efficiency that is given in their place."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 
 import astropy.units as u
@@ -9,46 +9,37 @@ import numpy as np
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.compounds import composition, load_xraydb
-from telescope_sim.sources.spectra import CRAB_SPECTRUM, EnergyRange, centers, energy_edges
+from telescope_sim.sources.spectra import EnergyRange
+from telescope_sim.transport.atoms import HEAVIEST
+from telescope_sim.transport.material import Material
 from telescope_sim.values import Described, increasing, label, quantity, store
 
 DENSITY = u.g / u.cm**3
-FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
-_TABULATED = (0.1, 800.0)  # keV: the range of xraydb's cross sections
 _ROUNDING = 1e-9  # Energies that were converted from another unit agree to this share.
-# Of a band's counts, so much may come from beyond an efficiency table. Were the efficiency there
-# wrong by half, the area would be wrong by 1%, which is better than any calibration.
-_MOST_UNTABULATED = 0.02
 
 
-def attenuation(material: str, density: u.Quantity | None, energy: Floats) -> Floats:
-    """The total linear attenuation coefficient, in 1/cm, at each `energy` (keV)."""
-    if np.min(energy) < _TABULATED[0] or np.max(energy) > _TABULATED[1]:
-        raise InputError(
-            f"attenuation is known from {_TABULATED[0]} to {_TABULATED[1]:g} keV only; narrow "
-            "the band, or give the efficiency in place of the material"
-        )
-    formula, xraydb = composition(material)[0], load_xraydb()
-    masses = {element: atoms * xraydb.atomic_mass(element) for element, atoms in formula.items()}
-    cross_section = sum(
-        mass * _cross_section(element, np.asarray(energy, float).tobytes())
-        for element, mass in masses.items()
-    ) / sum(masses.values())
-    return np.asarray(cross_section * density_of(material, density).value)
+def material_of(material: str, density: u.Quantity | None) -> Material:
+    """The elements and the density of a `material`, which is a formula or a name."""
+    return Material(*_parsed(material)[:2], float(density_of(material, density).value))
 
 
-@lru_cache(maxsize=256)  # Each detector, and each variant of a design, asks for the same.
-def _cross_section(element: str, energy: bytes) -> Floats:
-    """In cm2/g, at the energies (keV) whose array has these bytes."""
-    return load_xraydb().mu_elam(element, 1e3 * np.frombuffer(energy))
+@lru_cache(maxsize=64)  # Each detector, and each variant of a design, asks for the same.
+def _parsed(material: str) -> tuple[tuple[int, ...], tuple[float, ...], float | None]:
+    """The atomic numbers, the atoms of each, and the usual density if that is known."""
+    formula, density = composition(material)
+    atoms = {name: count for name, count in formula.items() if count}
+    numbers = tuple(map(load_xraydb().atomic_number, atoms))
+    if not numbers or max(numbers) > HEAVIEST:
+        raise InputError(f"material {material!r} must consist of elements up to californium")
+    return numbers, tuple(map(float, atoms.values())), density
 
 
 def density_of(material: str, density: u.Quantity | None) -> u.Quantity:
     """The `density` that is given, or else the material's usual one, in g/cm3."""
     if density is not None:
         return density.to(DENSITY)
-    if (usual := composition(material)[1]) is None:
+    if (usual := _parsed(material)[2]) is None:
         raise InputError(f"the density of {material!r} is not known; add the key 'density'")
     return usual * DENSITY
 
@@ -77,9 +68,26 @@ class Layer(Described):
             store(self, density=quantity(self.density, "density", DENSITY, above=0))
 
 
-def optical_depth(layer: Layer, energy: Floats) -> Floats:
-    """Mean free paths through the layer, face on, at each `energy` (keV)."""
-    return attenuation(layer.material, layer.density, energy) * layer.thickness.to_value(u.cm)
+@dataclass(frozen=True, eq=False)
+class Backing(Layer):
+    """A layer behind the crystal. With a `veto` it is the second crystal of a phoswich.
+
+    Parameters
+    ----------
+    material, thickness, density
+        As for a `Layer`.
+    veto : Quantity, optional
+        An event that leaves more than this energy in the backing is rejected. Without a veto,
+        the backing only sends some photons back.
+    """
+
+    _: KW_ONLY
+    veto: u.Quantity | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.veto is not None:
+            store(self, veto=quantity(self.veto, "veto", u.keV, at_least=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,69 +124,3 @@ def require_energies(curve: EfficiencyCurve, needed: EnergyRange) -> None:
             f"the efficiency is given from {first:g} to {last:g} keV, but is needed from "
             f"{start:.10g} to {stop:.10g} keV; add points to its table, or narrow the band"
         )
-
-
-@dataclass(frozen=True, eq=False)
-class EnergyResolution(Described):
-    """A Gaussian error in the recorded energy, which grows as the square root of the energy.
-
-    Parameters
-    ----------
-    fwhm : Quantity
-        The width of a line, as an energy.
-    energy : Quantity
-        The energy of that line.
-    """
-
-    fwhm: u.Quantity
-    energy: u.Quantity
-
-    def __post_init__(self) -> None:
-        energy = quantity(self.energy, "energy", u.keV, above=0)
-        store(self, energy=energy)
-        store(self, fwhm=quantity(self.fwhm, "fwhm", u.keV, above=0, below=energy.value))
-
-
-def recorded_in(resolution: EnergyResolution | None, edges: Floats, energy: Floats) -> Floats:
-    """The chance, (bins, energies), that a photon of true `energy` is recorded between `edges`."""
-    from scipy.special import ndtr
-
-    above = edges[:, np.newaxis] - energy
-    return np.diff(
-        ndtr(above / _sigma(resolution, energy)) if resolution else 1.0 * (above > 0), axis=0
-    )
-
-
-def energies_reaching(
-    resolution: EnergyResolution | None, band: EnergyRange, sigmas: float = 5
-) -> EnergyRange:
-    """The true energies, in keV, that are recorded in `band` by an error of up to `sigmas`."""
-    if resolution is None:
-        return band
-    # Sigma is that of the true energy, hence the quadratic.
-    half = sigmas / 2 * float(_sigma(resolution, np.ones(1))[0])
-    return (np.sqrt(band[0] + half**2) - half) ** 2, (np.sqrt(band[1] + half**2) + half) ** 2
-
-
-def with_tails(
-    curve: EfficiencyCurve, resolution: EnergyResolution | None, band: EnergyRange
-) -> EfficiencyCurve:
-    """The table with its end values at the furthest true energies that are recorded in `band`.
-
-    It must span the band itself, and nearly all the photons of a Crab-like spectrum that the
-    resolution scatters into the band. A Gaussian has no end, so no table could span them all.
-    """
-    points, reach = curve.energy.value, energies_reaching(resolution, band)
-    edges = energy_edges(reach)
-    energy = centers(edges)
-    counts = CRAB_SPECTRUM.photons(edges) * np.interp(energy, points, curve.value)
-    counts *= recorded_in(resolution, np.array(band), energy)[0]
-    beyond = counts[(energy < points[0]) | (energy > points[-1])].sum()
-    too_many = beyond > _MOST_UNTABULATED * counts.sum()
-    require_energies(curve, energies_reaching(resolution, band, sigmas=3) if too_many else band)
-    extended = np.union1d(points, [min(reach[0], points[0]), max(reach[1], points[-1])])
-    return EfficiencyCurve(extended * u.keV, np.interp(extended, points, curve.value))
-
-
-def _sigma(resolution: EnergyResolution, energy: Floats) -> Floats:
-    return resolution.fwhm.value / FWHM_PER_SIGMA * np.sqrt(energy / resolution.energy.value)

@@ -1,62 +1,46 @@
-"""A detector with slats, reduced to the lengths and the matter that a photon meets."""
-
-from typing import NamedTuple, Self
+"""The parts of a detector, reduced to the lengths and the matter that a photon meets."""
 
 import astropy.units as u
 import numpy as np
 
-from telescope_sim.arrays import Floats
 from telescope_sim.instrument.collimator import Slats
-from telescope_sim.instrument.detector import Detector
-from telescope_sim.instrument.materials import Layer, attenuation, optical_depth
-from telescope_sim.instrument.tracing_kernels import Dimensions
-
-_THINNEST = 1e-9  # of the pitch: a slat of no thickness must still stop photons
+from telescope_sim.instrument.materials import Backing, Layer, material_of
+from telescope_sim.transport.module import ABSENT, IDEAL_CRYSTAL, Module, Slab
 
 
-class Module(NamedTuple):
-    """The collimator and what surrounds it. Like modules are equal, whatever their detectors."""
+def stacked(
+    area: u.Quantity,
+    slats: Slats | None,
+    window: Layer | None,
+    crystal: Layer | None,
+    backing: Backing | None,
+    shield: Layer | None,
+) -> Module:
+    """Return the module that these parts make. Opaque slats are no part of it.
 
-    collimator: Slats
-    shield: Layer | None
-    window: Layer | None
-    crystal: Layer | None
-    slats: Dimensions  #: height, pitch along u and v, and thickness, cm
-    sides: tuple[float, float]  #: cm within the shield; without one the cells have no end
-
-    @classmethod
-    def of(cls, detector: Detector) -> Self:
-        """Within a shield, the module is as near to a square as whole cells allow."""
-        slats = detector.slats
-        assert slats is not None
-        height, along_u, along_v, thickness = (
-            float(length.to_value(u.cm)) for length in (slats.height, *slats.pitch, slats.thickness)
-        )
-        dimensions = height, along_u, along_v, max(thickness, _THINNEST * min(along_u, along_v))
-        side = np.sqrt(detector.area.value) if detector.shield else np.inf
-        across, up = (float(max(np.rint(side / each), 1) * each) for each in (along_u, along_v))
-        return cls(
-            slats, detector.shield, detector.window, detector.crystal, dimensions, (across, up)
-        )
-
-    def matter(self, energy: Floats) -> Floats:
-        """The slats' attenuation (1/cm), and the optical depths of shield, window and crystal.
-
-        There is a row for each `energy` (keV).
-        """
-        slats, opaque = self.collimator, np.full(len(energy), np.inf)
-        return np.column_stack(
-            [
-                attenuation(slats.material, slats.density, energy) if slats.material else opaque,
-                optical_depth(self.shield, energy) if self.shield else opaque,
-                *layer_depths(self.window, self.crystal, energy),
-            ]
-        )
+    The module is square, or as near to that as whole cells of its slats allow.
+    """
+    side = float(np.sqrt(area.to_value(u.cm**2)))
+    stack = Module(
+        (side, side),
+        crystal=_slab(crystal) if crystal else IDEAL_CRYSTAL,
+        window=_slab(window),
+        backing=_slab(backing),
+        veto=float(backing.veto.value) if backing and backing.veto is not None else np.inf,
+    )
+    if not slats or not slats.material:
+        return stack
+    pitch_u, pitch_v = slats.pitch.to_value(u.cm).tolist()
+    return stack._replace(
+        sides=(max(round(side / pitch_u), 1) * pitch_u, max(round(side / pitch_v), 1) * pitch_v),
+        shield=_slab(shield),
+        slats=_slab(Layer(slats.material, slats.height, slats.density)),
+        pitch=(pitch_u, pitch_v),
+        slat=float(slats.thickness.to_value(u.cm)),
+    )
 
 
-def layer_depths(window: Layer | None, crystal: Layer | None, energy: Floats) -> list[Floats]:
-    """Their optical depths at each `energy` (keV). No window stops nothing, and no crystal all."""
-    return [
-        optical_depth(layer, energy) if layer else np.full(len(energy), absent)
-        for layer, absent in ((window, 0.0), (crystal, np.inf))
-    ]
+def _slab(layer: Layer | None) -> Slab:
+    if layer is None:
+        return ABSENT
+    return Slab(material_of(layer.material, layer.density), float(layer.thickness.to_value(u.cm)))

@@ -1,27 +1,25 @@
-"""Photon Monte Carlo through the collimator and into the crystal.
-
-Any interaction in a slat, the shield or the window removes a photon, and any in the crystal
-records it. Scattered and fluorescent photons are not followed.
-"""
-
-from collections.abc import Callable
+"""The effective area of a detector toward any direction, by following single photons."""
 
 import astropy.units as u
 import numpy as np
 
 from telescope_sim.arrays import Floats
-from telescope_sim.compiled import in_threads
 from telescope_sim.errors import InputError
-from telescope_sim.instrument.detector import Detector, depends_on_energy, stated_efficiency
-from telescope_sim.instrument.module import Module, layer_depths
-from telescope_sim.instrument.tracing_kernels import count_recorded
+from telescope_sim.instrument.detector import (
+    Detector,
+    check_tabulated,
+    depends_on_energy,
+    leaks,
+    module_of,
+    stated_efficiency,
+)
+from telescope_sim.instrument.resolution import recorded_in
 from telescope_sim.instrument.tubes import TUBES, Tube
-from telescope_sim.values import quantity, whole_number
+from telescope_sim.transport.beams import follow, from_slopes
+from telescope_sim.transport.module import Module
+from telescope_sim.values import located, quantity, whole_number
 
-_NANOSECONDS_PER_PHOTON = 40
-
-#: How many photons are recorded from the direction of two slopes.
-Tracer = Callable[[np.random.Generator, float, float], int]
+_BATCH = 2**22  # photons whose events are held at once
 
 
 def trace_photons(
@@ -35,67 +33,84 @@ def trace_photons(
 ) -> u.Quantity:
     """Measure a detector's effective area by following single photons.
 
+    Any deposit above the `threshold` that the backing does not veto is counted, also that of a
+    scattered or a fluorescent photon.
+
     Parameters
     ----------
     detector : Detector
-        It must have `slats`, or round or hexagonal cells. Its `response`, `spectral_response`,
-        `correction` and `misalignment` play no part.
+        It must have `slats`, round or hexagonal cells, or a `crystal`. Its `response`,
+        `spectral_response`, `correction` and `misalignment` play no part.
     alpha, beta : Quantity
         Angles of the source off the axis, along u and v. They broadcast together.
     energy : Quantity, optional
         Of the photons. Needed if any part of the detector depends on it.
     photons : int
-        How many to trace from each direction. The number recorded is binomial.
+        How many to trace from each direction. With real slats they light the whole module.
     seed : int
+        The same seed gives the same areas, on any number of threads.
 
     Returns
     -------
     Quantity
         The effective area toward each direction, in cm2.
     """
-    if detector.slats is None and detector.shape not in TUBES:
+    if not (detector.slats or detector.crystal or detector.shape in TUBES):
         raise InputError(
-            f"detector {detector.name!r} has no slats or tubes to trace photons through"
+            f"detector {detector.name!r} has no slats, tubes or crystal to trace photons through"
         )
     if energy is None and depends_on_energy(detector):
         raise InputError(f"detector {detector.name!r} depends on energy; give that of the photons")
     photons = whole_number(photons, "photons", at_least=1)
     kev = np.array([1.0 if energy is None else quantity(energy, "energy", u.keV, above=0).value])
     x, y = np.broadcast_arrays(_slopes(alpha, "alpha"), _slopes(beta, "beta"))
-    follow = (_through_slats if detector.slats else _through_tubes)(detector, kev, photons)
     generators = np.random.default_rng(whole_number(seed, "seed", at_least=0)).spawn(x.size)
-    recorded = np.zeros(x.shape)
-
-    def trace(part: int, parts: int) -> None:
-        for at in range(part, x.size, parts):
-            recorded.flat[at] = follow(generators[at], x.flat[at], y.flat[at])
-
-    in_threads(trace, x.size * photons * _NANOSECONDS_PER_PHOTON)
-    # The photons that slats stop are among those traced.
-    lit = detector.open_area / (detector.slats.open_fraction if detector.slats else 1)
-    return lit / np.sqrt(1 + x**2 + y**2) * recorded / photons * stated_efficiency(detector, kev)[0]
-
-
-def _through_slats(detector: Detector, energy: Floats, photons: int) -> Tracer:
-    module = Module.of(detector)
-    matter = module.matter(energy)[0]
-    return lambda rng, x, y: count_recorded(rng, photons, module.slats, module.sides, x, y, matter)
+    area = np.zeros(x.shape)
+    with located(f"detector {detector.name!r}"):
+        check_tabulated(detector, kev)
+        module, efficiency = module_of(detector), stated_efficiency(detector, kev)[0]
+        for at, rng in enumerate([] if detector.blind else generators):
+            for start in range(0, photons, _BATCH):
+                batch = min(_BATCH, photons - start)
+                found = _area(detector, module, kev, x.flat[at], y.flat[at], batch, rng)
+                area.flat[at] += found * batch / photons
+    return detector.area * (detector.open_fraction * efficiency * area / module.area)
 
 
-def _through_tubes(detector: Detector, energy: Floats, photons: int) -> Tracer:
+def _area(
+    detector: Detector,
+    module: Module,
+    energy: Floats,
+    x: float,
+    y: float,
+    photons: int,
+    rng: np.random.Generator,
+) -> float:
+    """Return the module's area, cm2, for photons that come in at the slopes `x` and `y`."""
+    passed = photons if leaks(detector) else _through_opaque_cells(detector, x, y, photons, rng)
+    if not passed:
+        return 0.0
+    events = follow(module, energy, from_slopes(x, y), passed, int(rng.integers(2**63)))
+    # An opaque collimator closes the sides as well.
+    deposit = events.deposit[(events.deposit > 0) & (events.frontal | leaks(detector))]
+    above = np.array([detector.threshold.value or -np.inf, np.inf])
+    counts = recorded_in(detector.resolution, above, deposit).sum()
+    return float(counts * events.weight[0] * passed / photons)
+
+
+def _through_opaque_cells(
+    detector: Detector, slope_x: float, slope_y: float, photons: int, rng: np.random.Generator
+) -> int:
+    """Count the photons that are within one cell at both its ends, and so have met no wall."""
     assert detector.fwhm is not None
-    tube = TUBES[detector.shape]
-    length = 1 / tube.aspect(detector.fwhm[0].to_value(u.rad))
-    window, crystal = layer_depths(detector.window, detector.crystal, energy)
-
-    def follow(rng: np.random.Generator, slope_x: float, slope_y: float) -> int:
+    if tube := TUBES.get(detector.shape):
+        length = 1 / tube.aspect(detector.fwhm[0].to_value(u.rad))
         x, y = _points_in(tube, photons, rng)
-        # A tube is convex, so a photon that is inside at both ends has met no wall.
-        passed = tube.holds(x + length * slope_x, y + length * slope_y).sum()
-        stops_at = rng.exponential(size=passed) / np.sqrt(1 + slope_x**2 + slope_y**2)
-        return int(np.sum((window <= stops_at) & (stops_at < window + crystal)))
-
-    return follow
+        return int(tube.holds(x + length * slope_x, y + length * slope_y).sum())
+    slats = detector.slats
+    gap = 1 - (slats.thickness / slats.pitch).value if slats else 1
+    shift = gap * np.array([slope_x, slope_y]) / np.tan(detector.fwhm).value
+    return int((rng.random((photons, 2)) + shift < gap).all(axis=1).sum())
 
 
 def _points_in(tube: Tube, count: int, rng: np.random.Generator) -> Floats:

@@ -114,10 +114,11 @@ OF_DETECTORS = {
     "window": LAYERS,
     "resolution": {"fwhm": "9 keV", "energy": "60 keV"},
     "dead_time": "1 ms",
+    "threshold": "30 keV",
     "bands": ["hard"],
     "spectral_response": {"arf": "a.arf"},
 }
-ALONE = dict.fromkeys(["slats", "shield", "shape", "blind"])
+ALONE = dict.fromkeys(["slats", "shield", "shape", "blind", "backing"])
 A = "instrument.detector.A"
 SLATTED = {"instrument.detector_defaults.fwhm": None, "instrument.detector_defaults.slats": SLATS}
 THIN = {
@@ -167,6 +168,13 @@ TABLES = [
     *(
         Table(f"{A}.{layer}", sim.Layer, {"material": "Al", "thickness": "1 mm"}, LAYERS)
         for layer in ("crystal", "window")
+    ),
+    Table(
+        f"{A}.backing",
+        sim.Backing,
+        {"material": "Cu", "thickness": "0.05 mm", "veto": "5 keV"},
+        LAYERS | {"veto": "90 keV"},
+        {f"{A}.crystal": LAYERS},
     ),
     Table(
         f"{A}.resolution",
@@ -445,6 +453,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize(
     "table", TABLES, ids=lambda each: f"{each.place} {each.example.get('kind', '')}".strip()
 )
+@pytest.mark.filterwarnings("ignore:.*leakage is followed")
 def test_each_key_changes_the_outcome(table, folder):
     assert set(table.others) - WITHOUT_EFFECT == table.all_keys() - WITHOUT_EFFECT
     dotted = f"{table.place}.{{}}".lstrip(".").format

@@ -33,6 +33,7 @@ def physical_simulation():
         "400 cm2",
         background=[0.03, 0.02] / u.cm**2 / u.s,
         slats=Slats("300 mm", ["20 mm", "6 mm"], "0.15 mm", material="Ta"),
+        shield=Layer("Pb", "4 mm"),
         correction=[0, -0.005, 0.05, 0.95],
         misalignment=[0.1, -0.1, 0.3] * u.deg,
         crystal=Layer("NaI", "3.5 mm"),
@@ -54,18 +55,22 @@ def nearest(result):
 
 
 def flux_pulls(simulation, trials):
-    """Errors of the fitted fluxes in units of their stated errors, (trials, bands, sources)."""
+    """Errors of the fitted fluxes in units of their errors, (trials, 1 + bands, sources).
+
+    The first is of the total, over its counting error. The errors in the bands allow for blends.
+    """
     imager, truth = Imager(simulation.draw(0)), simulation.true_band_fluxes
+    columns = [("FLUX", "FLUX_ERR_STAT", simulation.true_fluxes)]
+    columns += [(f"FLUX_{band}", f"FLUX_ERR_{band}", true) for band, true in truth.items()]
     found = (nearest(imager.reconstruct(simulation.draw(seed))) for seed in range(trials))
-    return np.array(
-        [[(each[f"FLUX_{b}"] - truth[b]) / each[f"FLUX_ERR_{b}"] for b in truth] for each in found]
-    )
+    return np.array([[(each[a] - true) / each[b] for a, b, true in columns] for each in found])
 
 
 def test_flux_pulls_are_unit_normal_with_all_known_effects_on():
-    pulls = flux_pulls(physical_simulation(), trials=6).ravel()
-    assert abs(pulls.mean()) < 3.5 / np.sqrt(pulls.size)
-    assert 1e-3 < stats.chi2.sf(np.sum(pulls**2), pulls.size) < 1 - 1e-3
+    total, bands = np.split(flux_pulls(physical_simulation(), trials=12), [1], axis=1)
+    assert 1e-3 < stats.chi2.sf(np.sum(total**2), total.size) < 1 - 1e-3
+    assert abs(bands.mean()) < 3.5 / np.sqrt(bands.size)
+    assert stats.chi2.sf(np.sum(bands**2), bands.size) > 1e-3
 
 
 def test_dead_time_is_undone_in_the_fitted_flux():

@@ -18,6 +18,7 @@ from telescope_sim import BackgroundSpectrum, Sky
 from telescope_sim.arrays import Floats
 from telescope_sim.instrument.background import counts_per_area
 from telescope_sim.instrument.channel import Channel
+from telescope_sim.instrument.detector import above_threshold
 from telescope_sim.sky.sky import diffuse_spectra
 from telescope_sim.sources.spectra import (
     ENERGY_FLUX,
@@ -46,8 +47,9 @@ class _Bins:
     @classmethod
     def of(cls, channel: Channel, sky: Sky, bands: list[EnergyRange]) -> "_Bins":
         assert channel.band is not None
-        edges, true = energy_edges(channel.band.edges)[::2], channel.area_by_energy[0]
-        area, detector = channel.recorded_area(edges, centers(true)), channel.detector
+        detector, true = channel.detector, channel.area_by_energy[0]
+        edges = energy_edges(above_threshold(detector, channel.band.edges))[::2]
+        area = channel.recorded_area(edges, centers(true))
         own = channel.background * np.diff(edges) / np.ptp(edges)
         if isinstance(detector.background, BackgroundSpectrum):
             own = counts_per_area(detector.background, detector.crystal, edges)

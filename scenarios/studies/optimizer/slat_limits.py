@@ -1,6 +1,7 @@
 """The ``[optimize.slats]`` table of a scenario file, and the collimators that it allows."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import astropy.units as u
@@ -9,9 +10,10 @@ from scipy.optimize import brentq
 
 from scenarios.scenario import Scenario
 from scenarios.studies.optimizer.plan import OPTIMIZE_KEYS
-from telescope_sim import InputError, Instrument, PointSource, Slats
+from telescope_sim import Detector, InputError, Instrument, PointSource, Slats
 from telescope_sim.arrays import Floats
 from telescope_sim.instrument.detector import leaks
+from telescope_sim.instrument.mass import total_mass
 from telescope_sim.values import check_keys, located, quantity, whole_number
 
 _DEFAULTS = {
@@ -94,8 +96,9 @@ class SlatLimits:
         low, high = self.widths
         gaps = height * np.tan(low * (high / low) ** np.sort(point[1:3]))
 
+        @cache  # The root finder asks again for the ends of its range.
         def surplus(thickness: float) -> float:
-            return self._with(height, gaps, thickness).mass.value - self.mass
+            return total_mass(self._detectors(height, gaps, thickness)).value - self.mass
 
         if surplus(self.thickness) > 0:
             return None
@@ -117,7 +120,10 @@ class SlatLimits:
         )
 
     def _with(self, height: float, gaps: Floats, thickness: float) -> Instrument:
-        """Return the instrument with these slats; `gaps` are the narrow one and the wide one."""
+        return replace(self.instrument, detectors=self._detectors(height, gaps, thickness))
+
+    def _detectors(self, height: float, gaps: Floats, thickness: float) -> list[Detector]:
+        """Return the detectors with these slats; `gaps` are the narrow one and the wide one."""
         detectors = list(self.instrument.detectors)
         for place, detector in enumerate(detectors):
             if detector.slats and leaks(detector):
@@ -125,7 +131,7 @@ class SlatLimits:
                 sizes = {"height": height, "pitch": pitch, "thickness": thickness}
                 slats = replace(detector.slats, **{key: size * u.mm for key, size in sizes.items()})
                 detectors[place] = replace(detector, slats=slats, fwhm=None)
-        return replace(self.instrument, detectors=detectors)
+        return detectors
 
     def _check_mass(self) -> None:
         height = _LOWEST * self.height

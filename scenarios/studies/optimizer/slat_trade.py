@@ -124,7 +124,7 @@ class SlatTrade:
         if not sky.populations:
             notes.append("a wide field costs no confusion here; give a [[sky.population]]")
         if not any(detector.shield for detector in self.scenario.instrument.detectors):
-            notes.append("with no shield, nothing comes in through the sides of a module")
+            notes.append("with no shield, the sky shines in through the sides; give a 'shield'")
         return tuple(notes)
 
     @property

@@ -76,8 +76,8 @@ def test_the_right_spectrum_removes_the_bias_of_a_soft_source(soft):
     assert pulls(spectrum=SOFT).max() < 4.5 < pulls().max()
 
 
+@pytest.mark.filterwarnings("ignore:.*leakage is followed")
 def test_the_assumed_spectrum_weights_the_leakage():
-    pytest.importorskip("xraydb")
     slats = {"material": "W", "thickness": "0.1 mm", "height": "100 mm", "pitch": ["4 mm", "8 mm"]}
     detector = {"name": "A", "area": "100 cm2", "slats": slats}
     band = {"name": "hard", "energy": ["100 keV", "400 keV"]}

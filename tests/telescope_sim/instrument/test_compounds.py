@@ -1,13 +1,10 @@
 """Materials are understood by their usual names, and formulas by their letter case."""
 
-import numpy as np
 import pytest
 
 from telescope_sim import InputError
 from telescope_sim.instrument.compounds import composition
-from telescope_sim.instrument.materials import attenuation
-
-pytest.importorskip("xraydb")
+from telescope_sim.instrument.materials import material_of
 
 
 @pytest.mark.parametrize(
@@ -38,8 +35,7 @@ def test_usual_names_give_the_host_crystal(names, atoms, density):
 
 
 def test_a_dopant_does_not_stop_photons():
-    energy = np.array([100.0, 250])
-    assert np.array_equal(attenuation("NaI(Tl)", None, energy), attenuation("NaI", None, energy))
+    assert material_of("NaI(Tl)", None) == material_of("NaI", None)
 
 
 def test_capitals_that_may_be_an_element_are_named():

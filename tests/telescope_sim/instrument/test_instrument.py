@@ -1,7 +1,6 @@
 """Instrument files, presets, collimators and efficiencies."""
 
 import re
-import sys
 from dataclasses import replace
 
 import astropy.units as u
@@ -22,6 +21,8 @@ from telescope_sim import (
     ResponseTable,
     Slats,
 )
+from telescope_sim.instrument.detector import module_of
+from telescope_sim.transport.deposits import first_in_crystal
 
 MINIMAL = '[[detector]]\nname = "A"\narea = "700 cm2"\nfwhm = ["5 deg", "0.5 deg"]\n'
 PLAIN = Detector("A", "100 cm2", ["5 deg", "0.5 deg"])
@@ -172,7 +173,10 @@ def test_sodium_iodide_follows_the_attenuation_law_across_the_k_edge():
 
     absorbed = 1 - np.exp(-0.01 * xraydb.material_mu("NaI", 1e3 * energy, density=3.67))
     passed = np.exp(-0.15 * xraydb.material_mu("Be", 1e3 * energy, density=1.848))
-    np.testing.assert_allclose(efficiency, absorbed * passed, rtol=1e-3)
+    first = first_in_crystal(module_of(detector), energy)
+    np.testing.assert_allclose(first, absorbed * passed, rtol=1e-3)
+    # Some photons that the crystal scatters leave nothing, and some from the window are added.
+    np.testing.assert_allclose(efficiency, first, rtol=0.1)
     assert efficiency[2] > 3 * efficiency[1]
 
 
@@ -196,45 +200,9 @@ def test_resolution_moves_photons_across_the_edges_of_a_band():
     assert channel.count_rate(PowerLaw(3)) == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("name", "area", "crystal", "window"),
-    [
-        ("hxmt-he", 5103, ("NaI", "3.5 mm"), ("Be", "1.5 mm")),
-        ("hxmt-me", 952, ("Si", "1 mm"), ("Be", "0.05 mm")),
-        ("hxmt-le", 336, ("Si", "0.05 mm"), ("kapton", "0.001 mm")),
-    ],
-)
-def test_presets_stand_for_their_layers_without_needing_xraydb(
-    name, area, crystal, window, monkeypatch
-):
-    preset = Instrument.load(name)
-    layers = {"efficiency": 1, "crystal": Layer(*crystal), "window": Layer(*window)}
-    layered = replace(preset, detectors=replace(preset.detectors[0], **layers))
-    expected = layered.channels[0].effective_area
-
-    monkeypatch.setitem(sys.modules, "xraydb", None)
-
-    assert preset.channels[0].effective_area == pytest.approx(expected, rel=0.005)
-    assert preset.to_table()["AREA"].sum().value == pytest.approx(area, rel=1e-3)
-    with pytest.raises(ImportError, match=r"slatscope\[physics\]"):
-        layered.detectors[0].efficiency_at(30 * u.keV)
-
-
-@pytest.mark.parametrize(
-    ("name", "edges", "crystal", "window"),
-    [
-        ("hxmt-he", [200, 250], ("NaI", "3.5 mm"), ("Be", "1.5 mm")),
-        ("hxmt-he", [8, 15], ("NaI", "3.5 mm"), ("Be", "1.5 mm")),
-        ("heao1-a4", [80, 180], ("NaI", "3.5 mm"), ("Be", "1.5 mm")),
-        ("hxmt-me", [50, 70], ("Si", "1 mm"), ("Be", "0.05 mm")),
-        ("hxmt-le", [7, 15], ("Si", "0.05 mm"), ("kapton", "0.001 mm")),
-    ],
-)
-def test_presets_stand_for_their_layers_in_other_bands(name, edges, crystal, window):
-    tabulated, band = Instrument.load(name).detectors[0], Band("other", edges * u.keV)
-    layered = replace(tabulated, efficiency=1, crystal=Layer(*crystal), window=Layer(*window))
-    found, expected = (Instrument(each, bands=band).channels[0] for each in (tabulated, layered))
-    assert found.effective_area == pytest.approx(expected.effective_area, rel=0.01)
+@pytest.mark.parametrize(("name", "area"), [("hxmt-he", 5103), ("hxmt-me", 952), ("hxmt-le", 336)])
+def test_presets_have_the_areas_of_their_units(name, area):
+    assert Instrument.load(name).to_table()["AREA"].sum().value == pytest.approx(area, rel=1e-3)
 
 
 def area_with_table(energy, value, **keys):
@@ -246,7 +214,7 @@ def test_an_efficiency_table_is_not_extrapolated():
     with pytest.raises(InputError, match=r"'A': band 'a': .*10 to 30 keV.* from 20 to 40 keV"):
         area_with_table([10, 30], [0.5, 0.5])
     with pytest.raises(InputError, match="needed from 600 to 600 keV"):
-        Instrument.load("hxmt-he").detectors[0].efficiency_at(600 * u.keV)
+        Instrument.load("heao1-a4").detectors[0].efficiency_at(600 * u.keV)
     assert area_with_table([20, 40], [0.5, 0.5]) == pytest.approx(50)
     below_30 = (20**-1.1 - 30**-1.1) / (20**-1.1 - 40**-1.1)
     assert area_with_table([10, 30, 30.001], [1, 1, 0]) == pytest.approx(100 * below_30, rel=1e-3)

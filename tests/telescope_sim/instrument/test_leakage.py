@@ -5,54 +5,74 @@ from dataclasses import replace
 import astropy.units as u
 import numpy as np
 import pytest
+from scipy import stats
 
-from telescope_sim import Band, Detector, InputError, Instrument, Layer, Slats, trace_photons
+from telescope_sim import (
+    Backing,
+    Band,
+    Detector,
+    InputError,
+    Instrument,
+    Layer,
+    Slats,
+    trace_photons,
+)
+from telescope_sim.instrument.detector import module_of
 from telescope_sim.instrument.mass import masses
-from telescope_sim.instrument.materials import attenuation
-from telescope_sim.sources.spectra import PowerLaw
+from telescope_sim.sources.cosmic import COSMIC_BACKGROUND
+from telescope_sim.sources.spectra import TabulatedSpectrum
+from telescope_sim.transport.beams import follow
 
 BARE = Detector("A", "100 cm2", slats=Slats("100 mm", ["10 mm", "2 mm"], "0.1 mm", material="W"))
 SHIELDED = replace(BARE, shield=Layer("W", "1 mm"), crystal=Layer("CZT", "5 mm"))
 each_module = pytest.mark.parametrize("detector", [BARE, SHIELDED], ids=["bare", "shielded"])
 
 
+def line_at(energy):
+    """A narrow line of one photon."""
+    return TabulatedSpectrum([energy - 0.01, energy + 0.01] * u.keV, [50, 50])
+
+
 def at(detector, energy):
-    return Instrument(
-        detector, bands=Band("line", [energy - 0.01, energy + 0.01] * u.keV)
-    ).channels[0]
+    """The channel that counts the photopeak of a line."""
+    band = Band("line", [energy - 0.01, energy + 0.01] * u.keV)
+    return replace(Instrument(detector, bands=band).channels[0], assumed=line_at(energy))
 
 
-def test_far_along_the_wide_side_the_slats_act_as_one_sheet():
-    # A ray meets h tan(alpha) / p slats, each for t / sin(alpha): in all h t / (p cos(alpha)).
-    alpha = np.arctan(np.array([4, 7, 12]) / 10)
-    depth = attenuation("W", None, np.array([160.0])) * 0.1 / np.cos(alpha)
-    modelled = at(BARE, 160).aperture.transmission(alpha, 0)
-    np.testing.assert_allclose(modelled, np.exp(-depth) * np.cos(alpha) / 0.99, rtol=0.01)
+def photopeak(detector, alpha, beta, photons):
+    whole = replace(detector, threshold="159.99 keV")
+    return trace_photons(whole, alpha, beta, energy=160 * u.keV, photons=photons).value
 
 
 @each_module
+@pytest.mark.filterwarnings("ignore:.*leakage is followed")
 def test_the_response_is_that_of_traced_photons(detector):
     alpha, beta = [3, 8, 20, 20, 45, 60, 0, 30] * u.deg, [0.5, 0.3, 0, 1, 0, 0, 40, 30] * u.deg
     channel = at(detector, 160)
-    traced = trace_photons(detector, alpha, beta, energy=160 * u.keV, photons=200_000).value
+    traced = photopeak(detector, alpha, beta, 200_000) / channel.effective_area
     modelled = channel.aperture.transmission(alpha.to_value(u.rad), beta.to_value(u.rad))
-    np.testing.assert_allclose(modelled, traced / channel.effective_area, atol=4e-3)
+    np.testing.assert_allclose(modelled, traced, rtol=0.05, atol=3e-3)
 
 
 @each_module
+@pytest.mark.filterwarnings("ignore:.*leakage is followed")
 def test_an_even_sky_gives_the_counts_of_photons_traced_from_all_over_it(detector):
-    # Cells even in asinh(slope / FWHM) are fine along the ridges, and reach to 88 deg.
-    fwhm = np.tan(detector.fwhm).value
-    steps = np.arcsinh(30 / fwhm) / [60, 80]
-    p, q = np.meshgrid((np.arange(60) + 0.5) * steps[0], (np.arange(80) + 0.5) * steps[1])
-    x, y = fwhm[0] * np.sinh(p), fwhm[1] * np.sinh(q)
-    cells = 4 * np.prod(fwhm * steps) * np.cosh(p) * np.cosh(q) / (1 + x**2 + y**2) ** 1.5
-    angles = np.arctan([x, y]) * u.rad
-    traced = trace_photons(detector, *angles, energy=160 * u.keV, photons=1500).value
-    counted = at(detector, 160).diffuse_rate(PowerLaw(0)) / 0.02
-    # Few photons pass the shield, so their count is good to about 2%.
-    assert counted == pytest.approx((traced * cells).sum(), rel=0.06 if detector.shield else 0.02)
-    assert counted > 1.5 * at(detector, 30).diffuse_rate(PowerLaw(0)) / 0.02
+    # Over a sky of one photon per cm2 and steradian, the counts are the mean area times 2 pi.
+    directions = np.abs(stats.uniform_direction(3).rvs(1_500_000, np.random.default_rng(0)))
+    events = follow(module_of(detector), 160, directions, 1)
+    areas = events.weight[events.beam[events.deposit > 159.99]]
+    traced = 2 * np.pi * areas.sum() / len(directions)
+    counted = at(detector, 160).diffuse_rate(line_at(160))
+    assert counted == pytest.approx(traced, rel=0.03 + 4 / np.sqrt(len(areas)))
+    assert counted > 1.5 * at(detector, 30).diffuse_rate(line_at(30))
+
+
+@pytest.mark.filterwarnings("ignore:.*leakage is followed")
+def test_a_shield_never_raises_the_leakage():
+    shields = [None, *(Layer("W", thickness * u.mm) for thickness in (0.02, 0.3, 3))]
+    detectors = [replace(SHIELDED, name=str(n), shield=each) for n, each in enumerate(shields)]
+    channels = Instrument(detectors, bands=Band("b", [20, 200] * u.keV)).channels
+    assert np.all(np.diff([each.diffuse_rate(COSMIC_BACKGROUND) for each in channels]) < 0)
 
 
 def test_leakage_beyond_the_table_is_named():
@@ -66,10 +86,10 @@ def test_leakage_beyond_the_table_is_named():
 
 
 def test_the_masses_are_volumes_times_densities():
-    detector = replace(SHIELDED, window=Layer("Be", "1 mm"))
+    detector = replace(SHIELDED, window=Layer("Be", "1 mm"), backing=Backing("CsI", "2 cm"))
     grams = {name: mass.to_value(u.g) for name, mass in masses(detector).items()}
     slats = (10 + 50) * 10 * 0.01 * 10 - 500 * 0.01**2 * 10  # sheets, less their crossings
-    expected = [slats * 19.3, 50 * 5.78, 10 * 1.85, (10.2**2 - 100) * 10.5 * 19.3]
+    expected = [slats * 19.3, 50 * 5.78, 10 * 1.85, (10.2**2 - 100) * 12.5 * 19.3, 200 * 4.51]
     np.testing.assert_allclose(list(grams.values()), expected, rtol=0.005)
     pair = Instrument([detector, replace(detector, name="B")], bands=Band("b", [20, 50] * u.keV))
     assert pair.mass.to_value(u.g) == pytest.approx(2 * sum(grams.values()))

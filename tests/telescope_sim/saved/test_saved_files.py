@@ -26,6 +26,7 @@ def test_a_schedule_opens():
     assert list(schedule.background_factor) == [1, 1.5]
 
 
+@pytest.mark.filterwarnings("ignore:.*leakage is followed")  # Its slats have no shield.
 @pytest.mark.parametrize("suffix", ["fits", "ecsv", "csv"])
 def test_an_observation_opens(suffix):
     bare = suffix == "csv"

@@ -1,0 +1,85 @@
+"""The detectors' responses against those that Geant4 gives for the same modules."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.table import Table
+
+from telescope_sim import Backing, Detector, Layer, Slats, trace_photons
+from telescope_sim.instrument.detector import area_between
+
+GEANT4 = Table.read(Path(__file__).with_name("geant4.csv"), format="ascii.csv", comment="#")
+# Beyond the agreement that the manual states, so many of Geant4's own counting errors are allowed.
+SIGMAS = 3
+
+
+def module(side, crystal, window=None, slats=None, **more):
+    """A square module; lengths are in mm, and layers are (material, thickness)."""
+    layers = {"crystal": crystal, "window": window, "shield": more.pop("shield", None)}
+    more |= {key: Layer(each[0], each[1] * u.mm) for key, each in layers.items() if each}
+    if slats:
+        more["slats"] = Slats(*(size * u.mm for size in slats[1:]), material=slats[0])
+    fwhm = None if slats else [89.999, 89.999] * u.deg
+    return Detector("A", (side * u.mm) ** 2, fwhm, threshold="0.5 keV", **more)
+
+
+NAI = ("NaI", 3.5), ("Be", 1.5)
+MODULES = {
+    "nai": module(100, *NAI),
+    "phoswich": module(168, *NAI, backing=Backing("CsI", "40 mm", veto="10 keV")),
+    "czt": module(100, ("CZT", 5)),
+    "labr3": module(50, ("LaBr3", 20), ("Al", 0.5)),
+    "slats": module(120, *NAI, ("Ta", 300, [30, 6], 0.15), shield=("Pb", 4)),
+    "bgo": module(30, ("BGO", 3)),
+    "silicon": module(20, ("Si", 0.5), ("Be", 0.05)),
+    "gagg": module(48, ("GAGG", 15), ("Al", 1), ("W", 60, [8, 4], 0.2)),
+    "shielded-czt": module(84, ("CZT", 2), None, ("W", 100, [7, 3], 0.15), shield=("W", 2)),
+    "germanium": module(
+        60,
+        ("Ge", 4),
+        ("Al", 0.3),
+        ("Cu", 40, [5, 5], 0.5),
+        shield=("Sn", 1),
+        backing=Backing("BGO", "20 mm", veto="50 keV"),
+    ),
+}
+
+
+def beams(name, *, on_axis):
+    rows = GEANT4[GEANT4["MODULE"] == name]
+    rows = rows[((rows["ALPHA"] == 0) & (rows["BETA"] == 0)) == on_axis]
+    for key in dict.fromkeys(map(tuple, rows["ENERGY", "ALPHA", "BETA"])):
+        yield *key, rows[[tuple(row) == key for row in rows["ENERGY", "ALPHA", "BETA"]]]
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_the_photopeak_the_escape_peaks_and_the_continuum(name):
+    for energy, _, _, rows in beams(name, on_axis=True):
+        ours = np.ravel(
+            [
+                area_between(MODULES[name], np.array(edges), np.array([float(energy)]))
+                for edges in zip(rows["LOW"], rows["HIGH"], strict=True)
+            ]
+        )
+        theirs, each = np.array(rows["AREA"]), rows["AREA"][0] / rows["EVENTS"][0]
+        total = theirs[0]
+        for areas in (ours, theirs):
+            areas[0] -= areas[1:].sum()  # What is in no peak is the continuum.
+        allowed = np.full(len(rows), 0.02 * total)
+        allowed[1] = 0.03 * theirs[1]
+        errors = np.sqrt(np.abs(theirs) * each)
+        assert np.all(np.abs(ours - theirs) < allowed + SIGMAS * errors), (energy, ours, theirs)
+
+
+@pytest.mark.parametrize("name", [name for name in MODULES if MODULES[name].slats])
+def test_the_area_off_the_axis(name):
+    for energy, alpha, beta, rows in beams(name, on_axis=False):
+        for row in rows:  # All events, and then those of the photopeak.
+            detector = replace(MODULES[name], threshold=row["LOW"] * u.keV)
+            angles = alpha * u.deg, beta * u.deg
+            ours = trace_photons(detector, *angles, energy=energy * u.keV, photons=300_000).value
+            allowed = 0.1 + SIGMAS / np.sqrt(row["EVENTS"])
+            assert ours == pytest.approx(row["AREA"], rel=allowed), (energy, alpha, beta)
