@@ -15,11 +15,11 @@ test: $(VENV)/.dev
 test-notebooks: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 tests/notebooks
 
-# Sherpa fits the spectra that are written. Without it, `make test` skips that one test.
+# Sherpa uses the spectra and the responses that are written. Without it, `make test` skips those tests.
 test-sherpa: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable '.[test-sherpa]'
 	$(BIN)/python -c 'import sherpa.astro.ui'
-	$(BIN)/pytest tests/reconstruction/products/test_spectra.py
+	$(BIN)/pytest tests/reconstruction/products/test_spectra.py tests/telescope_sim/missions/test_responses.py
 
 # The reconstruction's promises over many seeds. The trials share the cores among themselves.
 test-statistical: $(VENV)/.dev

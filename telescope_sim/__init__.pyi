@@ -12,6 +12,7 @@ from .instrument.materials import Layer as Layer
 from .instrument.resolution import EnergyResolution as EnergyResolution
 from .instrument.spectral import SpectralResponse as SpectralResponse
 from .instrument.tracing import trace_photons as trace_photons
+from .missions.ogip.detector_responses import write_responses as write_responses
 from .modulation.matrix import ModulationMatrix as ModulationMatrix
 from .observation import Observation as Observation
 from .schedule.orbit import Orbit as Orbit

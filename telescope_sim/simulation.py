@@ -2,18 +2,21 @@
 
 import secrets
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache, cached_property, partial
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.errors import InputError
+from telescope_sim.events import Emission, EventSource
 from telescope_sim.grid import Grid
 from telescope_sim.instrument.dead_time import draw_events, live_fraction
 from telescope_sim.instrument.instrument import Instrument, dead_times
+from telescope_sim.missions.ogip.event_files import write_events
 from telescope_sim.modulation.response import Response
 from telescope_sim.observation import Observation
 from telescope_sim.schedule.limits import check_rows
@@ -25,6 +28,8 @@ from telescope_sim.sources.red_noise import drawn, is_random
 from telescope_sim.sources.shapes import PointSource, Source, as_points
 from telescope_sim.sources.spectra import EnergyRange, Spectrum
 from telescope_sim.sources.variation import TimeFunction, mean_factor
+from telescope_sim.tables.clocks import Epoch
+from telescope_sim.tables.writing import atomic_file
 from telescope_sim.values import PHOTON_FLUX, located, quantity, store, whole_number
 
 # As fractions of the narrowest FWHM: the spacing of the points of an extended source, and the
@@ -116,17 +121,51 @@ class Simulation:
 
     def draw(self, seed: int | np.random.SeedSequence | None = None) -> Observation:
         """Draw one observation. It records `seed` if that is a number, or the one chosen."""
-        if not isinstance(seed, np.random.SeedSequence):
-            seed = secrets.randbits(32) if seed is None else whole_number(seed, "seed", at_least=0)
+        seed = _chosen(seed)
         if (realized := self.realized(seed)) is not self:
             return realized.draw(seed)
         rng = np.random.default_rng(seed)
-        if self.jitter is None or self.jitter == 0:
-            arrivals = self._arrivals
-        else:
-            errors = rng.normal(0, self.jitter.to_value(u.rad), (len(self.schedule), 3))
-            arrivals = self._arrivals_with(errors * [1, 1, 0])
+        errors = self._jittered(rng)
+        arrivals = self._arrivals_with(errors) if errors.any() else self._arrivals
         counts = self._recorded(rng, arrivals) if self._dead_times.any() else rng.poisson(arrivals)
+        return self._blank.with_counts(counts.ravel(), seed=seed if isinstance(seed, int) else None)
+
+    def write_events(
+        self,
+        path: str | Path,
+        seed: int | np.random.SeedSequence | None = None,
+        *,
+        mjdref: float | None = None,
+        overwrite: bool = False,
+    ) -> Observation:
+        """Draw single events, and write them as an OGIP event list.
+
+        Parameters
+        ----------
+        path : path
+            A FITS file, for the time, the detector and the channel of each event.
+        seed : int, optional
+            It gives the same sky as in `draw`, but other counts.
+        mjdref : float, optional
+            The Modified Julian Date, in TT, of time 0; by default the schedule's, or else 51544.
+        overwrite : bool
+
+        Returns
+        -------
+        Observation
+            The same events, counted in the exposures of the schedule.
+        """
+        seed = _chosen(seed)
+        if (realized := self.realized(seed)) is not self:
+            return realized.write_events(path, seed, mjdref=mjdref, overwrite=overwrite)
+        rng, source = np.random.default_rng(seed), EventSource(self.instrument, self.schedule)
+        errors = self._jittered(rng)
+        batches = source.draw(self._emissions(errors), self._arrivals.sum(axis=1), rng)
+        date = next(day for day in (mjdref, self.schedule.mjdref, Epoch().mjd) if day is not None)
+        with atomic_file(path, overwrite=overwrite) as staged:
+            counts = write_events(
+                staged, batches, self.instrument, self.schedule, source.edges, date
+            )
         return self._blank.with_counts(counts.ravel(), seed=seed if isinstance(seed, int) else None)
 
     def realized(self, seed: int | np.random.SeedSequence) -> "Simulation":
@@ -198,8 +237,28 @@ class Simulation:
     def _arrivals(self) -> Floats:
         return self._arrivals_with(np.zeros((len(self.schedule), 3)))
 
+    def _jittered(self, rng: np.random.Generator) -> Floats:
+        """Draw the error of each exposure's attitude, rad: two tilts, and no twist."""
+        if self.jitter is None or self.jitter == 0:
+            return np.zeros((len(self.schedule), 3))
+        return rng.normal(0, self.jitter.to_value(u.rad), (len(self.schedule), 3)) * [1, 1, 0]
+
     def _arrivals_with(self, errors: Floats) -> Floats:
         """Mean events before dead time, (exposures, channels), given errors of attitude."""
+        arrivals = np.zeros((len(self.schedule), len(self.instrument.channels)))
+        for emission in self._emissions(errors):
+            with located(emission.label):
+                factor = _mean_over(self.schedule, emission.variability)
+            arrivals += emission.steady * factor[:, np.newaxis]
+        if arrivals.max() > _MOST_COUNTS:
+            raise InputError(
+                f"{arrivals.max():.1e} counts in one row are too many; check the units"
+            )
+        return arrivals
+
+    def _emissions(self, errors: Floats) -> Iterator[Emission]:
+        """The background, the diffuse emission and each group of sources, given such errors."""
+        yield from self._uniform_emissions
         if self.bias is not None:
             errors = errors + self.bias.to_value(u.rad)
         response = self._blank.response
@@ -210,40 +269,37 @@ class Simulation:
         for_points = replace(response, tolerance=_STEP_FOR_POINTS)
         for_shapes = replace(response, tolerance=_STEP_FOR_SHAPES)
 
-        arrivals = self._uniform_arrivals.copy()
         weights = cache(partial(spectral_weights, self.instrument))
         for sources in _alike(self.sky.sources):
             fluxes = [source.photon_flux(self._bands) for source in sources]
             points = as_points(sources, fluxes, _SHAPE_SPACING * response.narrowest)
             model = for_points if isinstance(sources[0], PointSource) else for_shapes
-            counts = model.project(*points).reshape(arrivals.shape)
-            arrivals += counts * np.outer(self._variation(sources[0]), weights(sources[0].spectrum))
-        if arrivals.max() > _MOST_COUNTS:
-            raise InputError(
-                f"{arrivals.max():.1e} counts in one row are too many; check the units"
+            first, counts = sources[0], model.project(*points).reshape(len(self.schedule), -1)
+            label = f"variability of {first.name!r}"
+            yield Emission(
+                counts * weights(first.spectrum), label, first.variability, first.spectrum
             )
-        return arrivals
 
     @cached_property
-    def _uniform_arrivals(self) -> Floats:
-        """Mean events from the detector background and the uniform diffuse emission."""
-        schedule, shape = self.schedule, (len(self.schedule), -1)
-        with located("background"):
-            factor = _mean_over(schedule, self.background)
-        if schedule.background_factor is not None:
-            factor = factor * schedule.background_factor
-        arrivals = self._blank.nominal_background.reshape(shape) * factor[:, np.newaxis]
-        return arrivals + self._blank.live_time.reshape(shape) * self._diffuse_rates()
-
-    def _diffuse_rates(self) -> Floats:
-        """Counts/s in each channel from the diffuse emission and the cosmic background."""
-        channels, rates = self.instrument.channels, np.zeros(len(self.instrument.channels))
+    def _uniform_emissions(self) -> list[Emission]:
+        """The detector background, and the diffuse emission with the cosmic background."""
+        channels, shape = self.instrument.channels, (len(self.schedule), -1)
+        own, live_time = (
+            e.reshape(shape) for e in (self._blank.nominal_background, self._blank.live_time)
+        )
+        if self.schedule.background_factor is not None:
+            own = own * self.schedule.background_factor[:, np.newaxis]
+        found = [Emission(own, "background", self.background)]
         if self._bands:
             for intensity, spectrum in diffuse_spectra(self.sky, self._bands):
-                rates += [intensity * each.diffuse_rate(spectrum) for each in channels]
+                rates = [intensity * each.diffuse_rate(spectrum) for each in channels]
+                found.append(
+                    Emission(live_time * rates, "diffuse", None, spectrum, is_diffuse=True)
+                )
         elif self.sky.diffuse > 0:
-            rates += [self.sky.diffuse.value * e.effective_area * e.solid_angle for e in channels]
-        return rates
+            rates = [self.sky.diffuse.value * e.effective_area * e.solid_angle for e in channels]
+            found.append(Emission(live_time * rates, "diffuse"))
+        return found
 
     def _photons(self, spectrum: Spectrum) -> float:
         return sum(map(spectrum.photon_integral, self._bands)) or 1.0
@@ -323,6 +379,12 @@ def spectral_weights(instrument: Instrument, spectrum: Spectrum) -> Floats:
     rates = [each.count_rate(spectrum) / (each.effective_area or 1) for each in instrument.channels]
     photons = sum(spectrum.photon_integral(band.edges) for band in instrument.bands)
     return np.array(rates) / (photons or 1)
+
+
+def _chosen(seed: int | np.random.SeedSequence | None) -> int | np.random.SeedSequence:
+    if isinstance(seed, np.random.SeedSequence):
+        return seed
+    return secrets.randbits(32) if seed is None else whole_number(seed, "seed", at_least=0)
 
 
 def _without_repeats(schedule: Schedule) -> Schedule:

@@ -1,7 +1,7 @@
 """What a reconstruction returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
 from os import PathLike
@@ -21,7 +21,7 @@ from reconstruction.numerics.blas import one_blas_thread
 from reconstruction.products import diagnosis, tables
 from reconstruction.products.maps import standard_maps
 from reconstruction.products.photometry import measure
-from reconstruction.products.spectra import SourceSpectrum, source_spectra
+from reconstruction.products.spectra import SourceSpectrum, event_spectra, source_spectra
 from reconstruction.products.transients import transient_table
 from telescope_sim.arrays import Floats
 from telescope_sim.display import counted, html
@@ -236,5 +236,9 @@ class Result:
 
     @cached_property
     def _spectra(self) -> list[SourceSpectrum]:
+        if self.observation.fine_counts:
+            return event_spectra(
+                self._outcome, replace(self.observation, instrument=self._instrument), self.rows
+            )
         fitted = np.unique(self.observation.channel_index[self._outcome.fit.data.layout.place >= 0])
         return source_spectra(self._outcome, [self._instrument.channels[i] for i in fitted])

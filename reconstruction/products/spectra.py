@@ -8,14 +8,17 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.table import QTable
 
 from reconstruction.detection.measurements import Outcome
 from reconstruction.numerics.sparse import sums_by
+from reconstruction.products.fine_spectra import fine_spectra
 from reconstruction.products.tables import flag_words
 from telescope_sim.arrays import Floats
 from telescope_sim.instrument.channel import Channel
 from telescope_sim.missions.ogip.spectra import NetSpectrum, file_stems, without_overlaps
 from telescope_sim.modulation.geometry import to_angles
+from telescope_sim.observation import Observation
 from telescope_sim.sources.spectra import energy_edges
 from telescope_sim.tables.writing import header_text
 
@@ -36,11 +39,28 @@ def source_spectra(outcome: Outcome, channels: Sequence[Channel]) -> list[Source
 
     One band makes no spectrum. Bands that overlap make several for each source.
     """
-    found = (
-        list(_spectra(outcome, channels))
-        if outcome.fit.data.groups > 1 and outcome.listed.any()
-        else []
-    )
+    if outcome.fit.data.groups < 2 or not outcome.listed.any():
+        return []
+    return _named(outcome, _spectra(outcome, channels))
+
+
+def event_spectra(outcome: Outcome, observation: Observation, rows: QTable) -> list[SourceSpectrum]:
+    """Return them in the observation's fine channels; `rows` has the fitted counts of its rows."""
+    if not outcome.listed.any():
+        return []
+    model, background = (np.asarray(rows[name], float) for name in ("MODEL", "BACKGROUND"))
+    points = outcome.widest_fit.points.directions, np.flatnonzero(outcome.listed)
+    return _named(outcome, fine_spectra(observation, model, background, *points))
+
+
+def _named(outcome: Outcome, spectra: Iterator[NetSpectrum]) -> list[SourceSpectrum]:
+    """Give the spectrum of each listed source its files and its keywords."""
+    found = []
+    for k, (i, net) in enumerate(zip(np.flatnonzero(outcome.listed), spectra, strict=True)):
+        ra, dec = np.degrees(to_angles(outcome.widest_fit.points.directions[i])).tolist()
+        keywords = {"OBJECT": header_text(outcome.names[i]), "RA_OBJ": ra, "DEC_OBJ": dec}
+        keywords |= {"RADESYS": "ICRS", "FLAGS": str(flag_words(outcome.errors.flags[[k]])[0])}
+        found += [(outcome.names[i], each, keywords) for each in without_overlaps(net)]
     stems = file_stems(name for name, _, _ in found)
     return [
         SourceSpectrum(f"spectra/{stem}.pha", *each)
@@ -48,9 +68,7 @@ def source_spectra(outcome: Outcome, channels: Sequence[Channel]) -> list[Source
     ]
 
 
-def _spectra(
-    outcome: Outcome, channels: Sequence[Channel]
-) -> Iterator[tuple[str, NetSpectrum, dict[str, Any]]]:
+def _spectra(outcome: Outcome, channels: Sequence[Channel]) -> Iterator[NetSpectrum]:
     fit, errors, layout = outcome.widest_fit, outcome.errors, outcome.fit.data.layout
     seen, band = fit.prediction.points, np.empty(len(channels), int)
     band[layout.channel] = layout.band
@@ -67,7 +85,7 @@ def _spectra(
         shares = (band == used[:, None]) * information
         shares /= shares.sum(axis=1, keepdims=True)
         on_axis = float(exposures.sum() / whole_area)
-        net = NetSpectrum(
+        yield NetSpectrum(
             channels=edges[used],
             counts=errors.flux[k, 1 + used] * exposures[used],
             errors=errors.flux_error[k, 1 + used] * exposures[used],
@@ -75,10 +93,6 @@ def _spectra(
             energy=energy,
             area=exposures[used, None] / on_axis * shares @ shapes,
         )
-        ra, dec = np.degrees(to_angles(fit.points.directions[i])).tolist()
-        keywords = {"OBJECT": header_text(outcome.names[i]), "RA_OBJ": ra, "DEC_OBJ": dec}
-        keywords |= {"RADESYS": "ICRS", "FLAGS": str(flag_words(errors.flags[[k]])[0])}
-        yield from ((outcome.names[i], each, keywords) for each in without_overlaps(net))
 
 
 def _relative_areas(channels: Sequence[Channel]) -> tuple[Floats, Floats]:

@@ -15,12 +15,13 @@ from scenarios.cli.common import (
     load_scenario,
     output_directory,
     parse_pairs,
+    print_warning,
 )
 
 if TYPE_CHECKING:
     from telescope_sim import Simulation
 
-_SKY_FILE = "sky.simput"
+_SKY_FILE, _EVENT_FILE = "sky.simput", "events.fits"
 
 
 def export(
@@ -44,19 +45,26 @@ def export(
             help="The date of time 0, in TT. [default: the observation's own, or else 51544]",
         ),
     ] = None,
+    events: Annotated[
+        bool,
+        typer.Option("--events", help="Also write a scenario's single events, as events.fits."),
+    ] = False,
     column: Columns = None,
     unit: Units = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write OGIP light curves and attitude files, and a scenario's sky as SIMPUT."""
+    """Write OGIP light curves and attitude files, and a scenario's sky and events."""
     from scenarios.progress import progress_bar
     from telescope_sim import Observation
     from telescope_sim.tables.clocks import Epoch
+    from telescope_sim.tables.raw import MAX_EVENT_ROWS
     from telescope_sim.tables.staging import atomic_directory
 
     is_table = Path(source).suffix.lower() not in ("", ".toml")
     if is_table and seed is not None:
         raise ValueError("--seed is for a scenario; a table of counts is exported as it is")
+    if is_table and events:
+        raise ValueError("--events is for a scenario; a table of counts has no single events")
     for flag, given in {"--instrument": instrument, "--column": column, "--unit": unit}.items():
         if given and not is_table:
             raise ValueError(f"{flag} is for a table of counts; a scenario names its own")
@@ -65,19 +73,30 @@ def export(
     directory = output_directory(out, name, overwrite=overwrite, results="attitude.fits")
     scenario = None if is_table else load_scenario(source)
     with progress_bar("Exporting"), atomic_directory(directory, overwrite=overwrite) as stage:
-        observation = (
-            scenario.simulate(seed) if scenario else Observation.read(source, instrument, **options)
-        )
+        seed = scenario.seed if scenario and seed is None else seed
+        if scenario and events:
+            observation = scenario.simulation().write_events(
+                stage / _EVENT_FILE, seed, mjdref=mjdref
+            )
+        elif scenario:
+            observation = scenario.simulate(seed)
+        else:
+            observation = Observation.read(source, instrument, **options)
         dates = (mjdref, observation.schedule.mjdref, Epoch().mjd)
         mjdref = next(date for date in dates if date is not None)
         dated = replace(observation.schedule, mjdref=mjdref)
         replace(observation, schedule=dated).write_ogip(stage)
-        if scenario:
-            drawn = scenario.simulation().realized(scenario.seed if seed is None else seed)
+        if scenario and seed is not None:
+            drawn = scenario.simulation().realized(seed)
             if drawn.sky.sources:
                 _write_sky(drawn, stage / _SKY_FILE, mjdref)
         written = sorted(file.name for file in stage.iterdir())
     typer.echo(f"Wrote {directory}: {', '.join(written)}")
+    if events and (count := observation.counts.sum()) > MAX_EVENT_ROWS:
+        print_warning(
+            f"{_EVENT_FILE} has {count:,} events, and import reads {MAX_EVENT_ROWS:,}; import the "
+            "light curves, or shorten the schedule"
+        )
 
 
 def _write_sky(simulation: "Simulation", path: Path, mjdref: float) -> None:

@@ -42,7 +42,11 @@ def import_data(
     ] = None,
     bin_time: Annotated[
         float | None,
-        typer.Option("--bin", metavar="SECONDS", help="The bins to count events in. [default: 1]"),
+        typer.Option(
+            "--bin",
+            metavar="SECONDS",
+            help="The bins to count events in. [default: the file's BINTIME, or 1]",
+        ),
     ] = None,
     detector: Annotated[
         list[str] | None,

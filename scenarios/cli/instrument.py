@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scenarios.cli.common import Overwrite, output_file, print_rows
+from scenarios.cli.common import Overwrite, load_scenario, output_directory, output_file, print_rows
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -31,7 +31,11 @@ _COLUMNS = {
 
 def instrument(
     name: Annotated[
-        str, typer.Argument(metavar="NAME|FILE", help="A preset (see `slatscope list`) or a file.")
+        str,
+        typer.Argument(
+            metavar="NAME|FILE",
+            help="An instrument or a scenario: built in (see `slatscope list`), or a file.",
+        ),
     ],
     out: Annotated[
         Path | None,
@@ -41,26 +45,57 @@ def instrument(
             help="The plot: PNG, PDF or SVG. [default: results/NAME-instrument.png]",
         ),
     ] = None,
+    responses: Annotated[
+        Path | None,
+        typer.Option(
+            "--responses", metavar="DIR", help="Write each detector's OGIP response matrix there."
+        ),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Print an instrument's main figures, and plot its response and effective area."""
-    from telescope_sim import InputError, Instrument
+    from telescope_sim import InputError, write_responses
     from telescope_sim.instrument.plots import instrument_figure
+    from telescope_sim.missions.ogip.detector_responses import response_names
     from telescope_sim.tables.writing import atomic_file
 
-    loaded = Instrument.load(name)
+    loaded = _load(name)
     path = out or Path("results", f"{Path(name).stem}-instrument.png")
     if not path.suffix or path.is_dir():
         path /= "instrument.png"
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--out {path}: end the name in .png, .pdf or .svg")
+    if responses:
+        output_directory(responses, "", overwrite=overwrite, results=response_names(loaded))
+    if out:
+        output_file(path, overwrite=overwrite)
     _print_figures(loaded)
+    if responses:
+        files = write_responses(loaded, responses.expanduser(), overwrite=overwrite)
+        typer.echo(f"Wrote {responses}: {', '.join(file.name for file in files)}")
     if out is None and path.exists() and not overwrite:
         typer.echo(f"Kept the earlier {path}; add --overwrite to draw it again")
         return
     with atomic_file(output_file(path, overwrite=overwrite), overwrite=overwrite) as staged:
         instrument_figure(loaded).savefig(staged, dpi=150)
     typer.echo(f"Wrote {path}")
+
+
+def _load(name: str) -> Instrument:
+    """Load an instrument, or that of a scenario. A preset comes before a scenario of its name."""
+    from scenarios.library import builtin_names, is_builtin
+    from telescope_sim import InputError, Instrument
+    from telescope_sim.tables.toml import read_toml, suggest
+
+    path, presets = Path(name).expanduser(), Instrument.presets()
+    if name.lower() in presets:
+        return Instrument.load(name)
+    if not (is_builtin(name) or path.suffix or path.exists()):
+        hint = suggest(path.name, [*presets, *builtin_names()])
+        raise InputError(f"no instrument, scenario or file is named {name!r}; {hint}")
+    if is_builtin(name) or {"instrument", "schedule"} & set(map(str.lower, read_toml(path))):
+        return load_scenario(name).instrument
+    return Instrument.load(name)
 
 
 def _print_figures(instrument: Instrument) -> None:

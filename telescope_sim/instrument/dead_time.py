@@ -2,12 +2,28 @@
 
 import numpy as np
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.compiled import kernel
 
 
 def live_fraction(rate: Floats, dead_time: Floats) -> Floats:
     """The mean share of time, and so of events, that a counter is open to at a true `rate`."""
     return 1 / (1 + rate * dead_time)
+
+
+@kernel
+def mark_recorded(
+    time: Floats, detector: Integers, dead_time: Floats, busy_until: Floats, recorded: Booleans
+) -> None:
+    """Set `recorded` for each event, in the order of `time`, that finds its detector free.
+
+    `busy_until` has the end of each detector's last dead time, and is kept up to date.
+    """
+    for event in range(len(time)):
+        own = detector[event]
+        recorded[event] = time[event] >= busy_until[own]
+        if recorded[event]:
+            busy_until[own] = time[event] + dead_time[own]
 
 
 def draw_events(

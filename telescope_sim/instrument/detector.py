@@ -18,7 +18,7 @@ from telescope_sim.instrument.materials import (
     require_energies,
 )
 from telescope_sim.instrument.module import stacked
-from telescope_sim.instrument.recording import recorded_share
+from telescope_sim.instrument.recording import photopeak_share, recorded_share
 from telescope_sim.instrument.resolution import EnergyResolution, recorded_in
 from telescope_sim.instrument.spectral import (
     SpectralResponse,
@@ -164,11 +164,7 @@ class Detector(Described):
         kev = quantity(energy, "energy", u.keV, shape=None, above=0).value
         flat = np.ravel(kev)
         check_tabulated(self, flat)
-        if (measured := self.spectral_response) and measured.channels is not None:
-            area = at_energies(measured, total_area(measured), flat)
-        else:
-            area = area_between(self, np.array([0, np.inf]), flat)[0]
-        return area.reshape(np.shape(kev)) / (self.open_area.value or np.inf)
+        return whole_area(self, flat).reshape(np.shape(kev)) / (self.open_area.value or np.inf)
 
     def to_dict(self) -> dict[str, Any]:
         """The detector's table in an instrument file."""
@@ -282,6 +278,23 @@ def area_between(detector: Detector, edges: Floats, energy: Floats) -> Floats:
     if is_transported(detector):
         return area * recorded_share(module_of(detector), resolution, edges, energy)
     return area * recorded_in(resolution, edges, energy)
+
+
+def whole_area(detector: Detector, energy: Floats) -> Floats:
+    """The on-axis area, cm2, for any recorded event from photons of each true `energy` (keV)."""
+    if (measured := detector.spectral_response) and measured.channels is not None:
+        return at_energies(measured, total_area(measured), energy) * (not detector.blind)
+    return area_between(detector, np.array([0, np.inf]), energy)[0]
+
+
+def photopeak_area(detector: Detector, energy: Floats) -> Floats:
+    """The part of `whole_area` for events that have the photon's whole energy."""
+    if detector.blind or not is_transported(detector):
+        return whole_area(detector, energy)
+    share = photopeak_share(
+        module_of(detector), detector.resolution, detector.threshold.value, energy
+    )
+    return detector.open_area.value * stated_efficiency(detector, energy) * share
 
 
 def stated_efficiency(detector: Detector, energy: Floats) -> Floats:

@@ -23,12 +23,13 @@ from telescope_sim.instrument.instrument import (
     dead_times,
     reading_warnings,
 )
+from telescope_sim.missions.ogip.event_spectra import FineCounts, stacked_counts
 from telescope_sim.modulation.geometry import unit_vectors
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
-from telescope_sim.observation.checks import column, require
+from telescope_sim.observation.checks import check_fine_counts, column, require
 from telescope_sim.observation.joining import merged_instrument
-from telescope_sim.observation.table import read_columns, table_of
+from telescope_sim.observation.table import read_columns, table_of, with_fine_counts
 from telescope_sim.observation.timeline import Piece, arrange
 from telescope_sim.schedule.schedule import Schedule, on_one_clock, stacked
 from telescope_sim.schedule.table import write_timed
@@ -39,6 +40,7 @@ from telescope_sim.tables.decoding import PathLike
 from telescope_sim.tables.notices import recorded_warnings
 from telescope_sim.tables.quality import without_bad_rows
 from telescope_sim.tables.reading import InputTable, read_table
+from telescope_sim.tables.writing import table_format
 from telescope_sim.values import located, store
 
 if TYPE_CHECKING:
@@ -71,6 +73,8 @@ class Observation:
         The counts that a background model expects.
     known_live_time : array, optional
         Measured live time in seconds, in place of the one that follows from the dead time.
+    fine_counts : FineCounts, optional
+        Each row's counts in finer channels, which `read_ogip` keeps of events for their spectra.
     seed : int, optional
         The seed that simulated the counts.
     warnings : sequence of str, optional
@@ -86,6 +90,7 @@ class Observation:
     errors: Floats | None = None
     background: Floats | None = None
     known_live_time: Floats | None = None
+    fine_counts: FineCounts | None = None
     seed: int | None = None
     warnings: Sequence[str] = ()
 
@@ -101,6 +106,10 @@ class Observation:
             if index.dtype != np.int64 or index.min() < 0 or index.max() >= size:
                 raise InputError(f"{name} must hold whole numbers from 0 to {size - 1}")
         require(self.channel_index >= 0, "the detector does not record this band")
+        if self.fine_counts is not None:
+            check_fine_counts(
+                self.fine_counts, self.counts, np.array(self.band_names), self.band_index
+            )
         if self.errors is not None:
             require(self.errors > 0, "the error must be above 0")
         if self.background is not None:
@@ -164,7 +173,7 @@ class Observation:
             The files' own name for a column, and its unit, by standard name. A name like
             ``"attitude:TIME"`` is for the attitude file alone.
         bin_time : Quantity, optional
-            The length of the bins that events are counted in; by default 1 s.
+            The length of the bins for events; by default the file's BINTIME, or 1 s.
         detectors : mapping, optional
             The numbers or names in an event list that make up each detector, like ``"0-2,5"``.
         channels : mapping, str or path, optional
@@ -223,9 +232,11 @@ class Observation:
         columns["time"] = columns["time"] + np.repeat(delays, list(map(len, given))) * u.s
         arrays = {"detector_index": np.concatenate(detectors), "band_index": np.concatenate(bands)}
         kept = np.concatenate(is_new)
+        fine = stacked_counts([part.fine_counts for part in given])
         joined = cls(
             instrument,
             Schedule(**columns).select(kept),
+            fine_counts=fine and fine.select(kept),
             seed=given[0].seed if len(given) == 1 else None,
             warnings=[warning for part in given for warning in part.warnings],
             **{name: array[kept] for name, array in (arrays | _measurements(given)).items()},
@@ -238,11 +249,20 @@ class Observation:
 
     def to_table(self) -> QTable:
         """The rows as a table, with the instrument and the seed in its ``meta``."""
-        return table_of(self.instrument, self.schedule, self._arrays, self.seed, self.warnings)
+        table = table_of(self.instrument, self.schedule, self._arrays, self.seed, self.warnings)
+        return with_fine_counts(table, self.fine_counts) if self.fine_counts else table
 
     def write(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write the observation as FITS, ECSV or CSV, by the extension of `path`."""
-        write_timed(self.to_table(), path, overwrite=overwrite)
+        """Write the observation as FITS, ECSV or CSV, by the extension of `path`.
+
+        CSV has one value in a cell, and so does not keep the `fine_counts`.
+        """
+        plain = self.fine_counts and table_format(path) == "csv"
+        write_timed(
+            (replace(self, fine_counts=None) if plain else self).to_table(),
+            path,
+            overwrite=overwrite,
+        )
 
     def write_ogip(
         self, directory: str | Path, *, mjdref: float = 51544.0, overwrite: bool = False
@@ -264,15 +284,16 @@ class Observation:
         arrays = self._arrays
         if len(self.band_names) > 1 and self._loses_time:
             arrays["known_live_time"] = self.live_time  # Bands left out have cost time too.
+        fine = self.fine_counts and self.fine_counts.select(rows)
         picked = {name: array[rows] for name, array in arrays.items()}
-        selected = replace(self, schedule=self.schedule.select(rows), **picked)
+        selected = replace(self, schedule=self.schedule.select(rows), fine_counts=fine, **picked)
         store(selected, _part=part_of_rows(self)[rows])
         return selected
 
     def with_counts(self, counts: np.ndarray, *, seed: int | None = None) -> Self:
         """The same rows with other counts. The geometry is shared, so this is fast."""
         response, other = self.response, copy.copy(self)
-        store(other, counts=column(counts, "counts", len(self)), seed=seed)
+        store(other, counts=column(counts, "counts", len(self)), seed=seed, fine_counts=None)
         other._check_counts()
         if self._loses_time:
             del vars(other)["live_time"]

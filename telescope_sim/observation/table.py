@@ -12,13 +12,14 @@ from astropy.table import QTable
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.instrument.instrument import Instrument, dead_times
 from telescope_sim.instrument.lookup import channel_columns, instrument_of
+from telescope_sim.missions.ogip.event_spectra import FineCounts
 from telescope_sim.observation.checks import overlapping
 from telescope_sim.schedule import table as attitudes
 from telescope_sim.schedule.schedule import Schedule
 from telescope_sim.tables import exposures
 from telescope_sim.tables.corrections import check_uncorrected, is_net
 from telescope_sim.tables.keywords import header_flag
-from telescope_sim.tables.notices import note_repeats, note_unexposed, warn_of
+from telescope_sim.tables.notices import note_repeats, note_unexposed, parsing, warn_of
 from telescope_sim.tables.reading import InputTable
 
 
@@ -49,6 +50,13 @@ def table_of(
         table.meta["SEED"] = seed
     if warnings:
         table.meta["WARNINGS"] = list(warnings)
+    return table
+
+
+def with_fine_counts(table: QTable, fine: FineCounts) -> QTable:
+    """The table with the vector column SPECTRUM, and the edges of its channels in the metadata."""
+    table["SPECTRUM"] = fine.counts
+    table.meta["CHANNELS"] = {band: edges.tolist() for band, edges in fine.edges.items()}
     return table
 
 
@@ -85,9 +93,20 @@ def read_columns(table: InputTable, instrument: Instrument | str | Path | None) 
     return kept | {
         "instrument": instrument,
         "schedule": schedule,
+        "fine_counts": _fine_counts(table, places, instrument),
         "seed": seed if isinstance(seed, int) else None,
         "warnings": warnings if isinstance(warnings, list) else (),
     }
+
+
+def _fine_counts(table: InputTable, places: Integers, instrument: Instrument) -> FineCounts | None:
+    """What `with_fine_counts` has written, for some rows. It needs an instrument with bands."""
+    channels = table.meta.get("CHANNELS")
+    if not (instrument.bands and isinstance(channels, dict) and table.has("SPECTRUM")):
+        return None
+    with parsing(table.label, "SPECTRUM or its CHANNELS"):
+        edges = {band: np.array(each, float) for band, each in channels.items()}
+        return FineCounts(edges, table.cells("SPECTRUM")[places].astype(np.int32))
 
 
 def _repeats(

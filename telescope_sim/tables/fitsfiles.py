@@ -56,7 +56,7 @@ def table_extensions(hdus: fits.HDUList) -> list[Any]:
 
 def read_extension(hdus: fits.HDUList, hdu: Any, label: str) -> RawTable:
     """One table, with its own keywords over those of the primary header."""
-    check_length(hdu.header["NAXIS2"], label)
+    check_length(hdu.header["NAXIS2"], label, events=hdu.name == "EVENTS")
     with parsing(label, "FITS"):
         meta = _inherited(keywords(hdus[0].header), keywords(hdu.header))
         meta.update(json.loads(meta.pop(_JSON_KEYWORD)) if _has_json(meta) else {})

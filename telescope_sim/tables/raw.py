@@ -20,6 +20,8 @@ DATES = "s of TT"
 
 MAX_ROWS = 5_000_000
 """The longest table that is read."""
+MAX_EVENT_ROWS = 20_000_000
+"""The same for a FITS extension named EVENTS, whose rows are counted and not kept."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +100,10 @@ class RawTable:
         return len(self.columns[0].values) if self.columns else 0
 
 
-def check_length(rows: int, label: str) -> None:
-    """Refuse a table that is longer than `MAX_ROWS`."""
-    if rows > MAX_ROWS:
-        raise InputError(f"{label}: {rows:,} rows exceed the limit of {MAX_ROWS:,}; split or rebin")
+def check_length(rows: int, label: str, *, events: bool = False) -> None:
+    """Refuse a table that is longer than `MAX_ROWS`, or a list of `events` that is too long."""
+    if rows > (limit := MAX_EVENT_ROWS if events else MAX_ROWS):
+        raise InputError(f"{label}: {rows:,} rows exceed the limit of {limit:,}; split or rebin")
 
 
 def _unpack(name: str, column: Any, meta: Mapping[str, Any]) -> Iterator[RawColumn]:

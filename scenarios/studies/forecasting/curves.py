@@ -14,11 +14,11 @@ from astropy.table import QTable
 
 from reconstruction.numerics.projection import SENSITIVITY_SIGMA
 from scenarios.studies.forecasting.probes import Probes
-from telescope_sim import BackgroundSpectrum, Sky
+from telescope_sim import Sky
 from telescope_sim.arrays import Floats
-from telescope_sim.instrument.background import counts_per_area
 from telescope_sim.instrument.channel import Channel
 from telescope_sim.instrument.detector import above_threshold
+from telescope_sim.instrument.fine_channels import background_between
 from telescope_sim.sky.sky import diffuse_spectra
 from telescope_sim.sources.spectra import (
     ENERGY_FLUX,
@@ -50,10 +50,7 @@ class _Bins:
         detector, true = channel.detector, channel.area_by_energy[0]
         edges = energy_edges(above_threshold(detector, channel.band.edges))[::2]
         area = channel.recorded_area(edges, centers(true))
-        own = channel.background * np.diff(edges) / np.ptp(edges)
-        if isinstance(detector.background, BackgroundSpectrum):
-            own = counts_per_area(detector.background, detector.crystal, edges)
-        rate = own * detector.area.value
+        rate = background_between(channel, edges) * detector.area.value
         for scale, spectrum in diffuse_spectra(sky, bands):
             rate += area @ (scale * spectrum.photons(true) * channel.solid_angle_by_energy)
         # With no background at all, the count of photons sets the limit whatever the shares.

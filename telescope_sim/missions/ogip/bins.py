@@ -7,6 +7,7 @@ import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.errors import InputError
+from telescope_sim.missions.ogip.event_spectra import Energies
 from telescope_sim.missions.ogip.timing import check_place, times_since
 from telescope_sim.tables.clocks import DAY, time_offset
 from telescope_sim.tables.exposures import first_series, stamp_position
@@ -41,6 +42,8 @@ class Bins(NamedTuple):
         If each cell of the table holds several bands: which one this is, and of how many.
     channel : (int, int) or None
         The detector and the band, as positions in the instrument, if they are settled already.
+    energies : Energies or None
+        Those of the events in the bins, if they are known.
     """
 
     table: InputTable
@@ -54,6 +57,7 @@ class Bins(NamedTuple):
     live_time: Floats | None = None
     cell: tuple[int, int] | None = None
     channel: tuple[int, int] | None = None
+    energies: Energies | None = None
 
 
 def bin_edges(table: InputTable, good_times: Floats | None) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument
 from telescope_sim.missions.ogip.bins import Bins
+from telescope_sim.missions.ogip.event_spectra import Energies
 from telescope_sim.missions.ogip.sorting import Channels, event_bands, event_detectors
 from telescope_sim.missions.ogip.timing import (
     TIME_TOLERANCE,
@@ -77,7 +78,9 @@ def bin_events(
     if not len(table):
         raise InputError(f"{table.label}: the event list has no rows")
     check_uncorrected(table)
-    length = binning.time or _USUAL_BIN
+    length = binning.time or header_number(table.meta, "BINTIME", table.label) or _USUAL_BIN
+    if length < 0:
+        raise InputError(f"{table.label}: BINTIME must be above 0; correct it, or give --bin")
     time, valid = _arrival_times(table, length), _valid_events(table)
     detectors, only_band = event_detectors(table, name, instrument, binning.detectors)
     members = table.text("DETECTOR") if table.has("DETECTOR") else None
@@ -106,14 +109,13 @@ def bin_events(
         if live is None and (dead := instrument.detectors[detector].dead_time.to_value(u.s)):
             # Events cost time whether or not they are counted. The last may outlast its bin.
             live = np.maximum(exposure - dead * _count(place[own], len(start)), dead / 2)
-        for band, within in bands.items():
+        for band, (within, fine_edges, energy) in bands.items():
             if instrument.channel_index[detector, band] >= 0:
-                counted |= own & valid & within
-                counts = _count(place[own & valid & within], len(start))
-                channel = detector, band
-                yield Bins(
-                    table, rows, start, stop, exposure, counts, live_time=live, channel=channel
-                )
+                counted |= (kept := own & valid & within)
+                found = Bins(table, rows, start, stop, exposure, _count(place[kept], len(start)))
+                if fine_edges is not None and energy is not None:
+                    found = found._replace(energies=Energies(fine_edges, energy[kept], place[kept]))
+                yield found._replace(live_time=live, channel=(detector, band))
     if not counted.any():
         raise InputError(f"{table.label}: no event lies in a band; check energies and channels")
     warn_left_out(table.label, good & valid & ~counted, "events", "lie in no band")

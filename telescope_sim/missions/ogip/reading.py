@@ -18,6 +18,7 @@ from telescope_sim.missions.ogip.attitudes import Attitude
 from telescope_sim.missions.ogip.bands import energy_table
 from telescope_sim.missions.ogip.bins import Bins
 from telescope_sim.missions.ogip.channels import channels_of
+from telescope_sim.missions.ogip.event_spectra import FineCounts, fine_counts
 from telescope_sim.missions.ogip.events import Binning, bin_events, event_lists
 from telescope_sim.missions.ogip.lightcurves import band_count, is_light_curve, read_light_curve
 from telescope_sim.missions.ogip.timing import (
@@ -90,8 +91,19 @@ def read_ogip(
     rows = _pick(rows | {"axes": axes, "sweep": turn_angles(axes, sweep)}, steady)
     own_frame = table.positions().frame.name if table.has_positions else "icrs"
     frame = "galactic" if table.meta.get("SKYFRAME") == "galactic" else own_frame
+    fine = _fine_counts([bins for _, bins in curves], instrument)
     with located("light curves"):
-        return _arguments(rows, instrument, frame, epoch)
+        arguments = _arguments(rows, instrument, frame, epoch)
+    return arguments | {"fine_counts": fine and fine.select(rows["stacked"])}
+
+
+def _fine_counts(curves: list[Bins], instrument: Instrument) -> FineCounts | None:
+    """The counts of all bins in fine channels, if all come from events with energies."""
+    if not (instrument.bands and all(bins.channel for bins in curves)):
+        return None
+    names = [instrument.bands[bins.channel[1]].name for bins in curves if bins.channel]
+    pairs = zip(names, curves, strict=True)
+    return fine_counts([(name, len(bins.rows), bins.energies) for name, bins in pairs])
 
 
 def _file_bins(
@@ -155,6 +167,7 @@ def _stacked(
     rows = _without_repeats(
         _pick(rows, np.lexsort([rows["start"], rows["band"], rows["detector"]]))
     )
+    rows["stacked"] = np.arange(len(rows["row"]))
     _refuse_overlaps(rows, [bins for _, bins in curves])
     return _pick(rows, np.lexsort([rows["band"], rows["detector"], rows["start"]]))
 

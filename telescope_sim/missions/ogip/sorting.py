@@ -3,15 +3,17 @@
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
 
-from telescope_sim.arrays import Booleans, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument
 from telescope_sim.instrument.lookup import find, places_of
 from telescope_sim.missions.ogip.channels import named_detector, split_name
+from telescope_sim.sources.spectra import energy_edges
 from telescope_sim.tables.notices import listing, note, warn
 from telescope_sim.tables.reading import read_tables
 from telescope_sim.tables.table import InputTable
@@ -22,6 +24,14 @@ Channels = Mapping[str, str] | str | Path | None
 _RANGE = re.compile(r"\s*(\d+)\s*(?:[-:]\s*(\d+)\s*)?")
 _SELECTED = re.compile(r"({0})? *: *({0})?".format(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?"))
 _EDGE_MISMATCH = 0.05  # of the energy of a band's edge: below any scintillator's resolution
+
+
+class Selection(NamedTuple):
+    """The events of one band. If their energies are known, those come with them."""
+
+    within: Booleans
+    edges: Floats | None = None  #: of the finest channels that can be told apart, keV
+    energy: Floats | None = None  #: of every event of the list, keV
 
 
 def event_detectors(
@@ -70,7 +80,7 @@ def event_bands(
     instrument: Instrument,
     channels: Channels,
     only_band: int | None,
-) -> dict[int, Booleans]:
+) -> dict[int, Selection]:
     """Which events fall in each band, by its position in the instrument."""
     names = [band.name for band in instrument.bands]
     if isinstance(channels, str) and all(map(_RANGE.fullmatch, channels.split(","))):
@@ -78,27 +88,30 @@ def event_bands(
             raise InputError(
                 f"name the band of the channels, as in --channels {names[0]}={channels}"
             )
-        return {only_band or 0: _in_channels(table, channels)}
+        return {only_band or 0: Selection(_in_channels(table, channels))}
     if isinstance(channels, Mapping):
         ranges = {_place(name, names, "band"): str(text) for name, text in channels.items()}
         bands = {band: _in_channels(table, text) for band, text in ranges.items()}
         for recorded in instrument.channel_index >= 0:
             if np.any(sum(within for band, within in bands.items() if recorded[band]) > 1):
                 raise InputError("the channels of one detector's bands must not overlap")
-        return bands
+        return {band: Selection(within) for band, within in bands.items()}
     if not names:
         if channels is not None:
             raise InputError("the instrument has no bands; add a [[band]], or give --channels 5-30")
-        return {0: np.ones(len(table), dtype=bool)}
+        return {0: Selection(np.ones(len(table), dtype=bool))}
     wanted = range(len(names)) if only_band is None else [only_band]
     edges = {band: instrument.bands[band].edges for band in wanted}
     if table.has("ENERGY") and channels is None:
         energy = table.numbers("ENERGY", u.keV, blank=np.nan)
         for band in wanted:
             _check_selection(table, "ENERGY", *u.keV.to(table.unit("ENERGY") or u.keV, edges[band]))
-        return {band: (energy >= low) & (energy < high) for band, (low, high) in edges.items()}
+        return {
+            band: Selection((energy >= low) & (energy < high), energy_edges((low, high)), energy)
+            for band, (low, high) in edges.items()
+        }
     if only_band is not None and not table.has("CHANNEL"):
-        return {only_band: np.ones(len(table), dtype=bool)}
+        return {only_band: Selection(np.ones(len(table), dtype=bool))}
     bounds = _energy_bounds(table, ancillary if channels is None else read_tables(channels), names)
     return {band: _in_band(table, bounds, names[band], *edges[band]) for band in wanted}
 
@@ -125,7 +138,9 @@ def _energy_bounds(table: InputTable, others: Sequence[InputTable], bands: list[
     )
 
 
-def _in_band(table: InputTable, bounds: InputTable, name: str, low: float, high: float) -> Booleans:
+def _in_band(
+    table: InputTable, bounds: InputTable, name: str, low: float, high: float
+) -> Selection:
     """The events of the channels whose middle lies in a band."""
     lower, upper = (bounds.numbers(edge, u.keV) for edge in ("E_MIN", "E_MAX"))
     inside = (lower + upper >= 2 * low) & (lower + upper < 2 * high)
@@ -140,7 +155,12 @@ def _in_band(table: InputTable, bounds: InputTable, name: str, low: float, high:
         problem = f"{unlisted:,} events are in channels that it does not list"
         warn(bounds.label, f"{problem}; check that both files number the channels alike")
     _check_selection(table, "CHANNEL", listed[inside].min(), listed[inside].max())
-    return np.isin(channel, listed[inside])
+    order = np.argsort(listed)
+    energy = np.interp(channel, listed[order], (lower + upper)[order] / 2)
+    edges = np.append(np.sort(lower[inside]), covered[1])
+    # The file has the band's own edges in single precision.
+    edges[[0, -1]] = np.where(np.isclose(covered, (low, high), rtol=1e-6), (low, high), covered)
+    return Selection(np.isin(channel, listed[inside]), edges, energy)
 
 
 def _in_channels(table: InputTable, text: str) -> Booleans:

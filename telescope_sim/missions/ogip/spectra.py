@@ -1,4 +1,4 @@
-"""Net spectra as OGIP files: a PHA (OGIP/92-007) and its response (CAL/GEN/92-002)."""
+"""Net spectra as OGIP files: a PHA (OGIP/92-007), with its response beside it."""
 
 import re
 import unicodedata
@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
 from astropy.table import QTable
 
 from telescope_sim.arrays import Booleans, Floats
+from telescope_sim.missions.ogip.responses import channel_keywords, write_response, write_tables
 
 # With a number and an extension, this still fits on the header card that names the response.
 _LONGEST_STEM = 50
@@ -71,14 +71,10 @@ def response_file(pha: Path) -> Path:
 def write_spectrum(spectrum: NetSpectrum, pha: Path, keywords: Mapping[str, Any]) -> None:
     """Write a spectrum `without_overlaps`, and beside it a response that includes the area."""
     spectrum, is_gap = _with_gaps_filled(spectrum)
-    count, response = len(spectrum.counts), response_file(pha)
-    header = {"FILTER": "NONE", "HDUCLASS": "OGIP", "CHANTYPE": "PI", "DETCHANS": count, **keywords}
-    channel = np.arange(1, count + 1, dtype=np.int32)
-    _write(pha, [_rates(spectrum, channel, is_gap, response.name)], header)
-    low, high = spectrum.channels.T.astype(np.float32) * u.keV
-    bounds = QTable({"CHANNEL": channel, "E_MIN": low, "E_MAX": high})
-    bounds.meta = {"EXTNAME": "EBOUNDS", "HDUCLAS2": "EBOUNDS", "HDUVERS": "1.2.0"}
-    _write(response, [_matrix(spectrum), bounds], header | {"HDUCLAS1": "RESPONSE"})
+    response, channel = response_file(pha), np.arange(1, len(spectrum.counts) + 1, dtype=np.int32)
+    header = channel_keywords(len(channel)) | dict(keywords)
+    write_tables(pha, [_rates(spectrum, channel, is_gap, response.name)], header)
+    write_response(response, spectrum.channels, spectrum.energy, spectrum.area, keywords)
 
 
 def _with_gaps_filled(spectrum: NetSpectrum) -> tuple[NetSpectrum, Booleans]:
@@ -93,13 +89,6 @@ def _with_gaps_filled(spectrum: NetSpectrum) -> tuple[NetSpectrum, Booleans]:
         area=np.insert(spectrum.area, gaps, 0, axis=0),
     )
     return filled, np.insert(np.zeros(len(low), bool), gaps, True)
-
-
-def _write(path: Path, tables: list[QTable], header: Mapping[str, Any]) -> None:
-    extensions = [fits.table_to_hdu(table) for table in tables]
-    for extension in extensions:
-        extension.header.update(header, LONGSTRN="OGIP 1.0")
-    fits.HDUList([fits.PrimaryHDU(), *extensions]).writeto(path, checksum=True)
 
 
 def _rates(spectrum: NetSpectrum, channel: np.ndarray, is_bad: Booleans, response: str) -> QTable:
@@ -125,25 +114,3 @@ def _rates(spectrum: NetSpectrum, channel: np.ndarray, is_bad: Booleans, respons
     return QTable(
         {"CHANNEL": channel, "RATE": rate, "STAT_ERR": error, "QUALITY": quality}, meta=meta
     )
-
-
-def _matrix(spectrum: NetSpectrum) -> QTable:
-    energy, (channels, bins) = spectrum.energy.astype(np.float32) * u.keV, spectrum.area.shape
-    ones = np.ones(bins, np.int32)
-    columns = {
-        "ENERG_LO": energy[:-1],
-        "ENERG_HI": energy[1:],
-        "N_GRP": ones.astype(np.int16),
-        "F_CHAN": ones,
-        "N_CHAN": ones * channels,
-        "MATRIX": spectrum.area.T.astype(np.float32) * u.cm**2,
-    }
-    meta = {
-        "EXTNAME": "SPECRESP MATRIX",
-        "HDUCLAS2": "RSP_MATRIX",
-        "HDUCLAS3": "FULL",
-        "HDUVERS": "1.3.0",
-        "TLMIN4": 1,
-        "TLMAX4": channels,
-    }
-    return QTable(columns, meta=meta)

@@ -57,13 +57,8 @@ def _write_files(
     directory: Path,
     mjdref: float,
 ) -> list[str]:
-    epoch = Epoch.at(number(mjdref, "mjdref", above=-3e6, below=1e6))
-    start = schedule.time.value
-    span = round(start.min(), 6), round((start + schedule.exposure.value).max(), 6)
-    header = {"TELESCOP": header_text(instrument.name)[:60], **_time_keywords(epoch, *span)}
-    header |= {"CREATOR": "slatscope", VERSION_KEY: FORMAT_VERSION}
-
-    attitude = _attitude(schedule, span)
+    start, header = schedule.time.value, file_keywords(instrument, schedule, mjdref)
+    attitude = _attitude(schedule, (header["TSTART"], header["TSTOP"]))
     _check_agreement(attitude, schedule, instrument)
     described = header | {"MAXGAP": attitude.max_gap, "SKYFRAME": schedule.frame}
     described["INSTRUMENT"] = instrument.to_dict()
@@ -81,6 +76,15 @@ def _write_files(
         tables = _light_curve(start[rows], schedule.exposure.value[rows], own, channel)
         _write(directory / names[-1], *tables, header=header | {"INSTRUME": header["TELESCOP"]})
     return names
+
+
+def file_keywords(instrument: Instrument, schedule: Schedule, mjdref: float) -> dict[str, Any]:
+    """The keywords that all files of one export share. `mjdref` is the date of time 0."""
+    epoch = Epoch.at(number(mjdref, "mjdref", above=-3e6, below=1e6))
+    start = schedule.time.value
+    span = round(start.min(), 6), round((start + schedule.exposure.value).max(), 6)
+    header = {"TELESCOP": header_text(instrument.name)[:60], **_time_keywords(epoch, *span)}
+    return header | {"CREATOR": "slatscope", VERSION_KEY: FORMAT_VERSION}
 
 
 def _time_keywords(epoch: Epoch, start: float, stop: float) -> dict[str, Any]:
@@ -148,10 +152,11 @@ def _light_curve(
         low, high = channel.band.edges
         curve.meta |= {"BAND": channel.band.name, "E_MIN": low, "E_MAX": high, "EUNIT": "keV"}
     intervals = union(start, start + width, slack=TIME_TOLERANCE * width.min())
-    return [curve, _good_times(intervals)]
+    return [curve, good_time_table(intervals)]
 
 
-def _good_times(intervals: Floats) -> QTable:
+def good_time_table(intervals: Floats) -> QTable:
+    """The GTI extension of `intervals`, shape (n, 2) in seconds."""
     meta = {"EXTNAME": "GTI", "HDUCLASS": "OGIP", "HDUCLAS1": "GTI"}
     return QTable(intervals * u.s, names=["START", "STOP"], meta=meta)
 
@@ -207,6 +212,6 @@ def _hxmt_attitude(attitude: Attitude) -> list[QTable]:
     return [
         QTable({"Time": time, "Ra": ra, "Dec": dec}, meta={"EXTNAME": "ATT_Pointing"}),
         # Public code for HXMT's scans takes the quaternions from the third extension.
-        _good_times(attitude.intervals),
+        good_time_table(attitude.intervals),
         QTable({"Time": time, "Q1": x, "Q2": y, "Q3": z}, meta={"EXTNAME": "ATT_Quater"}),
     ]

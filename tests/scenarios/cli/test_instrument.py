@@ -30,3 +30,14 @@ def test_an_unknown_name_gets_a_suggestion(slatscope):
     finished = slatscope("instrument", "hxmt-h")
     assert finished.status == 1
     assert "did you mean 'hxmt-he'" in finished.err
+
+
+def test_a_scenario_gives_its_instrument_and_each_detectors_matrix(slatscope):
+    slatscope("new", "mine", "--from", "hxmt-scan")
+    finished = slatscope("instrument", "mine.toml", "--responses", "matrices", "--out", "he.svg")
+    assert finished.status == 0
+    names = ["blind", "narrow-1", "narrow-2", "narrow-3", "wide"]
+    assert sorted(each.name for each in Path("matrices").iterdir()) == [f"{n}.rsp" for n in names]
+    assert all(words in Path("he.svg").read_text() for words in ("photopeak", "A line at"))
+    assert "--overwrite" in slatscope("instrument", "hxmt-scan", "--responses", "matrices").err
+    assert "a [[band]]" in slatscope("instrument", "galactic-center", "--responses", "none").err

@@ -1,5 +1,6 @@
 """The commands export, import and calibrate."""
 
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -130,3 +131,14 @@ def test_mistakes_end_in_one_line(slatscope, exported, arguments, message):
     done = slatscope(*arguments.split())
     assert (done.status, done.err.count("\n")) == (1, 1)
     assert message in done.err
+
+
+def test_exported_events_are_imported_as_the_light_curves_beside_them(slatscope):
+    slatscope("new", "mine", "--from", "galactic-center")
+    text = Path("mine.toml").read_text()
+    Path("mine.toml").write_text(re.sub(r'duration = "[^"]*"', 'duration = "10 min"', text))
+    assert slatscope("export", "mine.toml", "--events", "--out", "out").status == 0
+    for name, files in {"a": ["out/events.fits"], "b": ["out/A.lc", "out/B.lc"]}.items():
+        slatscope("import", *files, "--attitude", "out/attitude.fits", "--out", f"{name}.fits")
+    assert np.array_equal(Observation.read("a.fits").counts, Observation.read("b.fits").counts)
+    assert "is for a scenario" in slatscope("export", "a.fits", "--events").err
