@@ -4,7 +4,7 @@ import secrets
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 
 import astropy.units as u
@@ -270,10 +270,12 @@ class Simulation:
         for_shapes = replace(response, tolerance=_STEP_FOR_SHAPES)
 
         weights = cache(partial(spectral_weights, self.instrument))
+        leaking = lru_cache(maxsize=2)(partial(_with_leakage_of, self.instrument))
         for sources in _alike(self.sky.sources):
             fluxes = [source.photon_flux(self._bands) for source in sources]
             points = as_points(sources, fluxes, _SHAPE_SPACING * response.narrowest)
             model = for_points if isinstance(sources[0], PointSource) else for_shapes
+            model = leaking(model, sources[0].spectrum)
             first, counts = sources[0], model.project(*points).reshape(len(self.schedule), -1)
             label = f"variability of {first.name!r}"
             yield Emission(
@@ -379,6 +381,13 @@ def spectral_weights(instrument: Instrument, spectrum: Spectrum) -> Floats:
     rates = [each.count_rate(spectrum) / (each.effective_area or 1) for each in instrument.channels]
     photons = sum(spectrum.photon_integral(band.edges) for band in instrument.bands)
     return np.array(rates) / (photons or 1)
+
+
+def _with_leakage_of(instrument: Instrument, response: Response, spectrum: Spectrum) -> Response:
+    """The instrument's `response` to a source of `spectrum`: hard photons leak more."""
+    own = (each.aperture_for(spectrum) for each in instrument.channels if each.aperture)
+    apertures = tuple(filter(None, own))
+    return response if apertures == response.apertures else replace(response, apertures=apertures)
 
 
 def _chosen(seed: int | np.random.SeedSequence | None) -> int | np.random.SeedSequence:

@@ -43,6 +43,9 @@ _SOLID_ANGLE_NODES = 512
 _MOST_CUT = 0.01
 # A correction is fitted near the axis. On leakage it is held level beyond so many FWHM.
 _CORRECTED_WIDTHS = 3
+# A spectrum is like a line if the energies at these quantiles of its counts differ by less than
+# this factor, which is about two of the groups that share their leakage.
+_BULK, _LINE_LIKE = (1e-3, 1 - 1e-3), 1.3
 # Of a band's counts, so much may come from beyond an efficiency table. Were the efficiency there
 # wrong by half, the area would be wrong by 1%, which is better than any calibration.
 _MOST_UNTABULATED = 0.02
@@ -92,13 +95,11 @@ class Channel:
 
     def count_rate(self, spectrum: Spectrum) -> float:
         """On-axis counts/s, before dead time, if ``spectrum.photons`` are in photons/cm2/s."""
-        edges, area = self.area_by_energy
-        return float(spectrum.photons(edges) @ area)
+        return float(self._counts_from(spectrum).sum())
 
     def diffuse_rate(self, spectrum: Spectrum) -> float:
         """Counts/s from a uniform sky, if ``spectrum.photons`` are in photons/cm2/s/sr."""
-        edges, area = self.area_by_energy
-        return float(spectrum.photons(edges) @ (area * self.solid_angle_by_energy))
+        return float(self._counts_from(spectrum) @ self.solid_angle_by_energy)
 
     @cached_property
     def area_by_energy(self) -> tuple[Floats, Floats]:
@@ -134,10 +135,19 @@ class Channel:
             return detector.response
         if self._leakage is None or self.band is None:
             return self._opaque_response(detector.fwhm.to_value(u.rad))
+        return self._leaking_response(self._leakage, self._counts_from(self.assumed))
+
+    def _counts_from(self, spectrum: Spectrum) -> Floats:
+        """The counts in the band from each bin of `area_by_energy`."""
         edges, area = self.area_by_energy
-        table, cut = self._leakage.table(self.assumed.photons(edges) * area)
+        return spectrum.photons(edges) * area
+
+    def _leaking_response(self, leakage: Leakage, counts: Floats) -> ResponseTable:
+        """The response of real slats to a spectrum that gives these `counts` on the axis."""
+        assert self.band is not None
+        table, cut = leakage.table(counts)
         if cut > _MOST_CUT:
-            along_u, along_v = detector.fwhm.value
+            along_u, along_v = np.degrees(np.arctan(leakage.module.widths))
             warn(
                 f"slats of {along_u:.3g} x {along_v:.3g} deg, band {self.band.name!r}",
                 f"leakage is followed to {table.alpha[-1]:.0f} along u and {table.beta[-1]:.0f} "
@@ -152,9 +162,8 @@ class Channel:
         table = TUBES[detector.shape].response(fwhm[0]) if detector.shape in TUBES else None
         if not slants(detector):
             return table
-        edges, area = self.area_by_energy
-        counts = self.assumed.photons(edges) * area
-        return slanted(table or triangles(fwhm), module_of(detector), centers(edges), counts)
+        energy, counts = centers(self.area_by_energy[0]), self._counts_from(self.assumed)
+        return slanted(table or triangles(fwhm), module_of(detector), energy, counts)
 
     @cached_property
     def _leakage(self) -> Leakage | None:
@@ -167,12 +176,30 @@ class Channel:
     @cached_property
     def aperture(self) -> Aperture | None:
         """The collimator's transmission; None if the detector sees nothing."""
+        return self._aperture_of(self.response)
+
+    def aperture_for(self, spectrum: Spectrum) -> Aperture | None:
+        """The transmission for a source of `spectrum`, which may leak unlike the assumed one."""
+        if self._leakage is None or not (counts := self._counts_from(spectrum)).any():
+            return self.aperture
+        if self._leakage.is_alike(counts, self._counts_from(self.assumed)):
+            return self.aperture
+        assert self.band is not None
+        leakage, edges = self._leakage, self.area_by_energy[0]
+        first, last = np.searchsorted(np.cumsum(counts) / counts.sum(), _BULK)
+        if edges[last + 1] / edges[first] < _LINE_LIKE:
+            # Too few of the band's photons have just these energies, so others are followed.
+            leakage = leakage_of(self.detector, self.band.edges, edges[first : last + 2])
+            counts = counts[first : last + 1]
+        return self._aperture_of(self._leaking_response(leakage, counts))
+
+    def _aperture_of(self, response: ResponseTable | None) -> Aperture | None:
         detector = self.detector
         if self.effective_area == 0 or detector.fwhm is None:
             return None
         a, b = detector.fwhm.to_value(u.rad).tolist()
-        if self.response:
-            x, y, table = resampled(self.response)
+        if response:
+            x, y, table = resampled(response)
         elif detector.correction:
             ramp = np.linspace(-1, 1, _CORRECTION_NODES)
             x, y, table = np.tan(a) * ramp, np.tan(b) * ramp, np.outer(*[1 - np.abs(ramp)] * 2)

@@ -4,7 +4,7 @@ Photons that come straight down to the window are counted in closed form, which 
 ridges of the response. All others are followed by the Monte Carlo.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from telescope_sim.instrument.collimator import ResponseTable, mirrored
 from telescope_sim.instrument.detector import Detector, above_threshold, is_transported, module_of
 from telescope_sim.instrument.recording import recorded_share
 from telescope_sim.instrument.resolution import EnergyResolution, energies_reaching, recorded_in
-from telescope_sim.instrument.slant import slant_factor
+from telescope_sim.instrument.slant import slant_factor, within_sides
 from telescope_sim.sources.spectra import EnergyRange, centers
 from telescope_sim.transport.module import Module
 from telescope_sim.transport.scatter import SkyTable, scatter_of, sky_nodes
@@ -60,7 +60,6 @@ class Leakage:
     matter: Floats
     group: Integers
     scatter: SkyTable
-    _tables: dict[bytes, tuple[ResponseTable, float]] = field(default_factory=dict, init=False)
 
     @cached_property
     def solid_angles(self) -> Floats:
@@ -71,10 +70,15 @@ class Leakage:
 
     def table(self, counts: Floats) -> tuple[ResponseTable, float]:
         """The response to `counts` in each bin, and the highest transmission that it leaves out."""
-        weights = np.bincount(self.group, counts) / counts.sum()
-        if (key := weights.tobytes()) not in self._tables:
-            self._tables[key] = self._table(weights)
-        return self._tables[key]
+        return _shared_table(self, self._weights(counts).tobytes())
+
+    def is_alike(self, first: Floats, second: Floats) -> bool:
+        """Whether the responses to two sets of counts differ by less than a table leaves out."""
+        difference = self._weights(first) - self._weights(second)
+        return bool(np.abs(np.tensordot(difference, self._over_the_sky, 1)).max() < NEGLIGIBLE)
+
+    def _weights(self, counts: Floats) -> Floats:
+        return np.bincount(self.group, counts) / counts.sum()
 
     def _table(self, weights: Floats) -> tuple[ResponseTable, float]:
         coarse = np.tensordot(weights, self._over_the_sky, 1)
@@ -139,11 +143,19 @@ class Leakage:
         open_fraction, height = self.module.open_fraction, self.module.slats.thickness
         on_axis = open_fraction + (1 - open_fraction) * np.exp(-loss * height)
         uncollided = max(1 - self.scatter.values[group, 0, 0], 0)
-        return uncollided / on_axis * slant_factor(secant, window, crystal) / secant
+        slant = slant_factor(secant, window, crystal) * within_sides(
+            self.module, x, y, crystal * secant
+        )
+        return uncollided / on_axis * slant / secant
 
     @property
     def _slats(self) -> tuple[float, float, float, float]:
         return self.module.slats.thickness, *self.module.pitch, self.module.slat
+
+
+@lru_cache(maxsize=16)  # Like detectors share it. It may take 5 MB.
+def _shared_table(leakage: Leakage, weights: bytes) -> tuple[ResponseTable, float]:
+    return leakage._table(np.frombuffer(weights))
 
 
 def leakage_of(detector: Detector, band: EnergyRange, edges: Floats) -> Leakage:

@@ -17,6 +17,18 @@ def slant_factor(secant: Floats, window: Floats, crystal: Floats) -> Floats:
     return np.exp(-window * (secant - 1)) * np.expm1(-crystal * secant) / np.expm1(-crystal)
 
 
+def within_sides(module: Module, x: Floats, y: Floats, crystal: Floats) -> Floats:
+    """The share of those interactions that happen before the ray has left through a side.
+
+    The shape is (y, x), for rays of these slopes that meet the optical depth `crystal`. All are
+    taken to interact at their mean depth.
+    """
+    mean = 1 / crystal - np.exp(-crystal) / -np.expm1(-crystal)
+    depth = module.window.thickness + module.crystal.thickness * mean.clip(0, 0.5)
+    along_x, along_y = x / module.sides[0], y[:, np.newaxis] / module.sides[1]
+    return (1 - depth * along_x).clip(0) * (1 - depth * along_y).clip(0)
+
+
 def slanted(table: ResponseTable, module: Module, energy: Floats, counts: Floats) -> ResponseTable:
     """The `table` times the `slant_factor`, averaged over the `counts` at each `energy` (keV)."""
     x, y = np.tan(table.alpha).value, np.tan(table.beta).value

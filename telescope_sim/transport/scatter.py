@@ -21,6 +21,9 @@ _ENERGIES = 1024
 # counted on the axis. The area is then good to about 5%, or to a thousandth of that on the axis.
 _COUNTED = 5
 _MOST_PHOTONS = 100  # of each energy, which bounds the time for a band that counts few
+# Energies with less than this share of the best efficiency are left out. Only a bare crystal's
+# edge could count photons that are so soft that the window stops them all.
+_LEAST_EFFICIENCY = 1e-6
 
 
 class SkyTable(NamedTuple):
@@ -83,6 +86,8 @@ def scatter_of(
     area = (counts * events.weight).reshape(len(y), len(x), _ENERGIES)
 
     members = (group[bins] == np.arange(group.max() + 1)[:, np.newaxis]) * span
-    on_axis = members @ efficiency[bins] * module.area * module.open_fraction
-    members /= np.where(on_axis > 0, on_axis, np.inf)[:, np.newaxis]
+    on_axis = np.bincount(group, spans * efficiency) / np.bincount(group, spans)
+    counts_at_all = (on_axis > _LEAST_EFFICIENCY * efficiency.max()) & members.any(axis=1)
+    whole = members.sum(axis=1) * on_axis * module.area * module.open_fraction
+    members /= np.where(counts_at_all, whole, np.inf)[:, np.newaxis]
     return SkyTable(module.widths, np.tensordot(members, area, (1, 2)))

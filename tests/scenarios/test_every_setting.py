@@ -380,7 +380,10 @@ TABLES = [
             "bootstrap": 2,
         }
         | RENAMED,
-        {"background": {"kind": "step", "start": "1 h", "factor": 2}},
+        {
+            "background": {"kind": "step", "start": "1 h", "factor": 2},
+            f"{A}.resolution": OF_DETECTORS["resolution"],  # To an ideal one, no spectrum matters.
+        },
         imaged,
     ),
     Table("imaging.grid", FIELD, FIELD, OTHER_FIELD, outcome=imaged),

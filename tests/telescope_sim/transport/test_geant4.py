@@ -6,9 +6,23 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from telescope_sim import Backing, Detector, Layer, Slats, trace_photons
+from telescope_sim import (
+    Backing,
+    Band,
+    Detector,
+    Instrument,
+    Layer,
+    PointSource,
+    Schedule,
+    Simulation,
+    Sky,
+    Slats,
+    TabulatedSpectrum,
+    trace_photons,
+)
 from telescope_sim.instrument.detector import area_between
 
 GEANT4 = Table.read(Path(__file__).with_name("geant4.csv"), format="ascii.csv", comment="#")
@@ -83,3 +97,20 @@ def test_the_area_off_the_axis(name):
             ours = trace_photons(detector, *angles, energy=energy * u.keV, photons=300_000).value
             allowed = 0.1 + SIGMAS / np.sqrt(row["EVENTS"])
             assert ours == pytest.approx(row["AREA"], rel=allowed), (energy, alpha, beta)
+
+
+@pytest.mark.filterwarnings("ignore:.*leakage is followed")
+@pytest.mark.parametrize("name", ["gagg", "shielded-czt"])
+def test_a_simulated_line_off_the_axis_gives_the_counts_of_geant4(name):
+    instrument = Instrument(MODULES[name], bands=Band("all", [0.5, 700] * u.keV))
+    stare = Schedule([0] * u.s, [1] * u.s, SkyCoord([0], [0], unit="deg"), [0] * u.deg)
+    for energy, alpha, beta, rows in beams(name, on_axis=False):
+        direction = np.append(np.tan(np.radians([alpha, beta])), 1) @ stare.axes[0]
+        place = SkyCoord(SkyCoord(*direction, representation_type="cartesian").spherical)
+        line = TabulatedSpectrum(energy * np.array([0.999, 1, 1.001]) * u.keV, [0, 1, 0])
+        sky = Sky([PointSource("line", place, "1 1/(cm2 s)", spectrum=line)])
+        (ours,), row = Simulation(instrument, stare, sky).expected, rows[0]
+        # A table leaves out what is below 0.5% of the area on the axis.
+        omitted = 5e-3 * instrument.channels[0].count_rate(line) / line.photon_integral((1, 700))
+        allowed = row["AREA"] * (0.1 + SIGMAS / np.sqrt(row["EVENTS"]))
+        assert abs(ours - row["AREA"]) < max(allowed, omitted), (energy, alpha, beta, ours)
