@@ -18,6 +18,7 @@ from astropy.table import Table
 import telescope_sim as sim
 from scenarios.schema import ImagingTable, Keys, SkyTable, as_list
 from scenarios.settings import with_paths
+from telescope_sim.environment.orbit import ELEMENTS, LIMITS
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import read_instrument_file
 from telescope_sim.sky.catalogs import known_positions, sources_of_one_flux
@@ -87,7 +88,7 @@ class Builder:
     def schedule(self, tables: Sequence[Keys], orbit: Keys | None) -> sim.Schedule:
         """Return the schedules one after another, less what the orbit interrupts."""
         with located("orbit"):
-            flown = None if orbit is None else self._call(sim.Orbit, orbit)
+            flown = None if orbit is None else self._orbit(orbit)
         # A survey applies the orbit itself, as it must before it folds.
         kinds: Kinds = {**SCHEDULES, "survey": partial(sim.Schedule.survey, orbit=flown)}
         surveys = [str(table.get("kind")).lower() == "survey" for table in tables]
@@ -177,9 +178,22 @@ class Builder:
                 remedy = "; or set sky.default_flux" * ("no FLUX column" in str(error))
                 raise InputError(f"{error}{remedy}") from None
 
+    def _orbit(self, table: Keys) -> sim.Orbit:
+        reading = ["file", "columns", "units"]
+        check_keys(table, [*ELEMENTS, *LIMITS, *reading])
+        arguments = {key: self._argument(key, value) for key, value in table.items()}
+        if "file" in table:
+            with worded(SETTINGS):
+                return sim.Orbit.read(arguments.pop("file"), **arguments)
+        if any(key in table for key in reading):
+            raise InputError("columns and units are for a file; name it as file")
+        return sim.Orbit(**arguments)
+
     def _one_schedule(self, kinds: Kinds, table: Keys) -> sim.Schedule:
         changes = ("repeat", "dither")  # In this order, each repeat has its own dither.
-        schedule = self._of_kind(kinds, table, others=changes)
+        schedule = self._of_kind(kinds, table, others=["start", *changes])
+        if "start" in table and str(table["kind"]).lower() != "survey":  # A survey takes its own.
+            schedule = schedule.dated(table["start"])
         for change in changes:
             if change in table:
                 with located(change):

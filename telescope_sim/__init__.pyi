@@ -1,3 +1,4 @@
+from .environment.orbit import Orbit as Orbit
 from .errors import InputError as InputError
 from .grid import Grid as Grid
 from .instrument.background import BackgroundSpectrum as BackgroundSpectrum
@@ -15,7 +16,6 @@ from .instrument.tracing import trace_photons as trace_photons
 from .missions.ogip.detector_responses import write_responses as write_responses
 from .modulation.matrix import ModulationMatrix as ModulationMatrix
 from .observation import Observation as Observation
-from .schedule.orbit import Orbit as Orbit
 from .schedule.schedule import Schedule as Schedule
 from .simulation import Simulation as Simulation
 from .simulation import simulate as simulate

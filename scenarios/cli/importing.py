@@ -29,6 +29,14 @@ def import_data(
         typer.Option("--attitude", metavar="FILE", help="TIME with quaternions or RA, DEC, ROLL."),
     ],
     instrument: InstrumentOption = None,
+    orbit: Annotated[
+        Path | None,
+        typer.Option(
+            "--orbit",
+            metavar="FILE",
+            help="TIME, X, Y, Z or a TLE, for the cut-off rigidity and the time since the anomaly.",
+        ),
+    ] = None,
     out: Annotated[
         Path, typer.Option("--out", metavar="FILE", help="A .fits, .ecsv or .csv file.")
     ] = Path("observation.fits"),
@@ -71,10 +79,13 @@ def import_data(
     """Turn light curves or event lists, and an attitude file, into an observation."""
     import astropy.units as u
 
-    from telescope_sim import Observation
+    from telescope_sim import Observation, Orbit
+    from telescope_sim.tables.choices import EDITS, worded
     from telescope_sim.tables.writing import table_format
 
     table_format(output_file(out, overwrite=overwrite))
+    with worded(EDITS):  # The flags --column and --unit are for the other files.
+        flown = None if orbit is None else Orbit.read(orbit)
     observation = Observation.read_ogip(
         list(map(_named_file, light_curves)),
         attitude,
@@ -86,6 +97,8 @@ def import_data(
         detectors=parse_pairs(detector, "--detector"),
         channels=_channels(channels or []),
     )
+    if flown is not None:
+        observation = observation.with_surroundings(flown)
     observation.write(out, overwrite=overwrite)
 
     lines = []

@@ -15,6 +15,7 @@ from scipy.sparse import csc_array
 
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.display import counted, html
+from telescope_sim.environment.orbit import Orbit
 from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
 from telescope_sim.instrument.instrument import (
@@ -299,6 +300,15 @@ class Observation:
             del vars(other)["live_time"]
             store(other, response=response.with_weight(other._weight))
         return other
+
+    def with_surroundings(self, orbit: Orbit) -> Self:
+        """The same rows, whose `schedule` has the cut-off rigidity and the time since the anomaly.
+
+        `orbit` is the one in which the counts were taken, usually from `Orbit.read`.
+        """
+        placed = replace(self, schedule=self.schedule.with_surroundings(orbit))
+        store(placed, _part=part_of_rows(self))
+        return placed
 
     def matrix(self, grid: Grid | SkyCoord) -> ModulationMatrix | csc_array:
         """The modulation matrix: counts in each row for 1 photon/cm2/s at each of some places.

@@ -5,15 +5,15 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.time import Time
 
 from telescope_sim.arrays import Floats
+from telescope_sim.environment.orbit import Orbit
 from telescope_sim.errors import InputError
 from telescope_sim.modulation.geometry import FRAMES, attitude_angles, attitude_axes
-from telescope_sim.schedule.orbit import Orbit
-from telescope_sim.tables.cells import CellError
-from telescope_sim.tables.clocks import DAY, Epoch
 from telescope_sim.values import one_position, quantity
+
+# At this eccentricity, the zenith turns up to 4% faster or slower than on average.
+_ROUND_ENOUGH = 0.02
 
 
 def checked_pointing(pointing: Any) -> SkyCoord:
@@ -40,16 +40,6 @@ def radians(angle: u.Quantity, name: str, **bounds: float) -> float:
     return float(quantity(angle, name, u.deg, shape=(), **bounds).to_value(u.rad))
 
 
-def modified_julian_date(date: Any, name: str) -> float:
-    """Return the MJD, in TT, of a Time, or of a date in UTC."""
-    if isinstance(date, Time) and date.isscalar:
-        return float(date.tt.mjd)
-    try:
-        return Epoch.day + float(Epoch().from_dates(np.array([str(date)], object), "UTC")[0]) / DAY
-    except CellError:
-        raise InputError(f'{name} must be a date such as "2030-01-31", not {date!r:.40}') from None
-
-
 def spin_period(mode: str, period: u.Quantity | None, orbit: Orbit | None) -> float:
     """Return the seconds in one turn of a survey, or say which arguments do not go together."""
     if not isinstance(orbit, Orbit | None):
@@ -62,6 +52,11 @@ def spin_period(mode: str, period: u.Quantity | None, orbit: Orbit | None) -> fl
         raise InputError(f"mode must be 'sun' or 'zenith', not {mode!r:.40}")
     if orbit is None or period is not None:
         raise InputError("mode 'zenith' turns once in each orbit; give an orbit, and no period")
+    if orbit.eccentricity > _ROUND_ENOUGH:
+        raise InputError(
+            f"mode 'zenith' turns steadily, so it needs an eccentricity below {_ROUND_ENOUGH}, not "
+            f"{orbit.eccentricity:.3g}; use mode 'sun', or a table of pointings"
+        )
     return float(orbit.period.value)
 
 

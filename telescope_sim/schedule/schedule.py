@@ -13,22 +13,26 @@ from astropy.table import QTable
 
 from telescope_sim.arrays import Floats
 from telescope_sim.display import counted, html
+from telescope_sim.environment.bodies import sun_path
+from telescope_sim.environment.dates import calendar_date, modified_julian_date
+from telescope_sim.environment.flight import Flight
+from telescope_sim.environment.hindrances import Hindrance, glare
+from telescope_sim.environment.orbit import Orbit
 from telescope_sim.errors import InputError
 from telescope_sim.modulation.geometry import FRAMES, attitude_axes
-from telescope_sim.schedule import patterns, table
+from telescope_sim.schedule import patterns, surroundings, table
 from telescope_sim.schedule.arguments import (
     axes_at,
     checked_pointing,
     extent,
     for_each_exposure,
-    modified_julian_date,
     pointing_and_roll,
     radians,
     spin_period,
 )
+from telescope_sim.schedule.interruptions import mean_levels, usable_parts
 from telescope_sim.schedule.limits import check_rows
-from telescope_sim.schedule.orbit import Orbit, conditions
-from telescope_sim.schedule.sun import sun_path
+from telescope_sim.schedule.surroundings import SURROUNDINGS
 from telescope_sim.schedule.survey import Spin
 from telescope_sim.schedule.turns import turn
 from telescope_sim.tables.choices import Choices
@@ -62,6 +66,10 @@ class Schedule:
         and how far u twists toward v.
     background_factor : array, shape (n,), optional
         A factor on the detector background in each exposure, as `in_orbit` sets it.
+    rigidity, since_anomaly : Quantity, shape (n,), optional
+        The geomagnetic cut-off rigidity, and the time since the craft left the South Atlantic
+        Anomaly, as means over each exposure. They are NaN where they are unknown. `in_orbit` and
+        `with_surroundings` set them, and files keep them as COR and T_SAA.
     mjdref : float, optional
         The Modified Julian Date, in TT, of time 0. `write` saves it, and `read` takes it from a
         file that has an MJDREF or dates.
@@ -77,6 +85,8 @@ class Schedule:
     _: KW_ONLY
     sweep: u.Quantity | None = None
     background_factor: Floats | None = None
+    rigidity: u.Quantity | None = None
+    since_anomaly: u.Quantity | None = None
     mjdref: float | None = None
     folded: bool = False
 
@@ -103,6 +113,10 @@ class Schedule:
             name = "background_factor"
             factor = quantity(self.background_factor, name, u.one, shape=None, at_least=0)
             store(self, background_factor=for_each_exposure(factor, name, time.shape).value)
+        for name in SURROUNDINGS:
+            if getattr(self, name) is not None:
+                values = surroundings.checked(getattr(self, name), name)
+                store(self, **{name: for_each_exposure(values, name, time.shape)})
         if self.mjdref is not None:
             store(self, mjdref=number(self.mjdref, "mjdref"))
 
@@ -267,35 +281,32 @@ class Schedule:
         step = quantity(bin_time, "bin_time", u.s, above=0, at_most=turn_time).value
         least = step if fold is None else turn_time
         length = quantity(duration, "duration", u.s, at_least=least).value
-        spin = Spin(
-            period=turn_time,
-            offset=radians(offset, "offset", at_least=0, at_most=180),
-            zenith=mode == "zenith",
-            sun=sun_path(mjdref, length),
-            sun_angle=radians(sun_angle, "sun_angle", at_least=0, below=180),
-            orbit=orbit,
-        )
+        unit = step if fold is None else turn_time
+        end = round(length / unit) * unit
+        flight = None if orbit is None else Flight(orbit, mjdref, np.zeros(1), np.array([end]))
+        sun, hindrances = sun_path(mjdref, 0, end), [*flight.hindrances] if flight else []
+        if angle := radians(sun_angle, "sun_angle", at_least=0, below=180):
+            hindrances.append(glare("Sun", sun, angle))
+        tilt = radians(offset, "offset", at_least=0, at_most=180)
+        spin = Spin(turn_time, tilt, mode == "zenith", sun, flight, hindrances)
         if fold is None:
             bins = spin.bins(length, step)
         else:
             step = turn_time / round(turn_time / step)
             held = min(quantity(fold, "fold", u.s, at_least=turn_time).value, length)
             bins = spin.folded_bins(length, step, held)
-        if not len(bins.time):
-            raise InputError(
-                "the Sun, the Earth or the South Atlantic Anomaly interrupts every exposure; "
-                "lower sun_angle or bin_time, or change offset or the orbit"
-            )
         twist = turn(np.array([0, 0, radians(roll, "roll")]))
-        return cls(
+        schedule = cls(
             bins.time * u.s,
             bins.exposure * u.s,
             *pointing_and_roll(twist @ bins.axes, "galactic"),
             sweep=spin.sweep(step) @ twist.T * u.rad,
-            background_factor=None if orbit is None else bins.background_factor,
             mjdref=mjdref,
             folded=fold is not None,
+            **surroundings.with_units(bins.levels),
         )
+        is_done = schedule.folded or not hindrances
+        return schedule if is_done else schedule._interrupted(hindrances, flight)
 
     @classmethod
     def join(cls, schedules: Iterable["Schedule"]) -> Self:
@@ -340,6 +351,7 @@ class Schedule:
         result = QTable(columns, meta={table.VERSION_KEY: table.FORMAT_VERSION})
         if self.background_factor is not None:
             result[_LEVEL] = self.background_factor
+        result.update(surroundings.columns_of(self))
         if self.mjdref is not None:
             result.meta |= {"MJDREF": self.mjdref, "TIMESYS": "TT"}
         if self.folded:
@@ -418,26 +430,61 @@ class Schedule:
         repeated = self.select(np.tile(np.arange(length), count))
         return replace(repeated, time=repeated.time + np.repeat(delays, length))
 
-    def in_orbit(self, orbit: Orbit) -> Self:
-        """The exposures that the Earth and the South Atlantic Anomaly leave whole.
+    def dated(self, start: "str | Time") -> Self:
+        """The same schedule, with time 0 on the date `start`, such as ``"2030-01-31"``, in UTC."""
+        if self.mjdref is not None:
+            date = calendar_date(self.mjdref)
+            raise InputError(f"the schedule's times already count from {date}; leave out start")
+        return replace(self, mjdref=modified_julian_date(start, "start"))
 
-        Their background follows the geomagnetic latitude.
+    def in_orbit(self, orbit: Orbit) -> Self:
+        """What the Earth, the trapped particles, the Sun and the Moon leave of the exposures.
+
+        An exposure is cut to its usable time, and is split if it is interrupted in the middle.
+        Each gets its `rigidity`, `since_anomaly` and `background_factor`. A schedule without a
+        date starts at the orbit's epoch, if that has one.
         """
+        flight = self._flight(orbit)
+        return self._interrupted(flight.hindrances, flight)
+
+    def with_surroundings(self, orbit: Orbit) -> Self:
+        """The same exposures, with the `rigidity` and `since_anomaly` that an orbit gives them.
+
+        This is for exposures that were really made, so none is cut.
+        """
+        flight = self._flight(orbit)
+        levels = mean_levels(flight, self.time.value, self.exposure.value)
+        known = surroundings.with_units({name: levels[name] for name in SURROUNDINGS})
+        return replace(self, mjdref=flight.mjdref, **known)
+
+    def _flight(self, orbit: Orbit) -> Flight:
         if self.folded:
             raise InputError(
                 "a folded schedule has lost the times of its exposures; give the orbit to the "
                 "survey itself, or leave out fold"
             )
-        start, stop = self.time.value, (self.time + self.exposure).value
-        usable, factor = conditions(orbit, start, stop, self.axes[:, 2])
-        if not usable.any():
-            raise InputError(
-                "the Earth or the South Atlantic Anomaly interrupts every exposure; "
-                "use shorter exposures, or another node or phase of the orbit"
-            )
-        if self.background_factor is not None:
-            factor = factor * self.background_factor
-        return replace(self, background_factor=factor).select(usable)
+        return Flight(orbit, self.mjdref, self.time.value, (self.time + self.exposure).value)
+
+    def _interrupted(self, hindrances: Sequence[Hindrance], flight: Flight | None) -> Self:
+        """The usable parts of the exposures, with their levels in the `flight` if there is one."""
+        sweep = None if self.sweep is None else self.sweep.to_value(u.rad)
+        rows, first, last = usable_parts(
+            hindrances, self.time.value, self.exposure.value, self.axes, sweep
+        )
+        whole = self.select(rows)
+        time, exposure = whole.time + first * whole.exposure, (last - first) * whole.exposure
+        changes = {"time": time, "exposure": exposure}
+        if sweep is not None:
+            to_middle = turn(sweep[rows] * ((first + last - 1) / 2)[:, np.newaxis])
+            pointing, roll = pointing_and_roll(to_middle @ self.axes[rows], self.frame)
+            shorter = u.Quantity(whole.sweep) * (last - first)[:, np.newaxis]
+            changes |= {"pointing": pointing, "roll": roll, "sweep": shorter}
+        if flight is not None:
+            levels = mean_levels(flight, time.value, exposure.value)
+            if whole.background_factor is not None:
+                levels["background_factor"] *= whole.background_factor
+            changes |= surroundings.with_units(levels) | {"mjdref": flight.mjdref}
+        return replace(whole, **changes)
 
     def _with_axes(self, axes: Floats, frame: str) -> Self:
         pointing, roll = pointing_and_roll(axes, frame)
@@ -472,12 +519,16 @@ def stacked(schedules: Sequence[Schedule]) -> dict[str, Any]:
     columns["folded"] = any(part.folded for part in parts)
     for name in ("time", "exposure", "roll"):
         columns[name] = np.concatenate([getattr(part, name) for part in parts])
-    if any(part.sweep is not None for part in parts):
-        columns["sweep"] = np.concatenate(
-            [np.zeros((len(p), 3)) * u.deg if p.sweep is None else p.sweep for p in parts]
-        )
-    if any(part.background_factor is not None for part in parts):
-        columns["background_factor"] = np.concatenate(
-            [np.ones(len(p)) if p.background_factor is None else p.background_factor for p in parts]
-        )
+    # Rows that lack a column are still, have the nominal background, and are at an unknown place.
+    blanks = {"sweep": np.zeros(3) * u.deg, "background_factor": np.ones(())}
+    blanks |= {name: np.nan * column.unit for name, column in SURROUNDINGS.items()}
+    for name, blank in blanks.items():
+        given = [getattr(part, name) for part in parts]
+        if any(values is not None for values in given):
+            columns[name] = np.concatenate(
+                [
+                    np.repeat(blank[np.newaxis], len(part), axis=0) if values is None else values
+                    for part, values in zip(parts, given, strict=True)
+                ]
+            )
     return columns

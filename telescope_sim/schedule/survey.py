@@ -1,16 +1,17 @@
 """A survey by a spin about a slowly moving axis, on plain arrays in radians and seconds."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from telescope_sim.arrays import Booleans, Floats
-from telescope_sim.modulation.geometry import normalized
+from telescope_sim.arrays import Floats
+from telescope_sim.environment.bodies import ECLIPTIC_POLE, Path
+from telescope_sim.environment.flight import Flight
+from telescope_sim.environment.hindrances import Hindrance, is_usable, no_time_left
+from telescope_sim.modulation.geometry import normalized, rotate
 from telescope_sim.schedule.limits import check_rows
-from telescope_sim.schedule.orbit import Orbit, conditions, conditions_at, orbit_axes
-from telescope_sim.schedule.sun import ECLIPTIC_POLE
 
 # A fold's share of usable time is found at so many phases, 2 deg apart, and interpolated between.
 _PHASES = 180
@@ -24,7 +25,7 @@ class Bins(NamedTuple):
     time: Floats
     exposure: Floats
     axes: Floats  #: (n, 3, 3), with u pointing away from the spin axis
-    background_factor: Floats
+    levels: Mapping[str, Floats]  #: the means of `Flight.levels` in each folded exposure
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,9 @@ class Spin:
     period: float
     offset: float  #: the angle of the boresight from the axis
     zenith: bool  #: whether the axis is the pole of the orbit, rather than the line to the Sun
-    sun: Callable[[Floats], Floats]
-    sun_angle: float
-    orbit: Orbit | None
+    sun: Path
+    flight: Flight | None
+    hindrances: Sequence[Hindrance]
 
     def sweep(self, bin_time: float) -> Floats:
         """Return the turn (3,) during a bin: along -v, with the twist of a small circle."""
@@ -44,14 +45,12 @@ class Spin:
         return -stride * np.array([0, np.sin(self.offset), np.cos(self.offset)])
 
     def bins(self, duration: float, bin_time: float) -> Bins:
-        """Return every bin that is usable throughout, with the axis moving steadily."""
+        """Return every bin, usable or not, with the axis moving steadily."""
         count = round(duration / bin_time)
         check_rows(count, "exposures", 'add up like ones with fold = "1 d", or raise bin_time')
         start = np.arange(count) * bin_time
         middle = start + bin_time / 2
-        axes = self._attitudes(middle, middle)
-        usable, factor = self._conditions(conditions, axes[:, 2], start, start + bin_time)
-        return Bins(start[usable], np.full(usable.sum(), bin_time), axes[usable], factor[usable])
+        return Bins(start, np.full(count, bin_time), self._attitudes(middle, middle), {})
 
     def folded_bins(self, duration: float, bin_time: float, fold: float) -> Bins:
         """Return the sums, phase by phase, of the whole turns in each `fold` seconds.
@@ -64,7 +63,13 @@ class Spin:
         check_rows(len(firsts) * count, "exposures", "use a longer fold or bin_time")
         folds = zip(firsts, [*firsts[1:], turns], strict=True)
         parts = [self._fold(first, end, count) for first, end in folds]
-        return Bins(*map(np.concatenate, zip(*parts, strict=True)))
+        time, exposure, axes, levels = zip(*parts, strict=True)
+        if not any(map(len, time)):
+            # Some thousands of moments show what is in the way.
+            middles = _middles(_PHASES**2) * turns * self.period
+            raise no_time_left(self.hindrances, middles, self._attitudes(middles, middles)[:, 2])
+        joined = {name: np.concatenate([each[name] for each in levels]) for name in levels[0]}
+        return Bins(np.concatenate(time), np.concatenate(exposure), np.concatenate(axes), joined)
 
     def _fold(self, first: int, end: int, count: int) -> Bins:
         held = np.array([(first + end) / 2 * self.period])
@@ -72,41 +77,33 @@ class Spin:
         turns = np.arange(first, end, max(_LEAST_REVISIT // self.period, 1))
         time = (turns[:, np.newaxis] * self.period + nodes).ravel()
         boresight = np.tile(self._attitudes(held, nodes)[:, 2], (len(turns), 1))
-        usable, factor = self._conditions(conditions_at, boresight, time)
-        share, level = (
-            np.interp(phases, nodes, each.reshape(len(turns), -1).mean(axis=0), period=self.period)
-            for each in (usable, usable * factor)
-        )
+        usable = is_usable(self.hindrances, time, boresight)
+
+        def mean(values: np.ndarray) -> Floats:
+            at_nodes = values.reshape(len(turns), -1).mean(axis=0)
+            return np.interp(phases, nodes, at_nodes, period=self.period)
+
+        share = mean(usable)
         seen, slot = share > 0, (end - first) * self.period / count
         start = first * self.period + slot * (np.arange(count) + (1 - share) / 2)
-        axes = self._attitudes(held, phases[seen])
-        return Bins(start[seen], slot * share[seen], axes, level[seen] / share[seen])
+        levels = self.flight.levels(time) if self.flight else {}
+        means = {name: mean(usable * each)[seen] / share[seen] for name, each in levels.items()}
+        return Bins(start[seen], slot * share[seen], self._attitudes(held, phases[seen]), means)
 
     def _attitudes(self, axis_time: Floats, time: Floats) -> Floats:
         """Return the attitudes (n, 3, 3) at `time`, with the axis where it is at `axis_time`."""
-        if self.zenith and self.orbit is not None:
-            origin, axis = orbit_axes(self.orbit, axis_time)
+        if self.zenith and self.flight is not None:
+            zenith, axis = self.flight.zenith_and_pole(axis_time)
+            # The phase below turns this back to the zenith.
+            origin = rotate(zenith, -axis * 2 * np.pi * axis_time[:, np.newaxis] / self.period)
         else:
-            axis = self.sun(axis_time)
+            axis = normalized(self.sun(axis_time))
             origin = normalized(ECLIPTIC_POLE - axis * (axis @ ECLIPTIC_POLE)[:, np.newaxis])
         phase = 2 * np.pi * time[:, np.newaxis] / self.period
         outward = np.cos(phase) * origin + np.sin(phase) * np.cross(axis, origin)
         cos, sin = np.cos(self.offset), np.sin(self.offset)
         u, w = cos * outward - sin * axis, sin * outward + cos * axis
         return np.stack([u, np.cross(outward, axis), w], axis=1)
-
-    def _conditions(
-        self, in_orbit: Callable[..., tuple[Booleans, Floats]], boresight: Floats, *times: Floats
-    ) -> tuple[Booleans, Floats]:
-        """Return the conditions `in_orbit` at `times`, if any, less what is too near the Sun."""
-        usable = np.ones(len(boresight), bool)
-        if self.sun_angle:
-            sun = self.sun(np.mean(times, axis=0))
-            usable &= np.vecdot(sun, boresight) <= np.cos(self.sun_angle)
-        if self.orbit is None:
-            return usable, np.ones(len(boresight))
-        clear, factor = in_orbit(self.orbit, *times, boresight)
-        return usable & clear, factor
 
 
 def _middles(count: int) -> Floats:

@@ -10,6 +10,7 @@ from astropy.table import Table
 from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.errors import InputError
 from telescope_sim.schedule.limits import check_rows
+from telescope_sim.schedule.surroundings import read_surroundings, with_units
 from telescope_sim.tables.clocks import DAY
 from telescope_sim.tables.decoding import PathLike
 from telescope_sim.tables.exposures import first_series, stamp_position
@@ -59,6 +60,7 @@ def read_columns(table: InputTable, rows: Booleans) -> dict[str, Any]:
         "sweep": sweep,
         "mjdref": table.epoch.mjd if table.epoch else None,
         "folded": table.meta.get(FOLDED_KEY) is True,
+        **with_units(read_surroundings(table, rows)),
     }
 
 

@@ -267,19 +267,43 @@ TABLES = [
     Table(
         "orbit",
         sim.Orbit,
-        {},
+        {"eccentricity": 0.01},
         {
             "altitude": "700 km",
             "inclination": "20 deg",
+            "eccentricity": 0.03,
             "node": "50 deg",
+            "perigee": "50 deg",
             "phase": "50 deg",
+            "epoch": "2030-01-01",
             "sidereal_time": "50 deg",
-            "limb_angle": "40 deg",
-            "latitude_effect": 0,
-            "anomaly": False,
             "precession": True,
+            "limb_angle": "40 deg",
+            "sun_angle": "134.5 deg",
+            "moon_angle": "130 deg",
+            "anomaly": False,
+            "proton_threshold": "100 1/(cm2 s)",
+            "proton_energy": "100 MeV",
+            "electron_threshold": "1e4 1/(cm2 s)",
+            "electron_energy": "0.1 MeV",
+            "solar": "min",
+            "margin": "2 min",
+            "latitude_effect": 0,
         },
-        {"orbit": {}, "schedule.duration": "12 h", "schedule.rolls": 30},
+        {"schedule.start": "2030-01-25", "schedule.duration": "1 d"},
+    ),
+    Table(
+        "orbit",
+        ["file", "columns", "units"],
+        {"file": "a.orbit"},
+        {"file": "b.orbit", "columns": {"X": "Y", "Y": "X"}, "units": {"TIME": "0.995 s"}},
+    ),
+    Table(
+        "schedule",
+        ["start"],
+        {},
+        {"start": "2030-01-31T01:00"},
+        {"orbit": {"epoch": "2030-01-31"}},
     ),
     Table("attitude", schema.AttitudeTable, {}, {"jitter": "0.1 deg", "bias": ["0.1 deg"] * 3}),
     Table(
@@ -443,6 +467,10 @@ def folder(tmp_path_factory):
             "TIME,EXPOSURE,RA,DEC,ROLL,X,ENERGY,DENSITY,FACTOR\n"
             f"0,900,80,20,0,81,10,9,1\n3600,900,{80 + n / 2},20,0,79,100,{n},{n + 1}\n"
         )
+        time = np.arange(0, 5 * 3600, 120) * u.s
+        x, y, z = sim.Orbit(phase=n * u.rad).position(time).T
+        track = AstropyTable({"TIME": time, "X": x, "Y": y, "Z": z}, meta={"MJDREF": 60000})
+        track.write(folder / f"{name}.orbit", format="ascii.ecsv")
         grid = sim.Grid.covering(building.position(HERE, "center"), n * u.deg, 0.5 * u.deg)
         fits.writeto(folder / f"{name}.fits", np.ones(grid.shape), grid.wcs.to_header())
         AstropyTable(
@@ -476,6 +504,10 @@ def test_each_key_changes_the_outcome(table, folder):
     [
         ({"sky.columns": {"RA": "X"}}, "are for a file"),
         ({"sky.units": {"RA": "rad"}}, "are for a file"),
+        ({"orbit.units": {"X": "m"}}, "are for a file"),
+        ({"orbit": {"file": "a.tle", "altitude": "500 km"}}, "altitude is set by the file"),
+        ({"orbit": {"anomaly": False, "margin": "1 min"}}, "margin has no effect"),
+        ({"orbit.perigee": "10 deg"}, "a circle has no perigee"),
         ({"sky.source": [], "sky.source.*.flux": "1 Crab"}, "the list is empty"),
     ],
 )

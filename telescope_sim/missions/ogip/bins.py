@@ -44,6 +44,8 @@ class Bins(NamedTuple):
         The detector and the band, as positions in the instrument, if they are settled already.
     energies : Energies or None
         Those of the events in the bins, if they are known.
+    surroundings : dict of arrays, or None
+        The cut-off rigidity and the time since the anomaly, as far as the table has them.
     """
 
     table: InputTable
@@ -58,6 +60,7 @@ class Bins(NamedTuple):
     cell: tuple[int, int] | None = None
     channel: tuple[int, int] | None = None
     energies: Energies | None = None
+    surroundings: dict[str, Floats] | None = None
 
 
 def bin_edges(table: InputTable, good_times: Floats | None) -> tuple[Floats, Floats]:

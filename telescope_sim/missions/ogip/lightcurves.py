@@ -17,6 +17,7 @@ from telescope_sim.missions.ogip.timing import (
     good_time,
     good_time_tables,
 )
+from telescope_sim.schedule.surroundings import read_surroundings
 from telescope_sim.tables import exposures
 from telescope_sim.tables.corrections import check_uncorrected, is_net
 from telescope_sim.tables.keywords import header_flag
@@ -89,7 +90,8 @@ def _bins(table: InputTable, intervals: Floats | None, cell: tuple[int, int] | N
         None if each is None else (each * share)[rows]
         for each in (counts, errors, background, live)
     ]
-    return Bins(table, rows, start[rows], stop[rows], exposure[rows], *shared)._replace(cell=cell)
+    bins = Bins(table, rows, start[rows], stop[rows], exposure[rows], *shared)
+    return bins._replace(cell=cell, surroundings=read_surroundings(table, rows))
 
 
 def _within(

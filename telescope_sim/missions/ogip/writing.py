@@ -20,6 +20,7 @@ from telescope_sim.missions.ogip.attitudes import Attitude, to_axes, to_rotation
 from telescope_sim.missions.ogip.timing import TIME_TOLERANCE, union
 from telescope_sim.modulation.geometry import attitude_angles
 from telescope_sim.schedule.schedule import Schedule
+from telescope_sim.schedule.surroundings import columns_of
 from telescope_sim.schedule.table import FORMAT_VERSION, VERSION_KEY
 from telescope_sim.schedule.turns import rotation_vectors
 from telescope_sim.tables.clocks import Epoch
@@ -74,6 +75,7 @@ def _write_files(
         rows = rows[np.argsort(start[rows])]
         own = {name: array[rows] for name, array in arrays.items()}
         tables = _light_curve(start[rows], schedule.exposure.value[rows], own, channel)
+        tables[0].update({name: values[rows] for name, values in columns_of(schedule).items()})
         _write(directory / names[-1], *tables, header=header | {"INSTRUME": header["TELESCOP"]})
     return names
 

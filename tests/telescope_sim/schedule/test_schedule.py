@@ -1,4 +1,4 @@
-"""Rasters, scans, spins, tables and orbits."""
+"""Rasters, scans, spins and tables."""
 
 import astropy.units as u
 import numpy as np
@@ -7,7 +7,6 @@ from astropy.coordinates import SkyCoord
 
 from telescope_sim import InputError, Orbit, Schedule
 from telescope_sim.modulation.geometry import rotate
-from telescope_sim.schedule.orbit import conditions
 from telescope_sim.schedule.turns import rotation_vectors, turn, turn_angles
 
 CENTER = SkyCoord(0, 0, unit="deg", frame="galactic")
@@ -148,46 +147,6 @@ def test_bad_patterns_are_refused_at_once(make, arguments, message):
 def test_a_roll_in_another_frame_is_not_guessed_at():
     with pytest.raises(InputError, match="ICRS or Galactic"):
         Schedule(0 * u.s, 1 * u.s, NORTH.fk4)
-
-
-def stare(pointing, duration, exposures):
-    return Schedule(np.arange(exposures) * duration / exposures, 1 * u.ms, pointing)
-
-
-def test_the_earth_hides_the_orbits_plane_for_its_angular_size_and_never_the_pole():
-    orbit = Orbit(anomaly=False, node=40 * u.deg, limb_angle=5 * u.deg)
-    assert orbit.period.to_value(u.min) == pytest.approx(95.6, abs=0.1)
-
-    in_plane = stare(SkyCoord(40, 0, unit="deg"), orbit.period, 3600).in_orbit(orbit)
-    at_pole = stare(SkyCoord(310, 47, unit="deg"), orbit.period, 3600).in_orbit(orbit)
-
-    hidden = 2 * (np.degrees(np.arcsin(6378 / 6928)) + 5)
-    assert len(in_plane) == pytest.approx(10 * (360 - hidden), abs=2)
-    assert in_plane.time[0] == 0
-    assert len(at_pole) == 3600
-
-
-def test_an_exposure_that_is_interrupted_in_the_middle_is_dropped():
-    orbit = Orbit(anomaly=False)
-    with pytest.raises(InputError, match="interrupts every exposure"):
-        Schedule(0 * u.s, orbit.period, SkyCoord(0, 0, unit="deg")).in_orbit(orbit)
-
-
-@pytest.mark.parametrize(
-    ("lon", "lat", "off"), [(-40, -25, True), (-40, 25, False), (99, -25, False)]
-)
-def test_the_anomaly_lies_over_the_south_atlantic(lon, lat, off):
-    orbit = Orbit(inclination=90 * u.deg, phase=lat * u.deg, sidereal_time=-lon * u.deg)
-    usable, _ = conditions(orbit, np.zeros(1), np.ones(1), np.array([[1.0, 0, 0]]))
-    assert usable[0] != off
-
-
-def test_the_background_follows_geomagnetic_latitude():
-    """From the equator, geomagnetic latitude swings by the tilt of the dipole, 9.3 deg."""
-    orbit = Orbit(inclination=0 * u.deg, latitude_effect=2)
-    factor = stare(SkyCoord(0, 90, unit="deg"), 3 * u.h, 999).in_orbit(orbit).background_factor
-    assert factor.min() == pytest.approx(1, abs=1e-4)
-    assert factor.max() == pytest.approx(1 + 2 * np.sin(np.radians(9.3)) ** 2, abs=1e-4)
 
 
 @pytest.mark.parametrize("size", range(1, 9))

@@ -20,7 +20,6 @@ from telescope_sim import (
     Wave,
 )
 from telescope_sim.modulation.geometry import normalized, rotate, separation
-from telescope_sim.schedule.orbit import orbit_axes
 from telescope_sim.schedule.turns import rotation_vectors
 
 START = "2020-03-01"
@@ -70,15 +69,12 @@ def test_the_zenith_mode_is_never_occulted_and_shuns_the_sun():
     assert whole.exposure.sum() == 3 * u.d
     assert np.abs(whole.pointing.icrs.dec.deg).max() == pytest.approx(43, abs=0.01)
     zenith["orbit"] = Orbit(anomaly=False)
-    every, shy = (Schedule.survey(START, **zenith, sun_angle=a * u.deg) for a in (0, 70))
-    assert len(shy) < len(every)
-    np.testing.assert_array_equal(shy.time, every.time[degrees_from_the_sun(every) > 70])
-
-
-def test_a_sun_synchronous_orbit_turns_once_a_year():
-    orbit = Orbit(altitude=705 * u.km, inclination=98.2 * u.deg, precession=True)  # Landsat's
-    node, _ = orbit_axes(orbit, np.array([(0.25 * u.yr).to_value(u.s)]))
-    assert np.degrees(separation(node, [0, 1, 0])) < 0.5
+    shy = Schedule.survey(START, **zenith, sun_angle=70 * u.deg)
+    fine = Schedule.survey(START, **zenith | {"bin_time": 97 * u.s})
+    far = np.mean(degrees_from_the_sun(fine.select(slice(None, None, 5))) > 70)
+    assert far < 0.8
+    assert float(shy.exposure.sum() / (20 * u.d)) == pytest.approx(far, abs=0.005)
+    assert degrees_from_the_sun(shy).min() > 70
 
 
 def test_the_orbit_applies_as_to_any_schedule():
@@ -105,11 +101,14 @@ def test_folding_keeps_the_exposure_and_the_background_of_each_direction(mode):
     def moments(schedule):
         dipole = np.column_stack([np.ones(len(schedule)), schedule.axes[:, 2]])
         levels = np.array([np.ones(len(schedule)), schedule.background_factor])
+        levels = np.vstack(
+            [levels, schedule.rigidity / (9 * u.GV), schedule.since_anomaly / (3 * u.h)]
+        )
         return (levels * schedule.exposure.value) @ dipole
 
     assert len(folded) < len(plain) / 3
-    # Unfolded bins are dropped whole at the limb, and folds hold whole turns: up to 2% each.
-    np.testing.assert_allclose(moments(folded), moments(plain), atol=0.04 * moments(plain)[0, 0])
+    # Folds hold whole turns, which may lengthen or shorten the survey by up to 2%.
+    np.testing.assert_allclose(moments(folded), moments(plain), atol=0.02 * moments(plain)[0, 0])
 
 
 def test_a_source_gives_the_same_counts_folded_or_not():
@@ -156,6 +155,7 @@ def test_nothing_may_vary_in_a_folded_survey():
         ({"period": None}, "give the period"),
         ({"mode": "moon"}, "'sun' or 'zenith'"),
         ({"mode": "zenith"}, "give an orbit, and no period"),
+        ({"mode": "zenith", "period": None, "orbit": Orbit(eccentricity=0.05)}, "turns steadily"),
         ({"orbit": {}}, "must be an Orbit"),
         ({"fold": 1 * u.min}, "fold must be at least 1800"),
         ({"sun_angle": 100 * u.deg}, "interrupts every exposure"),
