@@ -27,7 +27,7 @@ from telescope_sim.tables.clocks import DAY, Epoch
 MEMORY = DAY
 # The field and the belts are looked up at this interval in seconds, which is 4 deg of a low orbit.
 _STEP = 60.0
-# Following an orbit takes a few seconds and 100 MB for each year.
+# Following an orbit takes a few seconds for each year.
 _MOST_YEARS = 20
 # The cut-off, in GV, above the equator of a dipole at 550 km. There the background is nominal.
 _NOMINAL_RIGIDITY = 12.3

@@ -22,7 +22,7 @@ CLOSENESS = np.array([0.15, 0.4, 0.65, 0.82, 0.92, 0.99])
 LATITUDES = np.radians(np.arange(-90, 91, 7.5))
 LONGITUDES = np.radians(np.arange(-180, 181, 10))
 
-# Stormer's vertical cut-off at L = 1, in GV, as Smart & Shea (2005) give it for today's dipole.
+# Stormer's vertical cut-off at L = 1, in GV (Smart & Shea 2005).
 _STORMER = 14.5
 # Near the magnetic poles L grows without bound. No trapped particle is modelled beyond L = 12.
 _LARGEST_SHELL = 100.0
