@@ -26,7 +26,7 @@ from reconstruction.products.transients import transient_table
 from telescope_sim.arrays import Floats
 from telescope_sim.display import counted, html
 from telescope_sim.grid import Grid
-from telescope_sim.instrument.instrument import Instrument
+from telescope_sim.instrument.instrument import Instrument, knows_fine_response
 from telescope_sim.observation import Observation
 from telescope_sim.observation.intervals import Intervals
 from telescope_sim.values import PHOTON_FLUX
@@ -236,7 +236,7 @@ class Result:
 
     @cached_property
     def _spectra(self) -> list[SourceSpectrum]:
-        if self.observation.fine_counts:
+        if self.observation.fine_counts and knows_fine_response(self._instrument):
             return event_spectra(
                 self._outcome, replace(self.observation, instrument=self._instrument), self.rows
             )

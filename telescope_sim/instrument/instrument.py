@@ -214,6 +214,12 @@ def channel_name(instrument: Instrument, place: int) -> str:
     return channel.detector.name + band
 
 
+def knows_fine_response(instrument: Instrument) -> bool:
+    """Whether energies can be told within a band. A saved measured response has only the bands."""
+    measured = [each.spectral_response for each in instrument.detectors]
+    return bool(instrument.bands) and not any(each and each.grouped for each in measured)
+
+
 def dead_times(instrument: Instrument) -> Floats:
     """The dead time of each detector, in seconds."""
     return np.array([detector.dead_time.to_value(u.s) for detector in instrument.detectors])

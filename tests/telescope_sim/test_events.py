@@ -184,3 +184,23 @@ def test_a_source_from_events_has_its_true_spectrum_in_fine_channels(
     assert np.median(rates["RATE"] / rates["STAT_ERR"]) > 10
     assert abs(pulls.mean()) < 4 / np.sqrt(len(pulls))
     assert 1e-4 < stats.chi2.sf(pulls @ pulls, len(pulls)) < 1 - 1e-4
+
+
+def test_with_a_saved_measured_response_the_spectrum_is_in_bands(exported, tmp_path, monkeypatch):
+    monkeypatch.setattr("reconstruction.products.output.figures_of", lambda result: {})
+    detectors = [
+        sim.Detector(
+            d.name, d.area, d.fwhm, d.orientation, spectral_response=sim.SpectralResponse.read(file)
+        )
+        for d, file in zip(PAIR.detectors, sim.write_responses(PAIR, tmp_path), strict=True)
+    ]
+    measured = replace(PAIR, detectors=detectors)
+    for name, instrument in {
+        "fine": measured,
+        "bands": sim.Instrument.from_dict(measured.to_dict()),
+    }.items():
+        reconstruct(replace(exported[2], instrument=instrument), method="model").write(
+            tmp_path / name
+        )
+        sizes = {len(fits.getdata(each)) for each in (tmp_path / name).glob("spectra/*.pha")}
+        assert sizes == {2} if name == "bands" else min(sizes) > 100

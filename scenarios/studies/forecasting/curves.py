@@ -19,6 +19,7 @@ from telescope_sim.arrays import Floats
 from telescope_sim.instrument.channel import Channel
 from telescope_sim.instrument.detector import above_threshold
 from telescope_sim.instrument.fine_channels import background_between
+from telescope_sim.instrument.instrument import knows_fine_response
 from telescope_sim.sky.sky import diffuse_spectra
 from telescope_sim.sources.spectra import (
     ENERGY_FLUX,
@@ -147,8 +148,7 @@ class Curves:
         """Those of each channel that sees the sky; none if energies cannot be told that finely."""
         simulation = self.probes.fisher.simulation
         instrument = simulation.instrument
-        measured = [each.spectral_response for each in instrument.detectors]
-        if not instrument.bands or any(each and each.grouped for each in measured):
+        if not knows_fine_response(instrument):
             return {}
         bands = [band.edges for band in instrument.bands]
         return {

@@ -157,9 +157,11 @@ def _in_band(
     _check_selection(table, "CHANNEL", listed[inside].min(), listed[inside].max())
     order = np.argsort(listed)
     energy = np.interp(channel, listed[order], (lower + upper)[order] / 2)
-    edges = np.append(np.sort(lower[inside]), covered[1])
+    edges = np.union1d(lower[inside], covered[1])
     # The file has the band's own edges in single precision.
     edges[[0, -1]] = np.where(np.isclose(covered, (low, high), rtol=1e-6), (low, high), covered)
+    if len(edges) < 3 or edges[0] <= 0:  # There is no spectrum in one channel, or at no energy.
+        return Selection(np.isin(channel, listed[inside]))
     return Selection(np.isin(channel, listed[inside]), edges, energy)
 
 
