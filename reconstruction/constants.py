@@ -1,4 +1,6 @@
-"""Every number that imaging does not take from the data, with its reason.
+"""The numbers that shape the model, its priors, the search and the errors, each with its reason.
+
+Those that only tune the speed or the rounding of one routine stand beside that routine.
 
 A *beam* is the narrowest FWHM of the instrument. Prices and tolerances are in units of deviance.
 Where a reason names an experiment, ``slatscope validate --only NAME`` shows what a change does.
@@ -53,7 +55,7 @@ MEMORIES = (0.5, 5.0, 100.0)
 LEAST_DRIFT = 0.03
 #: A curve can follow the crossings of missing sources. So each of its terms must gain this share
 #: of what the next point would: a third for equal parameters, less as points come many at a time.
-CAUTION = 0.1
+TERM_PENALTY = 0.1
 #: The slope of a segment is one more parameter, and must gain what noise does once in 70.
 SLOPE_PRICE = 6.0
 #: Change points are sought among this many times. The cost grows as its square, to 1 ms here.
@@ -71,6 +73,18 @@ FLARE_LIKENESS = 0.55
 #: The lengths of windows grow by one part in so many: in the blind search, which then loses at most
 #: a fifth of a likelihood ratio, and at one place.
 BOX_STEPS = (2, 16)
+#: A hint is followed up from this share of the threshold: what the steps in place and in length
+#: usually leave of an event's ratio. Noise then gives one in every twenty fields.
+HINT_SHARE = 0.8
+#: An event pays this for its length, of which some twenty are distinct. A tail that makes it longer
+#: must gain as much.
+LENGTH_PRICE = 6.0
+#: A point may be a burst if it pays this for lying beyond the edge: at a twentieth of its exposure.
+FAR_BEYOND_EDGE = 6.0
+#: An event's place and its window are found from each other until they overlap by this share.
+SAME_WINDOW = 0.7
+#: An excess is left to the background if it is a flare with this probability: that of one sigma.
+LIKELY_FLARE = 0.84
 #: The rms by which channels differ in their shares of a flare, and how often: particles mostly
 #: reach all detectors nearly alike, but may hit only one.
 FLARE_SHARES = ((0.03, 0.5), (0.2, 0.49), (2.0, 0.01))
@@ -145,12 +159,16 @@ ABRUPT = 0.5
 UNDERSMOOTHING = 2.0
 #: A cloud is fitted at once if it is this share of the misfit. Of a shell it is little over half.
 CLOUD_SHARE = 0.8
-#: The threshold guards against noise, and overprices a point in a crowd. So a patch pays this share
-#: of it for each point that it replaces. Crowds gain less than that, and ridges twice as much.
-CROWD_SHARE = 0.25
+#: A patch pays the threshold again for so many cells. It would else be cheaper than the few faint
+#: points that it can imitate, since each of those pays the threshold (`isolated`).
+CELLS_PER_THRESHOLD = 200
+#: With its Occam factor no patch costs less than so many thresholds, so none is tried for less.
+LEAST_PATCH = 2.5
 #: Emission that is read as points gives at least so many that each have two others this many beams
 #: away and within this factor in flux. Real sources seldom do, which spares them a slow trial.
 LUMPS, LUMP_SPACING, LUMP_CONTRAST = 5, 1.6, 3.0
+#: Or they leave light of so many sigma between them, which real sources do in one group of forty.
+LIGHT_BETWEEN = 2.0
 #: From this many beams on, a ridge has long cells; shorter ones are all ends (`ridge`). Its points
 #: need span only half of that, if the light goes on beyond them.
 LONG_RIDGE = 11.0
@@ -166,6 +184,13 @@ LATTICE_STEP, TRIAL_SHARE = 0.4, 0.7
 SCAN_MOTION = 0.5
 #: Clouds are sought with these standard deviations, in beams; one between them loses 11%.
 CLOUD_WIDTHS = (0.6, 1.2, 2.4, 4.8)
+#: A fit against the linearised model finds at least this share of what the whole fit gains.
+REFIT_SHARE = 0.9
+#: So many peaks of each width are measured exactly, as the scan may misjudge their order.
+CLOUD_TRIALS = 3
+#: Points whose fluxes have a squared correlation above this are refitted together. Holding any
+#: other changes a likelihood ratio by less than this share.
+TANGLED = 0.01
 #: Peaks with less than this share of the likelihood ratio of one nearby may be its side lobes.
 SIDE_LOBES = 0.1
 #: They wait, as do those whose counts have more than this correlation with those of a better one.
@@ -179,19 +204,18 @@ SPLIT = 0.2
 #: Splits are probed for so many points at once. The cost of each grows with that number.
 SPLITS_AT_ONCE = 32
 #: Below this squared signal-to-noise ratio, a point can show neither a companion nor a change.
-LEAST_BRIGHTNESS = 100.0
+BRIGHT = 100.0
 #: A point whose signal is in fewer rows than this, four for each parameter, may be in the wrong
 #: hollow of its likelihood. It is tried so many beams along that, up to the length of a slat.
 FEW_ROWS, VALLEY_STEPS = 12, (0.5, 1, 2, 4)
-#: Peaks from this share of the threshold are fitted but not listed, lest they bias the listed ones.
-#: About one field in two has one from noise, which costs the others almost nothing (`isolated`).
-FAINT_SHARE = 0.5
 #: For two equal sources a linearised likelihood ratio is four times too large, and never more.
 MOST_OVERESTIMATE = 5.0
 #: Slopes are averaged over this many sigma of position, which undoes their kinks to first order.
 ERROR_BLUR = 1.5
 #: A fit of more rows times parameters takes over 2 ms a step, so changes are tried locally first.
 LARGE_FIT = 300_000
+#: That is done if the vicinity has under this share of the parameters, and so a third of the cost.
+VICINITY_SHARE = 0.7
 #: Promises are rough, so all additions that promise this share of the most are fitted.
 RIVAL_SHARE = 0.5
 #: A search may do this much work, and this much for each row: half a minute, and a millisecond.
@@ -200,27 +224,23 @@ BUDGET, BUDGET_PER_ROW = 6e8, 2e4
 MOST_CHANGES, MOST_POINTS, ROWS_PER_POINT = 100, 1000, 6
 
 # ---- Confusion
-#: Three errors hold the truth with all but this probability. It is half the limit on overconfident
-#: entries, as close pairs are commoner than a list shows. Less would widen the errors of `sparse`.
+#: An entry is overconfident if it is off by more than so many errors, and may be so with this
+#: probability. That is below the validation's limit, as pairs may be commoner than a list shows.
+OVERCONFIDENT, OVERCONFIDENT_SHARE = 4.0, 0.02
+#: Three errors of an event hold the truth but for this probability, and it is flagged beyond that.
 DOUBT = 0.012
 #: An entry is flagged if it is a blend with this probability: that of a miss by +1 sigma.
 LIKELY_BLEND = 0.16
-#: The odds that a user takes a hidden companion for the source are its share to this power: the
-#: brighter is usually meant, but not always (`plane-crowded`).
-IDENTITY = 1.5
-#: Unlisted sources are sought in so many cells around a point: a tenth of a beam wide next to it.
-CELLS = 128
+#: Unlisted sources are sought in so many cells around a point: a sixth of a beam wide next to it.
+CELLS = 64
 #: They are drawn down to this many sigma. Counts say nothing of fainter ones, which add little.
 FAINTEST_HIDDEN = 2.0
-#: So many draws, so many steps of the chain apart, give an error to about 5%.
-DRAWS, STEPS_PER_DRAW = 500, 100
-#: A point is fitted as a pair if that promises so much. The fit may gain four times the promise,
-#: and must gain about eight to widen an error (`galactic-center`).
-LEAST_SPLIT = 2.0
+#: Their fluxes have so many levels, which are about 30% apart: the error of a hint of four sigma.
+FLUX_LEVELS = 12
+#: So many draws give an error to about 5%.
+DRAWS = 500
 #: A point is tried at so many other places. Symmetry gives it three twins under one slat.
 MOST_PLACES = 3
-#: Those are sought for so many points in one pass over the matrix. Each holds a map of the field.
-MAPS_AT_ONCE = 16
 #: Known sources whose counts have a squared correlation above this are fitted as one. Apart, each
 #: would have ten times the error.
 SAME_SOURCE = 0.99

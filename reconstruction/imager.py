@@ -9,7 +9,6 @@ from astropy import units as u
 from astropy.table import Table
 
 from reconstruction.detection.catalog import Catalog, KnownSources
-from reconstruction.detection.measurements import Outcome
 from reconstruction.detection.moves import ADDITIONS, REVISIONS
 from reconstruction.detection.scanner import Scanner
 from reconstruction.detection.search import Search
@@ -26,6 +25,7 @@ from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
 from reconstruction.model.response import ResponseErrors
 from reconstruction.numerics.blas import one_blas_thread
+from reconstruction.posterior.measurements import Outcome
 from reconstruction.products.result import Result
 from reconstruction.solvers.bootstrap import check_samples, resample
 from telescope_sim.arrays import Floats
@@ -235,7 +235,7 @@ class Imager:
         return self._canvas if grid is self._canvas.grid else self._canvas_of(grid)
 
     def _canvas_of(self, grid: Grid) -> Canvas:
-        return Canvas(grid, self._layout.response, self._spare_memory, self._memory)
+        return Canvas.of(grid, self._layout, self._spare_memory, self._memory)
 
     def _check_same_rows(self, observation: Observation) -> None:
         mine, other = self._observation, observation

@@ -1,7 +1,6 @@
 """Fixtures for the whole suite."""
 
 import sys
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import matplotlib
@@ -35,8 +34,6 @@ class Finished(NamedTuple):
 def slatscope(tmp_path, monkeypatch, capsys):
     """Run the command line in this process, in the test's own empty directory."""
     monkeypatch.chdir(tmp_path)
-    # No second process may compile at the same time; see `pytest_sessionstart`.
-    monkeypatch.setattr("reconstruction.rehearsal._rehearsing", nullcontext)
 
     def run(*arguments):
         status = main([str(argument) for argument in arguments])

@@ -121,7 +121,7 @@ def fit_detector(source: SourceModel, *, free_form: bool) -> DetectorFit | None:
     lit = fit.counts_of(part) > 0
     squares = fit.residuals[lit] ** 2 / max(lit.sum() - used, 1)
     chi_squared = float(squares @ (1 / fit.variance[lit]))
-    variances = fit.information.covariance(fit.model.index_of(part)).diagonal()
+    variances = fit.covariance_of(part).diagonal()
     errors = ranges * np.sqrt(variances * max(float(squares @ fit.weights[lit]), 1))
     response = tabulated(source, part.parameters, shapes) if shapes else None
     return DetectorFit(part.parameters, errors, ranges, significance, chi_squared, response)

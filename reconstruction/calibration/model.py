@@ -99,7 +99,9 @@ class SourceModel:
         return bands
 
     def _sightings(self, rows: Integers, fluxes: Floats) -> Sightings:
-        response = replace(self.observation.response.select(rows), tolerance=CALIBRATION_MOTION)
+        response = replace(
+            self.observation.response.select(rows), tolerance=CALIBRATION_MOTION, exact=False
+        )
         axes, each = (
             normalized(response.looks.axes.reshape(-1, 3, 3)),
             np.diff(response.looks.first),

@@ -26,6 +26,7 @@ class Excess:
 
     @property
     def is_poisson(self) -> bool:
+        """Whether the counts are raw ones, and not net counts with Gaussian errors."""
         return self.fit.data.variance is None
 
     @cached_property
@@ -60,10 +61,12 @@ class Episode:
 
     @cached_property
     def rows(self) -> Integers:
+        """The rows within the window."""
         return self.window.rows(self.excess.fit.data.layout)
 
     @cached_property
     def response(self) -> Response:
+        """The response of those rows."""
         return self.excess.fit.data.response.select(self.rows)
 
     def ratios(self, patterns: sparse.csc_array) -> Floats:
@@ -96,6 +99,7 @@ class Episode:
 
     @cached_property
     def _arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The excess, the quiet variance, the inflation and the weights of those rows."""
         excess, rows = self.excess, self.rows
         inflation = excess.fit.inflation[rows]
         return excess.counts[rows], excess.variance[rows], inflation, excess.weights[rows]

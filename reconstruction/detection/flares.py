@@ -45,7 +45,8 @@ def redivided(excess: Excess) -> Model:
     for part in sorted(old, key=lambda each: each.channel is not None):
         rows, counts = data.layout.rows_of(part.channel), fit.counts_of(part)
         left = left + counts - _brief(fit, counts)
-        series = Series.of(data, rows, fit.weights[rows], fit.steady_level[rows], left[rows])
+        # The fit's own weights have no bound where an old segment took the background to zero.
+        series = Series.of(data, rows, excess.weights[rows], fit.steady_level[rows], left[rows])
         # Points that stand in for a bright burst can leave a channel no background to divide.
         if len(series.slots) and (division := Division.of(series.centered(), 0)).count > 1:
             new = Segments.of(data, division, part.channel, fit.steady_level)

@@ -1,5 +1,7 @@
 """Evenly spaced directions over all that an observation saw, however wide or scattered."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -38,6 +40,21 @@ def spiral(center: Floats, core: float, reach: float, count: int) -> tuple[Float
     outward = np.outer(np.cos(angles), north) + np.outer(np.sin(angles), east)
     directions = np.outer(np.cos(radii), center) + np.sin(radii)[:, np.newaxis] * outward
     return directions, 2 * np.pi * np.sin(radii) * core * np.cosh(step * turns) * step
+
+
+@lru_cache(maxsize=8)
+def mirrored_spiral(core: float, reach: float, count: int) -> tuple[Floats, Floats]:
+    """Return offsets (count, 2) like those of a `spiral`, and their solid angles.
+
+    Offsets 2 k and 2 k + 1 are opposite each other.
+    """
+    step, turns = np.arcsinh(reach / core) / (count // 2), np.arange(count) // 2 + 0.5
+    radii, angles = (
+        core * np.sinh(step * turns),
+        _GOLDEN_ANGLE / 2 * turns + np.pi * np.arange(count),
+    )
+    offsets = radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    return offsets, np.pi * np.sin(radii) * core * np.cosh(step * turns) * step
 
 
 def distinct_boresights(response: Response, spacing: float) -> Floats:
@@ -85,11 +102,13 @@ def _faces(front: Floats) -> Floats:
 
 
 def _on_sphere(faces: Floats, angles: Floats) -> Floats:
+    """Return the directions at some `angles` from the middle of each of the `faces`."""
     across = np.tan(angles)[..., None] * faces[..., :2, :]
     return normalized(across.sum(axis=-2) + faces[..., 2, :])
 
 
 def _refuse_if_too_large(count: int, step: float) -> None:
+    """Raise an `InputError` if a lattice would have too many places for the memory."""
     if count > _MOST_DIRECTIONS:
         raise InputError(
             f"searching all that the detectors saw, every {np.degrees(step):.2g} deg, would need "

@@ -10,7 +10,7 @@ from scipy import special
 
 from reconstruction import constants
 from reconstruction.detection.excess import Episode
-from reconstruction.detection.scanner import Scan
+from reconstruction.detection.state import State
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.matrix import ModulationMatrix
 
@@ -33,18 +33,19 @@ class Localization(NamedTuple):
         return int(np.argmax(self.probabilities / self.areas))
 
 
-def localize(episode: Episode, scan: Scan, dispersion: float = 1.0) -> Localization | None:
+def localize(episode: Episode, state: State, dispersion: float = 1.0) -> Localization | None:
     """Return the posterior under errors wider by a `dispersion`; None if no row saw the sky.
 
     The prior follows the exposure, as an event that needs twice the flux is half as common.
     """
     from astropy_healpix import healpix_to_xyz, xyz_to_healpix
 
-    response = episode.response
-    lit = ModulationMatrix(response, scan.tiles, memory=0).rmatvec(np.ones(len(response))) > 0
+    assert state.scanner is not None
+    response, lattice = episode.response, state.scanner.lattice
+    lit = ModulationMatrix(response, lattice.tiles, memory=0).rmatvec(np.ones(len(response))) > 0
     # Cells of this level are so much wider than the lattice's step that each holds a place of it.
-    first = max(int(np.log2(np.sqrt(np.pi / 3) / (1.5 * scan.step))), 0)
-    chosen = np.unique(xyz_to_healpix(*scan.tiles.directions[lit].T, 2**first, order="nested"))
+    first = max(int(np.log2(np.sqrt(np.pi / 3) / (1.5 * lattice.step))), 0)
+    chosen = np.unique(xyz_to_healpix(*lattice.tiles.directions[lit].T, 2**first, order="nested"))
     coarser = np.empty((0, 6))
     for level in range(first + 1, _FINEST_LEVEL):
         pixels = (4 * chosen[:, None] + np.arange(4)).ravel()
@@ -60,7 +61,7 @@ def localize(episode: Episode, scan: Scan, dispersion: float = 1.0) -> Localizat
         if probabilities[-len(pixels) :].max() < constants.LARGEST_CELL:
             break
         # Finer cells gain less than these differ by, so a flare may be out of reach already.
-        if ratios.max() + np.ptp(new[seen, 4]) + dispersion * scan.threshold < episode.flare_ratio:
+        if ratios.max() + np.ptp(new[seen, 4]) + dispersion * state.threshold < episode.flare_ratio:
             break
         # An event that many rows saw has one smooth peak, and needs few cells.
         count = np.clip(constants.DIVIDED_ENTRIES * len(area) // patterns.nnz, *constants.DIVIDED)

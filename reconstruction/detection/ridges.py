@@ -1,36 +1,24 @@
 """Whether points that lie on a line are better read as a ridge of diffuse emission."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from reconstruction import constants
-from reconstruction.detection.lumps import halos_of, packed_among
-from reconstruction.detection.significance import flux_covariance
+from reconstruction.detection.lumps import Emission, in_place_of, packed_among
 from reconstruction.model.fit import Fit
 from reconstruction.model.points import Points
-from reconstruction.numerics.selection import eliminate_backward
 from telescope_sim.arrays import Integers
 from telescope_sim.modulation.geometry import normalized
 
 
-class Ridge(NamedTuple):
-    """An even line of `emission` in place of some `lumps`, and the `gain` that it promises."""
-
-    gain: float
-    emission: Points
-    lumps: Integers
-
-
-def ridge_through(fit: Fit, members: Integers, threshold: float) -> Ridge | None:
+def ridge_through(fit: Fit, members: Integers, threshold: float) -> Emission | None:
     """Return the best long ridge through some of the points, if it promises more than a point."""
     ridges = filter(None, (_ridge_along(fit, line, threshold) for line in _lines(fit, members)))
     return max(ridges, key=lambda each: each.gain, default=None)
 
 
-def _ridge_along(fit: Fit, line: Integers, threshold: float) -> Ridge | None:
+def _ridge_along(fit: Fit, line: Integers, threshold: float) -> Emission | None:
     """Return the ridge through a line of points, which may be only its brightest stretch."""
     places, beam = fit.points.directions[line], fit.data.beam
     middle, along = np.linalg.svd(places)[2][:2]
@@ -42,39 +30,17 @@ def _ridge_along(fit: Fit, line: Integers, threshold: float) -> Ridge | None:
     circle = np.outer(np.cos(angles), middle) + np.outer(np.sin(angles), along)
     sky = Points.at(circle, fit.points.flux[line].clip(0).sum(axis=0) / len(circle))
     steady = np.setdiff1d(line, fit.model.variable)
-    whole = _in_place_of(fit, sky, steady, threshold)
+    whole = in_place_of(fit, sky, beam / 2, steady, threshold)
     if whole.gain < threshold:
         return None
     between = (angles > own.min() - beam) & (angles < own.max() + beam)
-    ends = _in_place_of(fit, sky[between], steady, threshold).gain > whole.gain + threshold
+    ends = in_place_of(fit, sky[between], beam / 2, steady, threshold).gain > whole.gain + threshold
     if ends and np.ptp(own) < long:
         return None
     # The lumps of a bright ridge fit it better than an even line, but are told by their packing.
     packed = packed_among(fit, steady)
     lumps = np.union1d(whole.lumps, packed) if len(packed) >= constants.LUMPS else whole.lumps
     return whole._replace(lumps=lumps)
-
-
-def _in_place_of(fit: Fit, sky: Points, members: Integers, threshold: float) -> Ridge:
-    """Return the halos of `sky` as fitted, in place of the members that are then needless.
-
-    Lumps hide the light between them, so their prices are much of the gain. All is linearised.
-    """
-    halos, exposures = halos_of(fit, sky)
-    information, score, shared = fit.probe(halos)
-    if not information.item() > 0:
-        return Ridge(0.0, sky, members)
-    index, factor = fit.points.index[members, :-2], (score / information).item()
-    # The total fluxes of the members, and last the factor on the halos.
-    slopes = np.append(-fit.information.solve(shared[:, 0])[index].sum(axis=1), 1)
-    values = np.append(fit.points.total_flux[members], 0) + factor * slopes
-    covariance = np.pad(flux_covariance(fit, members), (0, 1))
-    covariance = fit.dispersion * (covariance + np.outer(slopes, slopes) / information.item())
-    left, values, saved = eliminate_backward(values, covariance, len(members), threshold)
-    gain = factor * score.item() / fit.dispersion + saved
-    seen = sky[exposures > constants.FAINTEST_PIXEL * exposures.max()]
-    emission = replace(seen, flux=values[-1] * seen.flux)
-    return Ridge(gain * (values[-1] > 0), emission, np.delete(members, left))
 
 
 def _lines(fit: Fit, members: Integers) -> Iterator[Integers]:

@@ -1,4 +1,4 @@
-"""Scanning the residuals of a fit for points and clouds that its model lacks."""
+"""Scanning the residuals of a fit for the points and clouds that its model lacks."""
 
 from copy import copy
 from dataclasses import dataclass, replace
@@ -8,61 +8,54 @@ from typing import NamedTuple
 import numpy as np
 
 from reconstruction import constants
+from reconstruction.detection.correlation import (
+    NOISE_ERROR,
+    Correlation,
+    correlate,
+    residuals_and_noise,
+)
 from reconstruction.detection.lattice import least_exposure, search_lattice
-from reconstruction.detection.threshold import correlation_areas, detection_threshold
-from reconstruction.model.fit import Fit
+from reconstruction.detection.score import SourcePrior
+from reconstruction.detection.threshold import correlation_areas, detection_threshold, level_loss
+from reconstruction.model.data import Data
+from reconstruction.model.linearized import Linearized
 from reconstruction.model.points import Points
-from reconstruction.numerics.projection import project
-from telescope_sim.arrays import Floats
+from reconstruction.numerics.sparse import Entries
+from telescope_sim.arrays import Booleans, Floats
+from telescope_sim.compiled import kernel
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
 from telescope_sim.modulation.tiles import Tiles, tile_grid, tiles_among
 
 
-class RatioMap(NamedTuple):
-    """What a further source at each pixel would bring, in the linearised model."""
-
-    ratio: Floats  #: (pixels,), the fall of the deviance; negative for a negative flux
-    flux: Floats  #: (pixels, groups)
-    plain: Floats  #: (pixels, groups), the information on that flux if all else is known
-    marginal: Floats  #: and if all else is fitted
-    loss: float  #: the mean factor by which fitting all else raises a flux's variance
-
-
-def ratio_map(matrix: ModulationMatrix, fit: Fit) -> RatioMap:
-    """Return the residual likelihood ratio at the pixels of `matrix`, all of `fit` being free."""
-    groups = map(matrix.with_weight, fit.data.weights_by_group())
-    sums = [project(each, fit.information, fit.unexplained) for each in groups]
-    scores, plain, marginal = np.array(sums).swapaxes(0, 1)
-    seen = marginal > 0
-    flux = np.divide(scores, marginal, out=np.zeros_like(scores), where=seen)
-    ratio = np.copysign((flux * scores).sum(axis=0), (flux * np.sqrt(marginal)).sum(axis=0))
-    # Beside a source the factor has no bound, though the number of trials there has.
-    loss = np.minimum(plain[seen] / marginal[seen], 3).mean() if seen.any() else 1.0
-    return RatioMap(ratio, flux.T, plain.T, marginal.T, float(loss))
-
-
 class Peaks(NamedTuple):
-    """The best template of each tile of a lattice, the highest likelihood ratio first."""
+    """Places where the residuals call for a further source, and its best fluxes there.
+
+    `matrix` and `vector` are the normal equations of a factor on the counts of each.
+    """
 
     points: Points
-    ratios: Floats
-    width: float  #: the standard deviation of the templates, rad
+    matrix: Floats
+    vector: Floats
+
+    @property
+    def ratios(self) -> Floats:
+        """The fall of the deviance that each would bring alone, with all else fitted again."""
+        information = self.matrix.diagonal()
+        return self.vector.clip(0) ** 2 / np.where(information > 0, information, np.inf)
 
 
-class Scan(NamedTuple):
-    """The search for a further point, on `tiles` of places that are `step` apart."""
+class Cloud(NamedTuple):
+    """A round Gaussian at a `point`, of a standard deviation `width` in rad."""
 
-    peaks: Peaks
-    threshold: float  #: the likelihood ratio that it needs
-    found: RatioMap
-    tiles: Tiles
-    step: float
+    point: Points
+    width: float
+    ratio: float  #: the fall of the deviance that it would bring
 
 
 @dataclass(frozen=True, eq=False)
-class _Layer:
-    """Templates of one width on a lattice."""
+class Lattice:
+    """The templates of sources of one `width`, at places that are `step` apart; both in rad."""
 
     width: float
     step: float
@@ -71,20 +64,50 @@ class _Layer:
     matrix: ModulationMatrix
 
     @classmethod
-    def build(cls, response: Response, width: float, memory: float) -> "_Layer":
+    def build(cls, response: Response, width: float, memory: float) -> "Lattice":
+        """Lay out the places, and store their matrix if it fits in the `memory`."""
         # A template as wide as a beam loses as much at this step as a point does at its own.
         step = constants.LATTICE_STEP * np.hypot(response.narrowest, 4 * width)
         tiles = tile_grid(search_lattice(response, step))
         seen = response.blurred(width) if width else response
         return cls(width, step, seen, tiles, ModulationMatrix(seen, tiles, memory=memory))
 
-    def peaks(self, found: RatioMap) -> Peaks:
-        pixels = self.tiles.pixels
-        best = pixels[np.arange(len(pixels)), np.append(found.ratio, 0)[pixels].argmax(axis=1)]
-        best = best[(best >= 0) & (found.ratio[best] > 0)]
-        best = best[np.argsort(-found.ratio[best], kind="stable")]
-        points = Points.at(self.tiles.directions[best], found.flux[best])
-        return Peaks(points, found.ratio[best], self.width)
+    def with_tiles(self, tiles: Tiles) -> "Lattice":
+        """Return the templates at some `tiles`, whose matrix is computed whenever it is needed."""
+        return replace(self, tiles=tiles, matrix=ModulationMatrix(self.response, tiles, memory=0))
+
+    def peaks(self, linear: Linearized, found: Correlation, least: float, most: int) -> Peaks:
+        """Return at `most` so many peaks whose likelihood ratios may be above the `least`."""
+        data, doubt = linear.data, 1 + NOISE_ERROR / np.sqrt(linear.data.groups)
+        places = np.flatnonzero(found.ratio > least / doubt)
+        places = places[np.argsort(-found.sure_ratio[places], kind="stable")]
+        # A peak is passed over if it lies on the slope of a higher one, or may be its side lobe.
+        radii = np.array([data.beam, constants.NEIGHBORS * data.beam, 2 * self.response.widest])
+        shares = np.array([1, constants.TRIAL_SHARE, constants.SIDE_LOBES / doubt])
+        ranked = self.tiles.directions[places], found.sure_ratio[places]
+        places = places[_stand_out(*ranked, radii, shares)][:most]
+        information = found.plain[places] * found.share[places, None]
+        flux = found.score[places] / np.where(information > 0, information, np.inf)
+        points = Points.at(self.tiles.directions[places], flux)
+        if not len(points):
+            return Peaks(points, np.empty((0, 0)), np.empty(0))
+        matrix, vector, _ = linear.probe(self._counts_of(points, data))
+        factor = vector.clip(0) / np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf)
+        points = replace(points, flux=flux * factor[:, None])
+        return Peaks(points, matrix * np.outer(factor, factor), vector * factor)
+
+    def _counts_of(self, points: Points, data: Data) -> Entries:
+        """Return the exact counts of templates; those of the matrix follow motion only roughly."""
+        response = data.layout.blurred(self.width) if self.width else data.layout.response
+        return points.counts_in(data, response)
+
+
+class Scan(NamedTuple):
+    """The search of a fit's residuals for a further point."""
+
+    peaks: Peaks
+    found: Correlation
+    series: Floats  #: the `residuals_and_noise`
 
 
 class Scanner:
@@ -92,76 +115,107 @@ class Scanner:
 
     def __init__(self, response: Response, false_alarm: float, memory: float) -> None:
         self._response, self._false_alarm, self._memory = response, false_alarm, memory
+        self._prior: SourcePrior | None = None
 
     @cached_property
-    def _layers(self) -> list[_Layer]:
-        response = replace(self._response, tolerance=constants.SCAN_MOTION)
+    def _lattices(self) -> list[Lattice]:
+        """The lattice of points, and then those of clouds from the narrowest on."""
+        response = replace(self._response, tolerance=constants.SCAN_MOTION, exact=False)
         # The attitudes of a million rows take half of the usual budget themselves.
         memory = self._memory - sum(each.nbytes for each in self._response.looks)
-        layers: list[_Layer] = []
+        lattices: list[Lattice] = []
         widths = [each * response.narrowest for each in constants.CLOUD_WIDTHS]
         # A cloud that fills the whole field of view is as good as background.
         widths = [each for each in widths if each <= max(response.widest / 2.5, widths[1])]
         # Clouds are the dearer to compute again, so they have first call on the memory.
         for width in [*reversed(widths), 0.0]:
-            layers.insert(0, _Layer.build(response, width, memory))
-            memory -= layers[0].matrix.nbytes
-        return layers
+            lattices.insert(0, Lattice.build(response, width, memory))
+            memory -= lattices[0].matrix.nbytes
+        return lattices
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        """The places where points are sought."""
+        return self._lattices[0]
 
     def release(self) -> None:
-        """Free the memory of the matrices. They are built again if they are needed."""
-        vars(self).pop("_layers", None)
+        """Free the memory of the matrices. Their entries are computed again if they are needed."""
+        self._lattices = [each.with_tiles(each.tiles) for each in self._lattices]
+        self.lattice = self._lattices[0]
 
     @property
     def nbytes(self) -> int:
-        return sum(layer.matrix.nbytes for layer in self._layers)
-
-    @property
-    def matrix(self) -> ModulationMatrix:
-        """That of the places where points are sought."""
-        return self._layers[0].matrix
+        """The memory that the matrices take."""
+        return sum(each.matrix.nbytes for each in self._lattices)
 
     @cached_property
     def exposure(self) -> tuple[Floats, Floats]:
         """The directions that are searched, and their counts per unit flux."""
-        points = self._layers[0]
-        exposure = points.matrix.rmatvec(np.ones(len(self._response)))
-        return points.tiles.directions[np.flatnonzero(exposure)], exposure[exposure > 0]
+        exposure = self.lattice.matrix.rmatvec(np.ones(len(self._response)))
+        return self.lattice.tiles.directions[np.flatnonzero(exposure)], exposure[exposure > 0]
 
     @cached_property
     def least_exposure(self) -> float:
         """That below which a place is at the edge of the field."""
         return least_exposure(self.exposure[1])
 
-    def points(self, fit: Fit) -> Scan:
-        """Return what a further point would bring, and what it must."""
-        layer = self._layers[0]
-        found = ratio_map(layer.matrix, fit)
-        # What a fit takes out of the templates is their smooth part, which leaves more trials.
-        areas = self._areas * found.loss
-        threshold = detection_threshold(self._false_alarm, areas, fit.data.groups)
-        return Scan(layer.peaks(found), threshold, found, layer.tiles, layer.step)
+    def prior(self, data: Data) -> SourcePrior:
+        """Return the prior on point sources, which depends on the rows but not on their counts."""
+        if self._prior is None:
+            directions, step = self.exposure[0], self.lattice.step
+            # Fitted levels take the smooth part out of the templates, which leaves more trials.
+            loss = level_loss(self._response, directions, data.layout.channel)
+            areas = loss * correlation_areas(self._response, directions, step)
+            threshold = detection_threshold(self._false_alarm, areas, data.groups)
+            hint, edge = (
+                min(detection_threshold(1 / 2, areas, data.groups), threshold),
+                self.least_exposure,
+            )
+            self._prior = SourcePrior(threshold, loss * threshold, edge, hint, data.groups)
+        return self._prior
+
+    def points(self, linear: Linearized) -> Scan:
+        """Return where a further point would lower the deviance."""
+        series = residuals_and_noise(linear)
+        found = correlate(self.lattice.matrix, linear, series)
+        prior = self.prior(linear.data)
+        least = min(prior.hint, prior.part_way(constants.TRIAL_SHARE))
+        return Scan(self.lattice.peaks(linear, found, least, constants.MOST_POINTS), found, series)
+
+    def cloud(self, linear: Linearized, scan: Scan, least: float) -> Cloud | None:
+        """Return the Gaussian cloud that would lower the deviance most, if by over the `least`."""
+        clouds = []
+        for lattice in self._lattices[1:]:
+            found = correlate(lattice.matrix, linear, scan.series)
+            if len((peaks := lattice.peaks(linear, found, least, constants.CLOUD_TRIALS)).points):
+                best = peaks.ratios.argmax()
+                clouds.append(Cloud(peaks.points[[best]], lattice.width, peaks.ratios[best]))
+        return max((c for c in clouds if c.ratio > least), key=lambda c: c.ratio, default=None)
 
     def near(self, places: Floats, reach: float) -> "Scanner":
         """Return a scanner that seeks only points, and only within `reach` of some places, rad."""
-        layer, other = self._layers[0], copy(self)
-        close = (layer.tiles.directions @ places.T > np.cos(reach)).any(axis=1)
-        tiles = tiles_among(layer.tiles, np.flatnonzero(close))
-        matrix = ModulationMatrix(layer.response, tiles, memory=0)
-        # What is known of the whole field stays, and with it the threshold.
-        vars(other).update(
-            _layers=[replace(layer, tiles=tiles, matrix=matrix)],
-            _areas=self._areas,
-            least_exposure=self.least_exposure,
-        )
+        whole, other = self.lattice, copy(self)
+        close = (whole.tiles.directions @ places.T > np.cos(reach)).any(axis=1)
+        other.lattice = whole.with_tiles(tiles_among(whole.tiles, np.flatnonzero(close)))
+        other._lattices = [other.lattice]
         return other
 
-    def clouds(self, fit: Fit) -> list[Peaks]:
-        """Return the peaks for a further Gaussian cloud of each width."""
-        return [layer.peaks(ratio_map(layer.matrix, fit)) for layer in self._layers[1:]]
 
-    @cached_property
-    def _areas(self) -> float:
-        points = self._layers[0]
-        directions = points.tiles.directions[~np.isnan(points.tiles.directions[:, 0])]
-        return correlation_areas(self._response, directions, points.step)
+@kernel
+def _stand_out(directions: Floats, ratios: Floats, radii: Floats, shares: Floats) -> Booleans:
+    """Say which peaks have at least each of some `shares` of all others within each of the `radii`.
+
+    The peaks are sorted by falling `ratios`.
+    """
+    kept = np.empty(len(ratios), np.bool_)
+    for i in range(len(ratios)):
+        kept[i] = True
+        for j in range(i):
+            squared = 0.0
+            for k in range(3):
+                squared += (directions[i, k] - directions[j, k]) ** 2
+            for k in range(len(radii)):
+                kept[i] &= squared > radii[k] ** 2 or ratios[i] > shares[k] * ratios[j]
+            if not kept[i]:
+                break
+    return kept

@@ -1,53 +1,58 @@
 """The flux of each point, and how much the likelihood needs it."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from reconstruction.constants import (
-    LARGE_FIT,
-    MOST_OVERESTIMATE,
-    NEIGHBORS,
-    SIDE_LOBES,
-    TOLERANCE,
-)
-from reconstruction.model.background import frozen
+from reconstruction.constants import MOST_OVERESTIMATE, SIDE_LOBES, TANGLED, TOLERANCE
+from reconstruction.detection.score import SourcePrior
 from reconstruction.model.fit import Fit, poisson_deviance, refine
+from reconstruction.model.linearized import Linearized, Refit
 from reconstruction.model.model import Model
+from reconstruction.model.points import Points
 from reconstruction.model.response import ResponseErrors
-from reconstruction.numerics.information import Information, invert
+from reconstruction.numerics.information import invert
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Floats, Index, Integers
 
 
-def mean_fluxes(fit: Fit, information: Information) -> tuple[Floats, Floats]:
-    """Return the flux of each point, (n, groups), and its covariance, (n, groups, groups).
+def mean_fluxes(fit: Fit) -> Floats:
+    """Return the flux of each point, (n, groups).
 
-    That of a variable point is the mean over the rows, weighted by how well each saw it.
+    That of a variable point is its mean over the rows, weighted by the exposure of each.
     """
-    flux, covariance = fit.points.flux.copy(), information.covariance(fit.points.index[:, :-2])
-    seen = fit.prediction.points
+    flux, seen = fit.points.flux.copy(), fit.prediction.points
     for i in fit.model.variable:
-        own, gradient = seen.entries_of(i), flux_gradient(fit, i)
+        own = seen.entries_of(i)
         group = fit.data.group[seen.rows[own]]
         extra = seen.per_flux[0, own] * (seen.flux[own] - flux[i, group])
         flux[i] += sums_by(group, extra, fit.data.groups) / _exposures(fit, i)
-        covariance[i] = gradient @ information.solve(gradient.T)
-    return flux, covariance
+    return flux
+
+
+def flux_covariances(fit: Fit, linear: Linearized | None = None) -> Floats:
+    """Return the covariance of the `mean_fluxes` of each point, (n, groups, groups).
+
+    It is that of the fit's own linearisation, unless another is given.
+    """
+    linear = linear or fit.linear
+    covariance = linear.covariance_of(fit.points.index[:, :-2])
+    for i in fit.model.variable:
+        covariance[i] = linear.products(flux_gradient(fit, i).T)
+    return covariance
 
 
 def flux_gradient(fit: Fit, i: int) -> Floats:
     """Return the derivatives of a point's mean fluxes by all parameters, (groups, parameters)."""
     model, gradient = fit.model, np.zeros((fit.data.groups, fit.model.size))
-    for part, place, own in zip(model.parts, model.places, fit.prediction.jacobians, strict=True):
-        if part.owner == i:
-            np.add.at(gradient[:, place], (fit.data.group[own.rows], own.columns), own.values)
-    seen, entries = fit.prediction.points, fit.prediction.points.entries_of(i)
-    clipped = seen.per_flux[0, entries] - seen.by_flux[entries]
-    lost = sums_by(fit.data.group[seen.rows[entries]], clipped, fit.data.groups)
-    gradient[:, fit.points.index[i, :-2]] = -np.diag(lost)
-    gradient /= _exposures(fit, i)[:, None]
-    gradient[:, fit.points.index[i, :-2]] += np.eye(fit.data.groups)
+    fluxes, each = fit.points.index[i, :-2], np.arange(fit.data.groups)
+    if i in model.variable:
+        seen, own = fit.prediction.points, fit.prediction.points.entries_of(i)
+        for part, at, by in zip(model.parts, model.places, fit.prediction.jacobians, strict=True):
+            if part.owner == i:
+                np.add.at(gradient[:, at], (fit.data.group[by.rows], by.columns), by.values)
+        clipped = seen.per_flux[0, own] - seen.by_flux[own]
+        gradient[each, fluxes] = -sums_by(fit.data.group[seen.rows[own]], clipped, len(each))
+        gradient /= _exposures(fit, i)[:, None]
+    gradient[each, fluxes] += 1
     return gradient
 
 
@@ -58,91 +63,97 @@ def _exposures(fit: Fit, i: int) -> Floats:
     return np.where(total > 0, total, np.inf)
 
 
-def likelihood_ratios(fit: Fit, exact_below: float = np.inf, refits: int = 12) -> Floats:
-    """Return the rise of the deviance when each point is removed and the rest refitted.
+def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf) -> Floats:
+    """Return the rise of the deviance when each point is removed and the rest is fitted again.
 
-    A point of negative flux gets 0. The others' response is taken as linear, except for the
-    weakest `refits` of the blended ones. Values well above `exact_below` may be rough.
+    It is first taken from the covariance, as the square of the flux over its error (Wald's test).
+    That is too high if a neighbour can move into the point's place, and wrong for few counts. So
+    the neighbours are refitted without the point, unless its ratio is surely above `exact_below`.
+    A point of negative flux gets 0.
     """
-    points, variable = fit.points, fit.model.variable
-    flux, of_flux = mean_fluxes(fit, fit.information)
+    points, variable, flux = fit.points, fit.model.variable, mean_fluxes(fit)
     # The position of a source that is gone does not matter, so it may as well be held.
-    removal = np.hstack([-flux, np.zeros((len(points), 2))])
-    covariance = fit.information.covariance(points.index)
-    covariance[variable] = np.eye(points.index.shape[1])
-    covariance[:, :-2, :-2] = of_flux
-    pulls = np.linalg.solve(covariance, removal[..., None])[..., 0]
+    covariance = fit.covariance(points.index)
+    if variable:
+        covariance[variable] = np.eye(points.index.shape[1])
+        covariance[:, :-2, :-2] = flux_covariances(fit)
+    removal = np.concatenate([flux, np.zeros((len(points), 2))], axis=1)
+    ratios = np.vecdot(removal, np.linalg.solve(covariance, removal[..., None])[..., 0])
     # A flux that no row sees has an arbitrary covariance, but a point is worth only its counts.
-    ratios = np.minimum(np.vecdot(removal, pulls), fit.brightness) * (flux.sum(axis=1) > 0)
+    ratios = np.minimum(ratios, fit.snr_squared) * (flux.sum(axis=1) > 0)
     doubtful = (ratios > 0) & (ratios < MOST_OVERESTIMATE * exact_below)
-    doubtful[variable], near = False, points.separations < fit.data.beam
+    doubtful[variable] = False
+    if not (doubtful.any() or fit.model.parts_of(ResponseErrors)):
+        return ratios
+    near = points.separations < fit.data.beam
     if fit.model.parts_of(ResponseErrors) and ratios.any():
         # Those errors scale with the brightest sources, and so cannot make them appear.
-        leading = (ratios > 0) & (fit.brightness > SIDE_LOBES * fit.brightness.max())
-        leading &= ~(near & (fit.brightness > fit.brightness[:, None])).any(axis=1)
+        leading = (ratios > 0) & (fit.snr_squared > SIDE_LOBES * fit.snr_squared.max())
+        leading &= ~(near & (fit.snr_squared > fit.snr_squared[:, None])).any(axis=1)
         variances = invert(fit.prediction.points.columns().gram(fit.weights))[0].diagonal()
         ratios[leading], doubtful[leading] = 1 / variances[leading], False
-    for i in np.flatnonzero(doubtful & (fit.data.variance is None)):
-        ratios[i] = _poisson_ratio(fit, i, pulls[i], ratios[i])
-    blended = np.flatnonzero(doubtful & (near & (ratios > ratios[:, None])).any(axis=1))
-    for i in blended[np.argsort(ratios[blended])][:refits]:
-        local, own = neighborhood(fit, np.array([i]))
-        without = refine(local.data, local.model.without_points(own), 2 * TOLERANCE)
-        ratios[i] = min(ratios[i], max(without.cost - local.cost, 0.0))
+    blended = (near & (ratios > ratios[:, None])).any(axis=1)
+    for i in np.flatnonzero(doubtful):
+        if blended[i] and ratios[i] > np.min(exact_below) / MOST_OVERESTIMATE:
+            ratios[i] = min(ratios[i], max(-refit_among_neighbors(fit, i, points[[]]).gain, 0))
+        ratios[i] *= _poisson_factor(fit, i, ratios[i] / fit.snr_squared[i])
     return ratios
 
 
-def _poisson_ratio(fit: Fit, i: Index, pull: Floats, gaussian: float) -> float:
-    """Return the `gaussian` ratio of point `i`, corrected in its own rows for Poisson counts."""
-    force, (rows, own) = np.zeros(fit.model.size), fit.prediction.points.of(i)
-    force[fit.points.index[i]] = pull
-    change = fit.prediction.jacobian.times(fit.information.solve(force, local=True), rows)
-    counts, inflation = fit.data.counts[rows], fit.inflation[rows]
-    means = (fit.mean[rows] + each for each in (0, change, -own))
-    before, adapted, alone = (poisson_deviance(counts, mean, inflation) for mean in means)
-    parabola = float(fit.weights[rows] @ (change * (change - 2 * fit.residuals[rows])))
-    # Each of these is a model without the point, so the better one is the nearer.
-    return max(min(gaussian + adapted - parabola, alone) - before, 0.0)
+def _poisson_factor(fit: Fit, i: Index, share: float) -> float:
+    """Return the rise of the Poisson deviance over that of chi-squared, as a point is removed.
+
+    The rest of the model makes up for all but a `share` of the point's squared signal.
+    """
+    if fit.data.variance is not None or not share:
+        return 1.0
+    rows, own = fit.prediction.points.of(i)
+    lost, counts, inflation = share * own, fit.data.counts[rows], fit.inflation[rows]
+    before, after = (
+        poisson_deviance(counts, fit.mean[rows] - each, inflation) for each in (0, lost)
+    )
+    parabola = float(fit.weights[rows] @ lost**2)
+    # The residuals are at right angles to the point's counts only if its flux has converged.
+    slope = 2 * float(fit.weights[rows] @ (lost * fit.residuals[rows]))
+    return max(after - before - slope, 0.0) / parabola
 
 
-def flux_covariance(fit: Fit, members: Integers) -> Floats:
-    """Return the covariance of the total fluxes of some points, (n, n)."""
-    index = fit.points.index[members, :-2]
-    return fit.information.covariance(index.ravel()).reshape(2 * index.shape).sum(axis=(1, 3))
+def refit_among_neighbors(fit: Fit, i: Index, new: Points) -> Refit:
+    """Fit some `new` points in place of point `i`; they are the last of the result.
+
+    The points whose fluxes are tangled with that of `i` are fitted too, and the others are held.
+    So the cost does not grow with the size of the survey.
+    """
+    tangled = fit.flux_correlations[i] > TANGLED
+    tangled[i] = False
+    others = np.flatnonzero(tangled)
+    origin = np.append(others, np.full(len(new), i if len(new) == 1 else -1))
+    return fit.linear.refit(np.append(others, i), fit.points[others] + new, origin, TOLERANCE)
 
 
-def flux_correlations(fit: Fit) -> Floats:
-    """Return the squared correlations of the errors of the points' total fluxes, (n, n)."""
-    shared = flux_covariance(fit, np.arange(len(fit.points)))
-    return shared**2 / np.outer(shared.diagonal(), shared.diagonal())
-
-
-def prune(fit: Fit, threshold: float) -> Fit:
-    """Drop the free points that miss the threshold, the weakest first where they share counts."""
-    while True:
-        ratios = likelihood_ratios(fit, threshold, refits=3)
-        if not (weak := (ratios < threshold) & ~fit.points.held).any():
-            return fit
-        # Dropping one changes the ratio of another by about their squared correlation: here by 1%.
-        tangled = (flux_correlations(fit) > 0.01) & weak
+def prune(fit: Fit, prior: SourcePrior) -> Fit:
+    """Drop the free points that are not worth their price, and fit what is left."""
+    while len(fit.points):
+        prices = prior.least_prices(fit)
+        ratios = likelihood_ratios(fit, prices)
+        if not (weak := (ratios < prices) & ~fit.points.held).any():
+            break
+        # Of weak points that share their counts only the weakest goes, as the others may then stay.
         rank = np.argsort(np.argsort(ratios))
-        dropped = weak & ~(tangled & (rank < rank[:, None])).any(axis=1)
-        data, model = fit.data, fit.model.without_points(np.flatnonzero(dropped))
+        waits = ((fit.flux_correlations > TANGLED) & weak & (rank < rank[:, None])).any(axis=1)
+        data, model = fit.data, _without(fit, np.flatnonzero(weak & ~waits))
         del fit  # That of a large survey takes much memory.
         fit = refine(data, model)
+    return fit
 
 
-def neighborhood(fit: Fit, members: Integers) -> tuple[Fit, Integers]:
-    """Return the fit of some points and their neighbours alone, and the members' places in it.
-
-    A change can be tried there at a cost that does not grow. All else is frozen, but for one common
-    factor, and so are the errors. A small fit is its own neighbourhood.
-    """
-    if len(fit.data) * fit.model.size < LARGE_FIT:
-        return fit, members
-    close = fit.points.separations[members] < NEIGHBORS * fit.data.beam
-    near = np.union1d(members, np.flatnonzero(close.any(axis=0)))
-    rows = np.unique(np.concatenate([fit.prediction.points.of(i)[0] for i in near]))
-    data = replace(fit.data.select(rows), variance=1 / fit.weights[rows])
-    rest = fit.mean[rows] - fit.points[near].seen_in(data).total
-    return refine(data, Model(fit.points[near], (frozen(rest),))), np.searchsorted(near, members)
+def _without(fit: Fit, dropped: Integers) -> Model:
+    """Return the model without some points, and with the rest fitted against its linearisation."""
+    model, every = fit.model, np.arange(len(fit.points))
+    # The linearised light curve of a point would stand in for it.
+    if not np.isin(dropped, model.variable).any():
+        kept = np.delete(every, dropped)
+        refit = fit.linear.refit(every, fit.points[kept], kept, TOLERANCE * model.coarseness)
+        points = (refit.points + fit.points[dropped])[np.argsort(np.append(kept, dropped))]
+        model = model.adjusted(points, fit.linear.part_step(refit))
+    return model.without_points(dropped)

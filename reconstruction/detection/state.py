@@ -8,13 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from reconstruction import constants
-from reconstruction.detection.catalog import designations
 from reconstruction.detection.scanner import Peaks, Scan, Scanner
-from reconstruction.model.background import frozen
+from reconstruction.detection.score import SourcePrior
 from reconstruction.model.fit import Fit, improved, refine
 from reconstruction.model.model import Model
 from reconstruction.model.part import Part
-from reconstruction.model.points import PointCounts
 from reconstruction.model.response import ResponseErrors
 from telescope_sim.arrays import Floats
 
@@ -27,7 +25,8 @@ class Proposal(NamedTuple):
     change : str
         What differs, in a few words for the trace, with ``{}`` for the names of the `places`.
     promise : float
-        By how much the score should fall, under `State.weights`. Only additions need to say.
+        The expected fall of the score, over the fit's `dispersion`. It sets the order in which
+        additions are fitted, and revisions need not give it.
     incomplete : bool
         Whether it may lack points, which are then sought before it is judged.
     places : ndarray, shape (n, 3)
@@ -39,12 +38,6 @@ class Proposal(NamedTuple):
     promise: float = np.inf
     incomplete: bool = False
     places: Floats = np.empty((0, 3))
-
-    @property
-    def description(self) -> str:
-        """The change with its first few places by name."""
-        more = f" and {len(self.places) - 3} more" * (len(self.places) > 3)
-        return self.change.replace("{}", ", ".join(designations(self.places[:3])) + more)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,43 +57,37 @@ class State:
     steady: bool = False
     systematic: float | None = None
 
+    @cached_property
+    def prior(self) -> SourcePrior:
+        """The prior on point sources. Without a scanner none is sought, and none has a price."""
+        return self.scanner.prior(self.fit.data) if self.scanner else SourcePrior()
+
     def score(self, fit: Fit) -> float:
-        """Return what the search makes least: the cost of a fit, and a price for each point.
+        """Return minus twice the log posterior of a fitted model, which the search makes least."""
+        return self._score if fit is self.fit else self.prior.score(fit)
 
-        A point costs the threshold. One that is placed more finely than at the threshold costs the
-        Occam factor of that as well, as the other parts do.
-        """
-        finer = np.log(np.maximum(fit.distinctness / self.threshold, 1))
-        of_free = 2 * finer @ ~fit.points.held + self.rarities(fit.prediction.points).sum()
-        return fit.cost + self.threshold * len(fit.points) + float(of_free)
-
-    def rarities(self, seen: PointCounts) -> Floats:
-        """Return the price of each free point for lying beyond the edge of the field.
-
-        With half the exposure it must be twice as bright, and such sources are half as common.
-        """
-        least = self.scanner.least_exposure if self.scanner else 0
-        beyond = least / seen.exposures.clip(np.finfo(float).eps)
-        return 2 * np.log(beyond.clip(1)) * ~seen.points.held
-
-    def dispersed_score(self, fit: Fit) -> float:
-        """Return the score that a fit would have with errors as wide as its misfit."""
-        return self.score(fit) - fit.misfit + fit.data.live.sum() * np.log(fit.dispersion)
+    @cached_property
+    def _score(self) -> float:
+        """The score of the present fit."""
+        return self.prior.score(self.fit)
 
     @property
     def threshold(self) -> float:
-        """The fall of the deviance that a point must bring."""
-        return self.scan.threshold if self.scanner else 0.0
+        """The fall of the deviance that the faintest point must bring."""
+        return self.prior.threshold
 
     @property
     def peaks(self) -> Peaks:
         """Where the residuals call for a further point."""
-        return self.scan.peaks if self.scanner else Peaks(self.fit.points[[]], np.empty(0), 0.0)
+        if not self.scanner:
+            return Peaks(self.fit.points[[]], np.empty((0, 0)), np.empty(0))
+        return self.scan.peaks
 
     @cached_property
     def scan(self) -> Scan:
+        """The search of the present residuals for a further point."""
         assert self.scanner is not None
-        return self.scanner.points(self.fit)
+        return self.scanner.points(self.fit.linear)
 
     @cached_property
     def weights(self) -> Floats:
@@ -114,10 +101,14 @@ class State:
         return refine(self.fit.data, self.fit.model.without_parts(*errors)) if errors else self.fit
 
     @property
-    def caution(self) -> float:
-        """What each term of a part must gain, under `weights`, while points are still missing."""
+    def term_penalty(self) -> float:
+        """What each term of a proposed part must gain, under `weights`, while points are missing.
+
+        A flexible curve could follow the crossings of those points, and hide them from the scan.
+        This only shapes proposals; it is not in the score.
+        """
         best = self.peaks.ratios.max(initial=0) / self.fit.dispersion
-        return constants.CAUTION * max(float(best) - self.threshold, 0)
+        return constants.TERM_PENALTY * max(float(best) - self.threshold, 0)
 
     @property
     def room(self) -> int:
@@ -136,31 +127,8 @@ class State:
         # With the present variances held, the step is exact however far the model starts.
         data = replace(self.fit.data, variance=self.fit.variance)
         fit, present = Fit.of(data, model), self.score(self.fit) - self.fit.deviance
-        hope = self.score(fit) - float(fit.step @ fit.gradient) - 2 * self.threshold
+        hope = self.score(fit) - fit.linear.gain - 2 * self.threshold
         return hope < present + self.fit.chi_squared
-
-    def around(self, proposal: Proposal) -> tuple["State", Proposal] | None:
-        """Return the state and a proposal with the points frozen that share no row with its change.
-
-        None if the change has no place, or if that would not freeze most of the parameters.
-        """
-        fit, models = self.fit, (self.fit.model, proposal.model)
-        if not len(proposal.places) or len(fit.data) * fit.model.size < constants.LARGE_FIT:
-            return None
-        both = np.vstack([each.points.directions for each in models])
-        places, times = np.unique(both, axis=0, return_counts=True)
-        changed = np.vstack([proposal.places, places[times == 1]])
-        reach = min(2 * fit.data.layout.response.widest, np.pi)
-        cosines = (each.points.directions @ changed.T for each in models)
-        far = [np.flatnonzero((each < np.cos(reach)).all(axis=1)) for each in cosines]
-        if len(far[0]) * fit.points.index.shape[1] <= fit.model.size / 2:
-            return None
-        old, new = (model.without_points(each) for model, each in zip(models, far, strict=True))
-        rest = frozen(fit.mean - old.predict(fit.data).mean)
-        scanner = self.scanner and self.scanner.near(changed, reach)
-        near = replace(self, fit=refine(fit.data, old.with_parts(rest)), scanner=scanner)
-        vars(near).update(scan=self.scan)
-        return near, proposal._replace(model=new.with_parts(rest))
 
     def adding(self, part: Part) -> Proposal:
         """Return the proposal to add `part`, whose values are zeros with independent priors.
@@ -168,13 +136,13 @@ class State:
         It starts from the size of greatest marginal likelihood, with all else fitted too.
         """
         columns = part.predict(self.fit.data, self.fit.prediction.points)[1]
-        matrix, vector, _ = self.fit.probe(columns)
+        matrix, vector, _ = self.fit.linear.probe(columns)
         strengths, modes = np.linalg.eigh(matrix / self.fit.dispersion)
         pulls, sizes = vector @ modes / self.fit.dispersion, np.geomspace(*part.sizes, 16)
         spread = 1 + np.outer(sizes**2, strengths.clip(0))
         gains = sizes**2 * (pulls**2 / spread).sum(axis=1) - np.log(spread).sum(axis=1)
         model = self.fit.model.with_parts(replace(part, size=float(sizes[gains.argmax()])))
-        gains -= self.caution * (1 - 1 / spread).sum(axis=1)
+        gains -= self.term_penalty * (1 - 1 / spread).sum(axis=1)
         return Proposal(model, f"add {part.name}", float(gains.max()) - part.price)
 
 

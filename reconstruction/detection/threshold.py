@@ -8,14 +8,16 @@ which depends only on the area of the field in correlation lengths (Vitells & Gr
 import math
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from telescope_sim.arrays import Floats
+from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.response import Response
 
 # The area is a mean over this many places, and over fewer past so many rows times places. An error
 # of 10% in it moves the threshold by 0.02 sigma.
 _PROBES, _PROBE_WORK = 800, 8_000_000
+# Where a source looks like a level the loss has no bound, though the number of trials there has.
+_MOST_LOSS = 3.0
 
 
 def correlation_areas(response: Response, directions: Floats, step: float) -> float:
@@ -23,7 +25,7 @@ def correlation_areas(response: Response, directions: Floats, step: float) -> fl
 
     G is the metric of the normalised columns: how fast one turns as its source moves.
     """
-    probes = max(min(_PROBES, _PROBE_WORK // len(response)), 150)
+    probes = _probes(response)
     columns = response.derivatives(sample_of(directions, probes))
     rows, starts = columns[0].indices, columns[0].indptr
     # Background, and so variance, goes roughly with exposure.
@@ -36,6 +38,23 @@ def correlation_areas(response: Response, directions: Floats, step: float) -> fl
     density = np.sqrt(np.maximum(np.linalg.det(products / products[:, :1, :1]), 0))
     # Where a column has one or two rows it turns abruptly, but no search resolves that.
     return float(np.minimum(density, (4 / step) ** 2).sum() / probes * len(directions) * step**2)
+
+
+def level_loss(response: Response, directions: Floats, channel: Integers) -> float:
+    """Return the mean factor by which fitting the channels' levels raises a flux's variance."""
+    columns = response.columns(sample_of(directions, _probes(response)))
+    channels = sparse.csr_array((np.ones(len(channel)), (channel, np.arange(len(channel)))))
+    # Background, and so variance, goes roughly with exposure.
+    exposures = response.weight, channels @ response.weight
+    of_rows, of_channels = (1 / np.where(each > 0, each, np.inf) for each in exposures)
+    plain, taken = of_rows @ columns.power(2), of_channels @ (channels @ columns).power(2)
+    left = 1 - taken[plain > 0] / plain[plain > 0]
+    return float(np.mean(1 / left.clip(1 / _MOST_LOSS))) if len(left) else 1.0
+
+
+def _probes(response: Response) -> int:
+    """Return the number of places over which the threshold's averages are taken."""
+    return max(min(_PROBES, _PROBE_WORK // len(response)), 150)
 
 
 def sample_of(directions: Floats, count: int) -> Floats:

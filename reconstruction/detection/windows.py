@@ -101,7 +101,7 @@ def _with_tails(series: Series, start: int, stop: int) -> Window:
         reach = times[stop - 1] - times[start] + 2 * series.layout.step
         outward = outward[np.abs(times[outward] - times[outward[0]]) <= reach][1:]
         ratios = np.cumsum(sums[outward]).clip(0) ** 2 / np.cumsum(series.weights[outward])
-        return int(np.argmax(np.append(constants.SLOPE_PRICE, ratios)))
+        return int(np.argmax(np.append(constants.LENGTH_PRICE, ratios)))
 
     while any(
         more := (further(np.arange(start, -1, -1)), further(np.arange(stop - 1, len(slots))))

@@ -11,8 +11,10 @@ from reconstruction.detection.lattice import least_exposure
 from reconstruction.detection.significance import mean_fluxes
 from reconstruction.detection.threshold import sample_of
 from reconstruction.imaging.windows import split_sky
+from reconstruction.model.data import Data
 from reconstruction.model.diffuse import Diffuse
 from reconstruction.model.fit import Fit
+from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.grid import Grid
@@ -25,8 +27,30 @@ from telescope_sim.modulation.tiles import tiles_among
 
 @dataclass(frozen=True, eq=False)
 class Canvas:
-    """A grid and its modulation matrix, which is built only if a method or map needs it."""
+    """A grid, and how the rows of each band see it."""
 
+    grid: Grid
+    views: tuple["View", ...]
+
+    @classmethod
+    def of(cls, grid: Grid, layout: Layout, memory: float, window_memory: float) -> "Canvas":
+        """Share the `memory` for whole matrices among the bands that have rows."""
+        views, whole = [], layout.response
+        for band in np.unique(layout.band).tolist():
+            rows = np.flatnonzero(layout.band == band)
+            response = whole if len(rows) == len(whole) else whole.select(rows)
+            views.append(
+                View(band, rows, grid, response, memory * len(rows) / len(whole), window_memory)
+            )
+        return cls(grid, tuple(views))
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The `rows` of one `band`, and their modulation matrix, which is built when first needed."""
+
+    band: int
+    rows: Integers
     grid: Grid
     response: Response
     memory: float  #: bytes that the whole matrix may take
@@ -36,10 +60,12 @@ class Canvas:
     def matrix(self) -> ModulationMatrix:
         return ModulationMatrix(self.response, self.grid, memory=self.memory)
 
-    def counts_of(self, image: Floats, weight: Floats) -> Floats:
-        """Return the counts of a flat image in rows of some `weight`, cm2 s."""
-        lit = self.grid.directions.reshape(-1, 3)[image != 0]
-        return self.response.with_weight(weight).project(lit, image[image != 0])
+    def counts_of(self, image: Floats, data: Data) -> Floats:
+        """Return the counts of a flat image in the rows."""
+        if not len(lit := np.flatnonzero(image)):
+            return np.zeros(len(self.rows))
+        response = self.response.with_weight(data.weight[self.rows])
+        return response.project(self.grid.directions.reshape(-1, 3)[lit], image[lit])
 
     def windows(self) -> Iterator[tuple[float, Integers, Integers, ModulationMatrix, Booleans]]:
         """Yield overlapping parts of the grid.
@@ -47,24 +73,37 @@ class Canvas:
         Each has the share of the parts that came before it, its pixels, the rows that see them,
         their matrix, and which are well measured.
         """
-        grid, response, (least, side) = self.grid, self.response, self._sampled
-        on_sky = np.flatnonzero(grid.solid_angles)
-        directions = grid.directions.reshape(-1, 3)[on_sky]
-        parts = split_sky(directions, side**2, constants.WINDOW_OVERLAP * side * grid.step)
-        for number, part in enumerate(parts):
-            rows: Integers = np.arange(len(response), dtype=np.int32)
-            if len(parts) == 1:
-                pixels, matrix = np.arange(grid.size), self.matrix
-            else:
-                pixels, center = on_sky[part], normalized(directions[part].mean(axis=0))[None]
-                radius = float(separation(directions[part], center).max())
-                rows = rows[: rows_in_view(response.looks, center, 0, radius, rows)]
-                if not len(rows):
-                    continue
+        response, grid, parts = self.response, self.grid, self._parts
+        if len(parts) == 1:
+            if not (matrix := self.matrix).stored:
+                matrix = ModulationMatrix(response, grid, memory=self.window_memory)
+            yield 0.0, np.arange(grid.size), np.arange(len(response)), matrix, self._measured
+            return
+        for number, pixels in enumerate(parts):
+            directions, rows = (
+                grid.directions.reshape(-1, 3)[pixels],
+                np.empty(len(response), np.int32),
+            )
+            center = normalized(directions.mean(axis=0))[None]
+            radius = float(separation(directions, center).max())
+            if len(rows := rows[: rows_in_view(response.looks, center, 0, radius, rows)]):
                 tiles = tiles_among(grid.tiles, pixels)
                 matrix = ModulationMatrix(response.select(rows), tiles, memory=self.window_memory)
-            measured = matrix.squared_norms(self._precision[rows]) > least**2
-            yield number / len(parts), pixels, rows, matrix, measured
+                measured = matrix.squared_norms(self._precision[rows]) > self._sampled[0] ** 2
+                yield number / len(parts), pixels, rows, matrix, measured
+
+    @cached_property
+    def _parts(self) -> list[Integers]:
+        """The pixels of each window."""
+        grid, side, on_sky = self.grid, self._sampled[1], np.flatnonzero(self.grid.solid_angles)
+        directions = grid.directions.reshape(-1, 3)[on_sky]
+        overlap = constants.WINDOW_OVERLAP * side * grid.step
+        return [on_sky[each] for each in split_sky(directions, side**2, overlap)]
+
+    @cached_property
+    def _measured(self) -> Booleans:
+        """Which pixels of the whole grid are well measured."""
+        return self.matrix.squared_norms(self._precision) > self._sampled[0] ** 2
 
     @cached_property
     def _precision(self) -> Floats:
@@ -114,8 +153,10 @@ class Drawing:
         curves and the response's errors add.
         """
         data = self.fit.data
-        of_diffuse = map(self.canvas.counts_of, self.diffuse, data.weights_by_group())
-        return sum(of_diffuse, self.fit.residuals + self._points.seen_in(data).total)
+        signal = self.fit.residuals + self._points.seen_in(data).total
+        for view in self.canvas.views:
+            signal[view.rows] += view.counts_of(self.diffuse[view.band], data)
+        return signal
 
     @cached_property
     def _points(self) -> Points:
@@ -123,4 +164,4 @@ class Drawing:
         fit, grid = self.fit, self.canvas.grid
         places = np.transpose(grid.to_pixels(fit.points.directions)[::-1])
         inside = ((places > -0.5) & (places < np.array(grid.shape) - 0.5)).all(axis=1)
-        return Points.at(fit.points.directions, mean_fluxes(fit, fit.information)[0])[inside]
+        return Points.at(fit.points.directions, mean_fluxes(fit))[inside]

@@ -14,7 +14,7 @@ from reconstruction.solvers.entropy import maximum_entropy
 from reconstruction.solvers.gauss_seidel import gauss_seidel
 from reconstruction.solvers.richardson_lucy import richardson_lucy
 from reconstruction.solvers.solution import Solution
-from telescope_sim.arrays import Floats
+from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.matrix import ModulationMatrix
 
 
@@ -55,39 +55,44 @@ def demodulate(
     """
     fit, canvas, solutions = drawing.fit, drawing.canvas, []
     flux, diffuse = drawing.sky.copy(), drawing.diffuse * above_diffuse
-    weights = fit.data.weights_by_group()
-    left = drawing.signal - sum(map(canvas.counts_of, flux, weights))
-    for done, pixels, rows, window, free in canvas.windows():
-        on_window(done)
-        for band, image in enumerate(flux):
-            matrix, held = window.with_weight(weights[band, rows]), image[pixels]
-            counts, variance = left[rows] + matrix @ held, 1 / fit.weights[rows]
-            lower, upper = np.where(free, diffuse[band, pixels], held), np.where(free, np.inf, held)
+    for turn, view in enumerate(canvas.views):
+        image, weight = flux[view.band], fit.data.weight[view.rows]
+        left = drawing.signal[view.rows] - view.counts_of(image, fit.data)
+        for done, pixels, rows, window, free in view.windows():
+            on_window((turn + done) / len(canvas.views))
+            matrix, held = window.with_weight(weight[rows]), image[pixels]
+            counts, variance = left[rows] + matrix @ held, 1 / fit.weights[view.rows[rows]]
+            lower = np.where(free, diffuse[view.band, pixels], held)
             # The limit is nearer from the fit. An image that is cut short must not be only that.
             start = held * (above_diffuse and "iterations" not in options)
-            given = {"lower": lower, "upper": upper, "start": start, "variance": variance}
-            solutions.append(gauss_seidel(matrix, counts, **given, **options))
+            given = {"lower": lower, "upper": np.where(free, np.inf, held), "start": start}
+            solutions.append(gauss_seidel(matrix, counts, variance=variance, **given, **options))
             image[pixels], left[rows] = solutions[-1].image, counts - solutions[-1].model
     return Picture(flux, diffuse, *_ending(solutions))
 
 
-def apply_solver(
+def apply_solver(solve: Callable[..., Solution], drawing: Drawing, **options: Any) -> Picture:
+    """Run a solver on each band, with the matrix of the whole grid."""
+    (flux, diffuse), solutions = np.zeros((2, *drawing.sky.shape)), []
+    for view in drawing.canvas.views:
+        matrix = view.matrix.with_weight(drawing.fit.data.weight[view.rows])
+        solutions.append(found := solve_band(solve, drawing, view.rows, matrix, **options))
+        flux[view.band] = found.image.ravel()
+        diffuse[view.band] = 0 if found.diffuse is None else found.diffuse.ravel()
+    return Picture(flux, diffuse, *_ending(solutions))
+
+
+def solve_band(
     solve: Callable[..., Solution],
     drawing: Drawing,
-    matrix: ModulationMatrix | None = None,
+    rows: Integers,
+    matrix: ModulationMatrix,
     **options: Any,
-) -> Picture:
-    """Run a solver that takes a variance on each band, by default with the canvas's matrix."""
-    fit, canvas, solutions = drawing.fit, drawing.canvas, []
-    matrix = canvas.matrix if matrix is None else matrix
-    background = fit.data.counts - drawing.signal
-    for band, weight in enumerate(fit.data.weights_by_group()):
-        counts = np.where(fit.data.group == band, fit.data.counts, background)
-        given = {"background": background, "variance": 1 / fit.weights, "shape": canvas.grid.shape}
-        solutions.append(solve(matrix.with_weight(weight), counts, **given, **options))
-    flux = np.array([each.image.ravel() for each in solutions])
-    diffuse = [0 * flux[0] if each.diffuse is None else each.diffuse.ravel() for each in solutions]
-    return Picture(flux, np.array(diffuse), *_ending(solutions))
+) -> Solution:
+    """Run a solver that takes a background and a variance on the `rows` of one band."""
+    counts, shape = drawing.fit.data.counts[rows], drawing.canvas.grid.shape
+    given = {"background": counts - drawing.signal[rows], "variance": 1 / drawing.fit.weights[rows]}
+    return solve(matrix, counts, shape=shape, **given, **options)
 
 
 def _richardson_lucy(drawing: Drawing, **options: Any) -> Picture:

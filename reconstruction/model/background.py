@@ -29,6 +29,18 @@ class Levels(LinearPart):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Frozen(LinearPart):
+    """Fixed counts that stand for some of a model, times one free factor."""
+
+    name: ClassVar[str] = "the rest of the sky"
+
+    @classmethod
+    def of(cls, counts: Floats) -> "Frozen":
+        """Return the part that gives some `counts`."""
+        return cls(values=np.ones(1), columns=Entries.of(counts[:, None]), price=0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Drift(Curve):
     """A smooth factor, such as an orbit brings, on the steady counts `level` of some `rows`.
 
@@ -46,6 +58,7 @@ class Drift(Curve):
         return f"a spline of {len(self.values)} terms{_where(self.channel)}"
 
     def predict(self, data: Data, points: PointCounts) -> tuple[Floats, Entries]:
+        """Return ``level * (f - 1)``, where f is one plus the curve, rounded off above zero."""
         factor, counts = (1 + self.height(data, self.rows)) / LEAST_DRIFT, np.zeros(len(data))
         counts[self.rows] = self.level * (LEAST_DRIFT * np.logaddexp(0, factor) - 1)
         return counts, self.derivatives(data, self.rows, self.level * special.expit(factor))
@@ -87,6 +100,7 @@ class Shares(LinearPart):
 
 
 def _where(channel: int | None) -> str:
+    """Return the words for a part of one channel, or none for a common one."""
     return "" if channel is None else " in one channel"
 
 
@@ -101,11 +115,6 @@ def steady_model(data: Data) -> Model:
         columns, levels = columns.beside(constants), np.append(levels, 0 * levels)
     nothing = Points.at(np.empty((0, 3)), np.zeros(data.groups))
     return Model(nothing, (Levels(values=levels, columns=columns, price=0),))
-
-
-def frozen(counts: Floats) -> Levels:
-    """Return a part that stands for the rest of a model: its `counts`, times one free factor."""
-    return Levels(values=np.ones(1), columns=Entries.of(counts[:, None]), price=0)
 
 
 def by_channel(data: Data, values: Floats) -> Entries:

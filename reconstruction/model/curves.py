@@ -44,12 +44,15 @@ class Series(NamedTuple):
 
     @property
     def mean(self) -> float:
+        """The weighted mean of the values."""
         return float(self.weights @ self.values / self.weights.sum()) if len(self.slots) else 0.0
 
     def centered(self) -> Self:
+        """Return the series less its mean."""
         return self._replace(values=self.values - self.mean)
 
     def normal_equations(self, intervals: int) -> tuple[Integers, Floats, Floats]:
+        """Return those of a spline with so many `intervals`, as `_banded` gives them."""
         return _banded(*self.layout.splines(intervals), self.slots, self.values, self.weights)
 
     def coefficients(self, smoothness: "Smoothness", size: float) -> tuple[Integers, Floats]:
@@ -105,6 +108,7 @@ class Curve(Part):
 
     @property
     def spans(self) -> Floats:
+        """The four intervals of the clock over which each cubic spline is not zero."""
         return np.add.outer(self.knots, [-3, 1]) / self.smoothness.intervals
 
     def height(self, data: Data, rows: Integers) -> Floats:
@@ -129,11 +133,11 @@ def _splines(
 
 
 def better_curve(
-    kind: type[Kind], series: Series, old: Kind | None, caution: float, **fields: Any
+    kind: type[Kind], series: Series, old: Kind | None, term_penalty: float, **fields: Any
 ) -> tuple[Kind | None, float]:
     """Return the curve that suits `series` best, which may be none, and what it gains on `old`.
 
-    Each further term must gain the `caution`, and `fields` are those of the `kind` of curve.
+    Each further term must gain the `term_penalty`, and `fields` are those of the `kind` of curve.
     """
     if len(series.slots) < 3 or not (old or series.has_structure()):
         return None, old.price if old else 0
@@ -141,10 +145,10 @@ def better_curve(
     ladder = constants.KNOT_RATIO ** np.arange(math.log(slots, constants.KNOT_RATIO))
     for intervals in np.unique(np.round(slots / ladder).astype(int)).tolist():
         equations = series.normal_equations(intervals)
-        toll = caution * max(len(equations[0]) - (len(old.values) if old else 0), 0)
+        penalty = term_penalty * max(len(equations[0]) - (len(old.values) if old else 0), 0)
         for memory in constants.MEMORIES:
             gain, size = _best_size(*equations, memory, least)
-            table[Smoothness(intervals, memory)] = gain - toll, size
+            table[Smoothness(intervals, memory)] = gain - penalty, size
     # Past some fineness the evidence is flat, and more splines only cost time. But what they just
     # fail to follow, though too small to see, is large enough to bias a fit: so go one step on.
     ranked, enough = list(table), max(table.values())[0] - 2 * constants.PROGRESS
@@ -161,6 +165,7 @@ def better_curve(
 def _heights(
     first: Integers, splines: Floats, places: Integers, slots: Integers, values: Floats
 ) -> Floats:
+    """Return the sum of the splines times their `values`, at some slots."""
     heights = np.zeros(len(slots))
     for i, slot in enumerate(slots):
         for j in range(4):
@@ -179,6 +184,7 @@ def _derivatives(
     rows: Integers,
     counts: Floats,
 ) -> tuple[Integers, Integers, Floats]:
+    """Return the entries of `Curve.derivatives`: four splines for each row."""
     at, values, used = np.empty((2, 4 * len(rows)), np.int32), np.empty(4 * len(rows)), 0
     for i, row in enumerate(rows):
         for j in range(4):
@@ -283,7 +289,12 @@ def _best_size(
 
 @kernel
 def _structure(sums: Floats, weights: Floats) -> float:
-    """Both arrays are overwritten."""
+    """Return roughly the most that any curve could gain on a series, in chi-squared.
+
+    The series is binned by two again and again. At each binning it is tested for one outlying bin,
+    less the log of the number of bins, and for too large a variance of all bins. `sums` are its
+    values times its `weights`, and both arrays are overwritten.
+    """
     count, best = len(sums), 0.0
     while count > 1:
         chi_squared = 0.0

@@ -1,6 +1,6 @@
 """An observation as the plain arrays that the likelihood needs."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -53,6 +53,7 @@ class Data:
 
     @classmethod
     def of(cls, observation: Observation, layout: Layout) -> "Data":
+        """Sum the counts, errors and exposures of an observation into the rows of a layout."""
         # Rows that were off keep a trace of exposure, so that no channel is left with none.
         live = np.where(silent_rows(observation), 1e-12, 1)
         exposure = template = layout.sum(observation.area * observation.live_time * live)
@@ -77,6 +78,7 @@ class Data:
 
     @cached_property
     def response(self) -> Response:
+        """The response of the layout, with no weight in the rows that are not `live`."""
         return self.layout.response.with_weight(self.weight)
 
     @property
@@ -84,21 +86,15 @@ class Data:
         """The narrowest FWHM, rad: the scale of everything on the sky."""
         return self.layout.response.narrowest
 
-    def select(self, rows: Integers) -> "Data":
-        """Return what point sources need of some rows; they have no time axis of their own."""
-        return replace(
-            self,
-            layout=replace(self.layout, response=self.layout.response.select(rows)),
-            weight=self.weight[rows],
-            live=self.live[rows],
-            counts=self.counts[rows],
-            variance=None if self.variance is None else self.variance[rows],
-            group=self.group[rows],
-        )
+    @cached_property
+    def live_rows(self) -> int:
+        """The number of rows that are `live`."""
+        return int(np.count_nonzero(self.live))
 
-    def weights_by_group(self) -> Floats:
-        """Return `weight` in the rows of each group and zero in the others, (groups, rows)."""
-        return self.weight * (self.group == np.arange(self.groups)[:, None])
+    @cached_property
+    def seen_groups(self) -> Booleans:
+        """Which groups have a row that sees the sky."""
+        return sums_by(self.group, self.weight, self.groups) > 0
 
     def channel_sums(self, values: Floats) -> Floats:
         """Return the sum of `values` over each channel."""

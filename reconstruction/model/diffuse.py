@@ -4,6 +4,7 @@ The marginal likelihood sets the stiffness of the prior. So the emission fades w
 none, and is as smooth as they allow. A cloud, a shell and a ridge are one case.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -11,7 +12,6 @@ from typing import Self
 import numpy as np
 import scipy
 from scipy import sparse, special
-from scipy.spatial import KDTree
 
 from reconstruction import constants
 from reconstruction.constants import DARK, EMPTY_BAND, FAINTEST_PIXEL
@@ -21,6 +21,7 @@ from reconstruction.model.plate import thin_plate
 from reconstruction.model.points import PointCounts, Points
 from reconstruction.numerics.sparse import Entries
 from telescope_sim.arrays import Booleans, Floats
+from telescope_sim.compiled import inline, kernel
 from telescope_sim.modulation.geometry import normalized, separation
 from telescope_sim.modulation.transmission import BLUR_REACH
 
@@ -35,15 +36,18 @@ class Gaussians:
     def __add__(self, other: "Gaussians") -> "Gaussians":
         return Gaussians(self.points + other.points, np.append(self.width, other.width))
 
+    def shining(self) -> "Gaussians":
+        """Return those that have a positive flux, without their negative fluxes in any band."""
+        flux = self.points.flux.clip(0)
+        lit = flux.any(axis=1)
+        return Gaussians(replace(self.points, flux=flux)[lit], self.width[lit])
+
     def brightness(self, directions: Floats, blur: float) -> Floats:
         """Return the flux per steradian, (directions, groups), after a further `blur`."""
-        width, tree = np.hypot(self.width, blur), KDTree(self.points.directions)
-        reach, shape = BLUR_REACH * width.max(), (len(directions), len(width))
-        pairs = KDTree(directions).sparse_distance_matrix(tree, reach, output_type="ndarray")
-        own = width[pairs["j"]]
-        shares = np.exp(-0.5 * (pairs["v"] / own) ** 2) / (2 * np.pi * own**2)
-        spread = sparse.csr_array((shares, (pairs["i"], pairs["j"])), shape)
-        return spread @ self.points.flux.clip(0)
+        width = np.hypot(self.width, blur)
+        peaks = self.points.flux.clip(0) / (2 * np.pi * width[:, None] ** 2)
+        out = np.zeros((len(directions), peaks.shape[1]))
+        return _add_gaussians(self.points.directions, width, peaks, directions.copy(), out)
 
     @property
     def rms_width(self) -> float:
@@ -94,20 +98,24 @@ class Diffuse(Part):
 
     @classmethod
     def like(
-        cls, data: Data, emission: Gaussians, spacing: float, price: float, stretch: int = 1
+        cls, data: Data, emission: Gaussians, spacing: float, threshold: float, stretch: int = 1
     ) -> "Diffuse":
-        """Return a patch that starts as `emission`, on pixels about `spacing` apart if it can."""
+        """Return a patch that starts as `emission`, on pixels about `spacing` apart if it can.
+
+        Its price is the `threshold` for its place, as for a point, and as much again for the length
+        and the direction of long cells. Each cell adds to that, as large patches are rare.
+        """
         # The spacings are few, so that the layout can keep the response of each.
         finest = constants.FINEST_PIXEL * data.beam
         spacing = float(finest * 2 ** (max(int(2 * np.log2(spacing / finest) + 1e-6), 0) / 2))
         lattice, outline = _lattice(emission, spacing, stretch)
         inside = _brightest_island(outline)
         if inside.sum() > constants.MOST_DIFFUSE_PIXELS:
-            return cls.like(data, emission, np.sqrt(2) * spacing, price, stretch)
+            return cls.like(data, emission, np.sqrt(2) * spacing, threshold, stretch)
         directions, spread = _pixels(lattice, inside, stretch)
         spectrum = emission.points.flux.clip(0).sum(axis=0)
         # A band that has no data keeps its start, which is then as good as nothing.
-        faintest = np.where(data.weights_by_group().any(axis=1), FAINTEST_PIXEL, EMPTY_BAND)
+        faintest = np.where(data.seen_groups, FAINTEST_PIXEL, EMPTY_BAND)
         spectrum, reference = (spectrum / spectrum.sum()).clip(faintest), int(spectrum.argmax())
         flux = emission.brightness(directions, spacing / 2)[:, reference] * spacing**2
         flux = stretch * flux @ spread
@@ -122,7 +130,7 @@ class Diffuse(Part):
             prior=thin_plate(inside, outline, data.groups - 1),
             size=constants.ROUGHNESS,
             sizes=(0, constants.MOST_ROUGHNESS),
-            price=price,
+            price=threshold * (1 + (stretch > 1) + len(cells) / constants.CELLS_PER_THRESHOLD),
             directions=directions,
             spacing=spacing,
             stretch=stretch,
@@ -135,12 +143,22 @@ class Diffuse(Part):
 
     @property
     def name(self) -> str:
-        return f"diffuse emission in {len(self.rim)} cells"
+        return f"diffuse emission in {self.count} cells"
+
+    @property
+    def count(self) -> int:
+        """The number of cells."""
+        return self.spread.shape[1]
 
     @cached_property
     def rim(self) -> Booleans:
         """The cells at the edge of the patch."""
         return ~scipy.ndimage.binary_erosion(self.inside)[self.inside]
+
+    @cached_property
+    def lit(self) -> Floats:
+        """The directions of the pixels that hold its emission; others reach well beyond."""
+        return self.directions[self.spread @ (self.cells > self.knee * constants.KNEE) > 0]
 
     @property
     def abruptness(self) -> float:
@@ -151,26 +169,30 @@ class Diffuse(Part):
     @cached_property
     def cells(self) -> Floats:
         """The flux of each cell in the reference band, photons/cm2/s."""
-        return self.knee * np.logaddexp(0, self.values[: len(self.rim)] - DARK)
+        return self.knee * np.logaddexp(0, self.values[: self.count] - DARK)
 
     @cached_property
     def ratios(self) -> Floats:
         """The flux of each band over that of the reference."""
-        return np.insert(np.exp(self.values[len(self.rim) :]), self.reference, 1)
+        return np.insert(np.exp(self.values[self.count :]), self.reference, 1)
 
     @cached_property
     def growth(self) -> Floats:
         """The relative change of each cell's flux per unit of its value."""
-        cells = self.values[: len(self.rim)] - DARK
+        cells = self.values[: self.count] - DARK
+        # Far below the knee both terms vanish, and their ratio is one.
+        cells = cells.clip(np.log(np.finfo(float).eps))
         return special.expit(cells) / np.logaddexp(0, cells)
 
     @cached_property
     def gaussians(self) -> Gaussians:
+        """The emission of the patch, as one Gaussian for each pixel."""
         width = np.full(len(self.directions), constants.PIXEL_BLUR * self.spacing)
         flux = np.outer(self.spread @ self.cells, self.ratios)
         return Gaussians(Points.at(self.directions, flux), width)
 
     def predict(self, data: Data, points: PointCounts) -> tuple[Floats, Entries]:
+        """Return the counts of all cells, each band's scaled by its ratio."""
         columns, band, ratios = self.columns, data.layout.band, self.ratios
         counts = columns.times(self.cells) * ratios[band]
         slopes = columns.values * (self.cells * self.growth).take(columns.columns)
@@ -182,8 +204,8 @@ class Diffuse(Part):
         return counts, columns._replace(values=slopes).beside(by_ratios)
 
     def stepped(self, step: Floats) -> Self:
-        # The counts are linear in the fluxes, so those take the step, as far as they stay positive.
-        count, limit = len(self.rim), constants.MOST_LOG_STEP
+        """Return the patch after a step that is linear in the fluxes while they stay positive."""
+        count, limit = self.count, constants.MOST_LOG_STEP
         change = step * np.append(self.growth, np.ones(len(step) - count))
         linear = change.clip(-0.5, np.expm1(limit))
         factor = (1 + linear) * np.exp((change - linear).clip(-limit, 0))
@@ -192,7 +214,37 @@ class Diffuse(Part):
         return replace(self, values=np.append(cells, np.log(ratios)))
 
 
+@kernel
+def _add_gaussians(
+    centers: Floats, widths: Floats, peaks: Floats, directions: Floats, out: Floats
+) -> Floats:
+    """Add to `out` the brightness of Gaussians at some directions, and return it."""
+    # Most directions of a wide map are far from all the Gaussians, and so from the first.
+    spread = 0.0
+    for j in range(len(centers)):
+        spread = max(
+            spread, math.sqrt(_squared_chord(centers, 0, centers, j)) + BLUR_REACH * widths[j]
+        )
+    for i in range(len(directions) if len(centers) else 0):
+        for j in range(
+            len(centers) if _squared_chord(centers, 0, directions, i) < spread**2 else 0
+        ):
+            squared = _squared_chord(centers, j, directions, i) / widths[j] ** 2
+            if squared < BLUR_REACH**2:
+                for group in range(out.shape[1]):
+                    out[i, group] += math.exp(-squared / 2) * peaks[j, group]
+    return out
+
+
+@inline
+def _squared_chord(first: Floats, i: int, second: Floats, j: int) -> float:
+    """Return the squared distance between two unit vectors."""
+    x, y, z = first[i, 0] - second[j, 0], first[i, 1] - second[j, 1], first[i, 2] - second[j, 2]
+    return x * x + y * y + z * z
+
+
 def _inverse_softplus(flux: Floats) -> Floats:
+    """Return the values of cells that have some fluxes, in units of the knee."""
     return DARK + flux + np.log(-np.expm1(-flux.clip(1e-100)))
 
 

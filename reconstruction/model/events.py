@@ -22,9 +22,11 @@ class Window(NamedTuple):
     stop: int
 
     def holds(self, slots: Integers) -> Booleans:
+        """Say which of some slots lie within the window."""
         return (slots >= self.start) & (slots < self.stop)
 
     def rows(self, layout: Layout) -> Integers:
+        """Return the rows of a layout that lie within the window."""
         return np.flatnonzero(self.holds(layout.slot))
 
     def widened(self) -> "Window":
@@ -76,6 +78,7 @@ class Event(LinearPart):
 
     @property
     def counts(self) -> Floats:
+        """The counts that the event adds to each row."""
         return self.columns.times(self.values)
 
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from reconstruction import constants
 from reconstruction.model.data import Data
+from reconstruction.model.linearized import Linearized
 from reconstruction.model.model import Model, Prediction
 from reconstruction.model.part import Part
 from reconstruction.model.points import Points
-from reconstruction.numerics.information import Information, cholesky
-from reconstruction.numerics.sparse import Entries, Rows
-from telescope_sim.arrays import Floats
+from reconstruction.numerics.factor import cholesky
+from reconstruction.numerics.sparse import Entries
+from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import kernel
 
 #: Counts added to data and model alike, so that the likelihood is finite where both are zero.
@@ -32,14 +33,17 @@ class Fit:
 
     @classmethod
     def of(cls, data: Data, model: Model) -> "Fit":
+        """Return a model's fit as it stands; `refine` would improve it."""
         return cls(data, model, model.predict(data))
 
     @property
     def points(self) -> Points:
+        """The point sources of the model."""
         return self.model.points
 
     @property
     def mean(self) -> Floats:
+        """The expected counts of each row."""
         return self.prediction.mean
 
     def counts_of(self, *parts: Part) -> Floats:
@@ -49,6 +53,7 @@ class Fit:
 
     @property
     def background(self) -> Floats:
+        """The expected counts that are not from the sky."""
         return self.counts_of(*(part for part in self.model.parts if part.is_background))
 
     @cached_property
@@ -59,6 +64,7 @@ class Fit:
 
     @cached_property
     def residuals(self) -> Floats:
+        """The counts less their expectation."""
         return self.data.counts - self.mean
 
     @cached_property
@@ -75,14 +81,17 @@ class Fit:
 
     @cached_property
     def weights(self) -> Floats:
+        """One over the whole variance of each row."""
         return 1 / (self.variance * self.inflation)
 
     @cached_property
     def chi_squared(self) -> float:
+        """The weighted sum of the squared residuals."""
         return float(self.weights @ self.residuals**2)
 
     @cached_property
     def deviance(self) -> float:
+        """Minus twice the log likelihood, less that of a perfect fit."""
         if self.data.variance is not None:
             return self.chi_squared
         return poisson_deviance(self.data.counts, self.mean, self.inflation)
@@ -90,71 +99,60 @@ class Fit:
     @cached_property
     def misfit(self) -> float:
         """How much of the deviance a better model could remove, beyond any chance."""
-        rows = np.count_nonzero(self.data.live)
+        rows = self.data.live_rows
         chance = constants.CHANCE_SIGMA * math.sqrt(2 * rows)
         return max(min(self.chi_squared, self.deviance) - rows - chance, 0.0)
 
     @cached_property
     def dispersion(self) -> float:
         """The factor by which the `misfit` raises the variance of the residuals."""
-        return 1 + self.misfit / max(int(self.data.live.sum()), 1)
+        return 1 + self.misfit / max(self.data.live_rows, 1)
 
     @cached_property
     def objective(self) -> float:
         """The deviance plus the priors: what the parameters make least."""
-        deviations, precisions = self._priors
-        return self.deviance + float(precisions @ deviations**2)
+        pairs = zip(self.model.parts, self.prediction.deviations, strict=True)
+        return self.deviance + sum(
+            float(own @ own) / part.size**2 for part, own in pairs if len(own)
+        )
 
     @cached_property
     def cost(self) -> float:
         """Minus twice the log of the marginal likelihood, plus the prices of the parts.
 
-        The values that have priors are integrated out, by Laplace's method.
+        The values that have priors are integrated out, by Laplace's method. That adds the Occam
+        term ``ln det(H) - ln det(P)``, where P is the precision of their prior and H that of their
+        posterior.
         """
         model, priors = self.model, [(each.prior, each.size) for each in self.model.parts]
         cost = self.objective + sum(part.price for part in model.parts)
         cost += model.scatter.cost if model.scatter else 0
         if not any(prior for prior, _ in priors):
             return cost
-        free = np.ones(model.size, bool)
-        for (prior, size), place in zip(priors, model.places, strict=True):
-            if prior:
-                free[place] = False
-                cost += 2 * prior.rank * math.log(size) - prior.log_determinant
-        of_free = np.linalg.slogdet(self.information.covariance(np.flatnonzero(free)))[1]
-        return cost + self.information.log_determinant + float(of_free)
+        for prior, size in priors:
+            cost += 2 * prior.rank * math.log(size) - prior.log_determinant if prior else 0
+        # The determinant is that of the values with priors, while the others are held.
+        is_free = np.concatenate(
+            [np.full(len(each.values), not each.prior) for each in model.parts]
+        )
+        free, information = np.flatnonzero(is_free), self.linear.parts
+        roots = information.whitened(np.arange(len(is_free))[:, None] == free)
+        return cost + information.log_determinant + float(np.linalg.slogdet(roots.T @ roots)[1])
 
     @cached_property
-    def gradient(self) -> Floats:
-        """Of the log likelihood and the log priors."""
-        deviations, precisions = self._priors
-        pulls = np.concatenate([self.weights * self.residuals, -precisions * deviations])
-        return self.prediction.jacobian.transposed_times(pulls)
-
-    @cached_property
-    def information(self) -> Information:
-        """The Fisher information, priors included, with positions known to within a stride."""
-        return self.information_within(constants.STRIDE * self.data.beam)
-
-    def information_within(self, radius: float) -> Information:
-        """Return the Fisher information when each position is known to within `radius`, rad."""
-        model, damping = self.model, np.zeros(self.model.size)
-        damping[model.points.index[:, -2:]] = radius**-2
-        spans = [np.full((model.points.index.size, 2), np.inf), *(p.spans for p in model.parts)]
-        weights = np.concatenate([self.weights, self._priors[1]])
-        information = Information(self.prediction.jacobian, weights, damping, np.concatenate(spans))
-        self.data.meter.work += information.work
-        return information
-
-    @cached_property
-    def step(self) -> Floats:
-        """The step of Fisher scoring."""
-        return self.information.solve(self.gradient)
+    def linear(self) -> Linearized:
+        """The model linearised here, against which points are sought and fitted."""
+        weights, residuals = [self.weights], [self.residuals]
+        for part, deviations in zip(self.model.parts, self.prediction.deviations, strict=True):
+            if len(deviations):
+                weights.append(np.full(len(deviations), part.size**-2))
+                residuals.append(-deviations)
+        return Linearized(self.data, self.prediction, *map(np.concatenate, (weights, residuals)))
 
     @cached_property
     def unexplained(self) -> Floats:
         """The residuals after one more linear step; a fit on a ridge never quite converges."""
-        return self.residuals - self.prediction.jacobian.times(self.step)[: len(self.data)]
+        return self.linear.unexplained(self.linear.residuals[:, None].copy())[: len(self.data), 0]
 
     @cached_property
     def effective_parameters(self) -> list[float]:
@@ -163,58 +161,59 @@ class Fit:
         if not any(map(len, deviations)):
             return [len(part.values) for part in parts]
         ends = np.cumsum([len(each) for each in deviations])
-        held = np.split(self.information.leverages(len(self.data)), ends[:-1])
+        held = np.split(self.linear.parts.leverages(len(self.data)), ends[:-1])
         return [len(part.values) - each.sum() for part, each in zip(parts, held, strict=True)]
 
     @cached_property
     def freedom(self) -> float:
         """The degrees of freedom."""
         of_points = self.points.flux.size + 2 * np.count_nonzero(~self.points.held)
-        return max(float(self.data.live.sum() - of_points - sum(self.effective_parameters)), 1.0)
+        return max(float(self.data.live_rows - of_points - sum(self.effective_parameters)), 1.0)
 
     @cached_property
-    def brightness(self) -> Floats:
+    def snr_squared(self) -> Floats:
         """The squared signal-to-noise ratio of each point, were all else known."""
         seen = self.prediction.points
         signal = self.weights[seen.rows] * seen.counts**2
         return np.bincount(seen.source, signal, len(self.points)).astype(float)
 
     @cached_property
-    def distinctness(self) -> Floats:
-        """The `brightness` that is left to each point when the brighter ones are fitted too."""
-        places = self.points.index[np.argsort(np.argsort(-self.brightness))]
-        rows = Rows.of(self.prediction.points.jacobian())
-        gram = rows.partial_gram(
-            self.weights, np.arange(len(self.data)), places.ravel(), places.size
+    def distinct_snr_squared(self) -> Floats:
+        """The `snr_squared` that is left to each point when the brighter ones are fitted too."""
+        order = np.argsort(-self.snr_squared)
+        places, upper = self.points.index[order].ravel(), self.linear.equations.plain
+        gram = upper[np.minimum.outer(places, places), np.maximum.outer(places, places)]
+        roots = np.empty(len(places))
+        roots[places] = cholesky(gram, gram.diagonal().copy()).diagonal()
+        return ((self.points.flux * roots[self.points.index[:, :-2]]) ** 2).sum(axis=1)
+
+    def covariance(self, index: Integers) -> Floats:
+        """Return the covariance of parameters of the points: (..., n, n) for `index` (..., n)."""
+        return self.linear.covariance_of(index)
+
+    def covariance_of(self, part: Part) -> Floats:
+        """Return the covariance of the values of a part."""
+        return self.linear.products(
+            np.arange(self.model.size)[:, None] == self.model.index_of(part)
         )
-        roots = cholesky(gram, gram.diagonal()).diagonal()[places[:, :-2]]
-        return ((self.points.flux * roots) ** 2).sum(axis=1)
 
-    def probe(self, columns: Entries) -> tuple[Floats, Floats, Floats]:
-        """Return the normal equations of factors on further `columns`, all else being fitted.
+    @cached_property
+    def total_flux_covariance(self) -> Floats:
+        """The covariance of the points' fluxes, each summed over the groups; shape (n, n)."""
+        (count, each), whole = self.points.index.shape, self.linear.covariance
+        return whole.reshape(count, each, count, each)[:, :-2, :, :-2].sum(axis=(1, 3))
 
-        The third array is the information that each column shares with each parameter.
-        """
-        cross = self.prediction.jacobian.cross(self.weights, columns)
-        matrix = columns.gram(self.weights) - self.information.products(cross)
-        return matrix, columns.transposed_times(self._pulls), cross
+    @cached_property
+    def flux_correlations(self) -> Floats:
+        """The squared correlations of the errors of those fluxes."""
+        shared = self.total_flux_covariance
+        return shared**2 / np.outer(shared.diagonal(), shared.diagonal())
 
     def amplitude_of(self, counts: Floats) -> tuple[float, float]:
         """Return the best factor on further `counts`, and its sigma, all else being fitted."""
         column = Entries.of(counts[:, None])
-        information, score = (each.item() for each in self.probe(column)[:2])
+        information, score = (each.item() for each in self.linear.probe(column)[:2])
         return (score / information, score / information**0.5) if information > 0 else (0.0, 0.0)
-
-    @cached_property
-    def _pulls(self) -> Floats:
-        return self.weights * self.unexplained
-
-    @cached_property
-    def _priors(self) -> tuple[Floats, Floats]:
-        """The deviation and the precision of each row of the priors."""
-        deviations, sizes = self.prediction.deviations, [part.size for part in self.model.parts]
-        precisions = np.repeat(np.array(sizes) ** -2.0, [len(each) for each in deviations])
-        return np.concatenate(deviations), precisions
 
 
 def refine(data: Data, model: Model, tolerance: float = constants.TOLERANCE) -> Fit:
@@ -223,12 +222,16 @@ def refine(data: Data, model: Model, tolerance: float = constants.TOLERANCE) -> 
 
 
 def improved(fit: Fit, tolerance: float) -> Fit:
-    """Return what `refine` does, from a fit that may have its derivatives already."""
+    """Return what `refine` does, from a fit that may have its derivatives already.
+
+    Each round linearises the parts, fits the points against them in compiled code, and then sets
+    the widths of the priors by their marginal likelihood.
+    """
     tolerance *= fit.model.coarseness
     for _ in range(constants.MOST_STEPS):
         # A model that lacks much is soon changed, and not worth polishing.
         enough = max(tolerance, constants.ROUGH_SHARE * fit.misfit)
-        stepped = _descend(fit) if fit.step @ fit.gradient > enough else fit
+        stepped = _descend(fit, enough) if fit.linear.gain > enough else fit
         gain = fit.objective - stepped.objective
         # Sizes are judged from the values, which must be near their best for that.
         if gain < max(enough, math.sqrt(len(fit.data))):
@@ -242,10 +245,18 @@ def improved(fit: Fit, tolerance: float) -> Fit:
     return fit
 
 
-def _descend(fit: Fit) -> Fit:
-    """Return the fit after its step, or as much of it as lowers the objective."""
+def _descend(fit: Fit, tolerance: float) -> Fit:
+    """Return the fit after its points are fitted against the linearised parts.
+
+    Parts that are far from linear may take only some of their step, as then do the points.
+    """
+    # While the parts are far from their best, their linearisation is not worth a precise fit.
+    refit = fit.linear.descend(max(tolerance, fit.linear.gain_of_parts))
+    if refit.gain < tolerance / 2:
+        return fit
+    part_step = fit.linear.part_step(refit)
     for share in constants.STEP_SHARES:
-        model = fit.model.stepped(share * fit.step, constants.STRIDE * fit.data.beam)
+        model = fit.model.adjusted(fit.points.towards(refit.points, share), share * part_step)
         if (trial := Fit.of(fit.data, model)).objective < fit.objective:
             return trial
     return fit
@@ -257,6 +268,8 @@ def _resized(fit: Fit, before: Fit) -> tuple[Fit, float]:
     The marginal likelihood is greatest where the squared size is the sum of the squared deviations
     over the number that the data set (MacKay 1992). That number is taken from the fit `before`.
     """
+    if not (fit.model.scatter or any(part.prior for part in fit.model.parts)):
+        return fit, 0.0
     parts, scatter, gain = list(fit.model.parts), fit.model.scatter, 0.0
     for i, (part, deviations) in enumerate(zip(parts, fit.prediction.deviations, strict=True)):
         if part.prior:

@@ -26,6 +26,8 @@ class Layout:
         This and the arrays below have an entry for each fitted row.
     channel : ndarray of int
         Rows of one detector and band share a channel, and so a background level.
+    detector : ndarray of int
+        The detectors that have rows are numbered from zero, in the order of their channels.
     period : ndarray of int
         The interval of a light curve.
     slot : ndarray of int
@@ -37,6 +39,7 @@ class Layout:
     place: Integers
     response: Response
     channel: Integers
+    detector: Integers
     band: Integers
     period: Integers
     slot: Integers
@@ -64,7 +67,8 @@ class Layout:
         times, slot = np.unique(middle, return_inverse=True)
         channel = np.unique(observation.channel_index[first], return_inverse=True)[1]
         band = observation.band_index[first].astype(np.int64)
-        return cls(place, response, channel, band, period[first], slot, times)
+        detector = np.unique(observation.detector_index[first], return_inverse=True)[1]
+        return cls(place, response, channel, detector, band, period[first], slot, times)
 
     @cached_property
     def step(self) -> float:
@@ -80,6 +84,7 @@ class Layout:
 
     @cached_property
     def channels(self) -> int:
+        """The number of channels that have rows."""
         return int(self.channel.max()) + 1
 
     @cached_property
@@ -97,7 +102,8 @@ class Layout:
 
     def rows_of(self, channel: int | None) -> Integers:
         """Return the rows of one channel, or of all."""
-        return np.flatnonzero((self.channel == channel) | (channel is None))
+        ends = (0, self.channels) if channel is None else (channel, channel + 1)
+        return np.arange(*np.searchsorted(self.channel, ends))
 
     def sum(self, values: Floats) -> Floats:
         """Return values of the observation's rows, summed into the fitted ones."""
@@ -144,6 +150,7 @@ def _merged(
 
 
 def _splines(clock: Floats, intervals: int) -> tuple[Integers, Floats]:
+    """Return what `Layout.splines` gives."""
     from scipy.interpolate import BSpline
 
     basis = BSpline.design_matrix(clock, np.arange(-3, intervals + 4) / intervals, 3)

@@ -13,6 +13,7 @@ from reconstruction.model.points import PointCounts, Points
 from reconstruction.model.scatter import Scatter
 from reconstruction.numerics.sparse import Entries, Rows
 from telescope_sim.arrays import Floats, Index, Integers
+from telescope_sim.modulation.looks import Looks
 
 Kind = TypeVar("Kind", bound=Part)
 
@@ -48,17 +49,25 @@ class Model:
         """The points that own a part."""
         return sorted({part.owner for part in self.parts if part.owner is not None})
 
+    @property
+    def spans(self) -> Floats:
+        """From when until when each value of the parts matters, as for `Part.spans`."""
+        return np.concatenate([part.spans for part in self.parts])
+
     def index_of(self, part: Part) -> Integers:
         """Return the places of a part's values among the parameters."""
         return np.arange(self.size)[self.places[self.parts.index(part)]]
 
     def parts_of(self, kind: type[Kind]) -> list[Kind]:
+        """Return the parts of one kind."""
         return [part for part in self.parts if isinstance(part, kind)]
 
     def with_parts(self, *new: Part) -> "Model":
+        """Return the model with further parts."""
         return replace(self, parts=(*self.parts, *new))
 
     def without_parts(self, *old: Part | None) -> "Model":
+        """Return the model without some parts; None among them is ignored."""
         return replace(self, parts=tuple(part for part in self.parts if part not in old))
 
     def loosened(self, kind: type[Part]) -> "Model":
@@ -90,14 +99,27 @@ class Model:
         return Model(self.points[kept], tuple(parts), self.scatter)
 
     def stepped(self, step: Floats, stride: float) -> "Model":
-        parts = (part.stepped(step[at]) for part, at in zip(self.parts, self.places, strict=True))
-        return Model(self.points.stepped(step, stride), tuple(parts), self.scatter)
+        """Return the model after a step of all its parameters; see `Points.stepped`."""
+        return self.adjusted(self.points.stepped(step, stride), step[self.points.index.size :])
 
-    def predict(self, data: Data, blur: Floats | None = None) -> "Prediction":
-        """Return the expected counts, with their derivatives. `blur` is as for the points."""
+    def adjusted(self, points: Points, part_step: Floats) -> "Model":
+        """Return the model with its points moved to `points`, and a step of the parts' values."""
+        parts, start = [], 0
+        for part in self.parts:
+            parts.append(part.stepped(part_step[start : (start := start + len(part.values))]))
+        return Model(points, tuple(parts), self.scatter)
+
+    def predict(self, data: Data) -> "Prediction":
+        """Return the expected counts, with their derivatives."""
         looks = data.layout.response.looks
         for part in self.parts:
             looks = part.distort(data, looks)
+        points = self.counts_of_points(data, looks)
+        counts, jacobians = zip(*(part.predict(data, points) for part in self.parts), strict=True)
+        return Prediction(self, points, counts, jacobians)
+
+    def counts_of_points(self, data: Data, looks: Looks, blur: Floats | None = None) -> PointCounts:
+        """Return `Points.seen_in`, with the fluxes of variable points following their curves."""
         points = self.points.seen_in(data, blur, looks)
         for part in self.parts:
             if part.owner is not None:
@@ -106,8 +128,7 @@ class Model:
                 # A flux that is held at its bound depends on almost nothing.
                 points.flux[own] = varied.clip(part.least_flux)
                 points.by_flux[own] *= np.where(varied > part.least_flux, 1, 1e-6)
-        counts, jacobians = zip(*(part.predict(data, points) for part in self.parts), strict=True)
-        return Prediction(self, points, counts, jacobians)
+        return points
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +145,7 @@ class Prediction:
 
     @cached_property
     def mean(self) -> Floats:
+        """The expected counts of each row: those of the points and of all parts."""
         return sum(self.counts, self.points.total)
 
     @cached_property
@@ -132,12 +154,14 @@ class Prediction:
         parts = self.model.parts
         return [part.prior.rows.times(part.values) if part.prior else np.empty(0) for part in parts]
 
-    @cached_property
-    def jacobian(self) -> Rows:
-        blocks, row = [(self.points.jacobian(), 0, 0)], len(self.mean)
-        for part, at, own in zip(self.model.parts, self.model.places, self.jacobians, strict=True):
-            blocks.append((own, 0, at.start))
+    @property
+    def part_jacobian(self) -> Rows:
+        """The derivatives by the values of the parts."""
+        blocks, row, column = [], len(self.mean), 0
+        for part, own in zip(self.model.parts, self.jacobians, strict=True):
+            blocks.append((own, 0, column))
             if part.prior:
-                blocks.append((part.prior.rows, row, at.start))
+                blocks.append((part.prior.rows, row, column))
                 row += part.prior.rows.shape[0]
-        return Rows.assembled(blocks, (row, self.model.size))
+            column += len(part.values)
+        return Rows.assembled(blocks, (row, column))

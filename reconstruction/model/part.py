@@ -47,10 +47,11 @@ class Part(ABC):
     prior : Prior or None
         None leaves the parameters free.
     size : float
-        The scale of the prior. A fit sets it by the marginal likelihood, within `sizes`.
+        The standard deviation of the prior. A fit sets it by the marginal likelihood, within
+        the bounds `sizes`.
     price : float
-        What the part adds to the score besides the Occam factor of its prior, for the choices that
-        were made in proposing it. A part whose price is zero is never dropped.
+        Minus twice the log of the prior odds of such a part, which the score has beside the Occam
+        term of its values. A part whose price is zero is never dropped.
     owner : int or None
         The point source that the part belongs to, and leaves the model with.
     least_flux : float
@@ -105,4 +106,5 @@ class LinearPart(Part):
     columns: Entries
 
     def predict(self, data: Data, points: PointCounts) -> tuple[Floats, Entries]:
+        """Return the columns times the values, and the columns."""
         return self.columns.times(self.values), self.columns

@@ -1,7 +1,8 @@
 """Point sources, and the counts that they give."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,9 @@ from telescope_sim.compiled import kernel
 from telescope_sim.modulation.geometry import normalized, separation
 from telescope_sim.modulation.looks import Looks
 from telescope_sim.modulation.point_kernels import point_columns
+from telescope_sim.modulation.response import Response
+
+_WAYS = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,8 @@ class Points:
     def at(cls, directions: Floats, flux: Floats, *, held: bool = False) -> "Points":
         """Return points whose `flux` is (n, groups), or (groups,) for all alike."""
         places = np.array(directions, float, order="C").reshape(-1, 3)
-        return cls(places, flux + np.zeros((len(places), 1)), np.full(len(places), held))
+        flux = np.add(flux, np.zeros((len(places), 1)), order="C")
+        return cls(places, flux, np.full(len(places), held))
 
     def __len__(self) -> int:
         return len(self.held)
@@ -46,8 +51,9 @@ class Points:
         return Points(self.directions[index], self.flux[index], self.held[index])
 
     def __add__(self, other: "Points") -> "Points":
-        flux, held = np.vstack([self.flux, other.flux]), np.append(self.held, other.held)
-        return Points(np.vstack([self.directions, other.directions]), flux, held)
+        directions = np.concatenate([self.directions, other.directions])
+        flux = np.concatenate([self.flux, other.flux])
+        return Points(directions, flux, np.concatenate([self.held, other.held]))
 
     @cached_property
     def index(self) -> Integers:
@@ -57,6 +63,7 @@ class Points:
 
     @property
     def total_flux(self) -> Floats:
+        """The flux of each point, summed over the groups."""
         return self.flux.sum(axis=1)
 
     @cached_property
@@ -69,28 +76,43 @@ class Points:
     @cached_property
     def tangents(self) -> Floats:
         """Two unit vectors at right angles to each direction and each other, shape (2, n, 3)."""
-        return _tangents(self.directions)
+        return tangents_of(self.directions)
 
     def shifted(self, offsets: Floats) -> "Points":
         """Return the points moved by small `offsets` (n, 2) along their tangents, rad."""
-        moved = self.directions + np.einsum("it,tij->ij", offsets, self.tangents)
-        return Points(normalized(moved), self.flux, self.held)
+        places = self.directions + np.einsum("it,tij->ij", offsets, self.tangents)
+        return Points(normalized(places), self.flux, self.held)
 
     def around(self, radius: Floats | float) -> Iterator["Points"]:
         """Yield the points moved by `radius` along each tangent, and then against each."""
-        for way in np.array([[1, 0], [0, 1], [-1, 0], [0, -1]]):
+        for way in _WAYS:
             yield self.shifted(np.outer(radius + np.zeros(len(self)), way))
 
     def stepped(self, step: Floats, stride: float) -> "Points":
         """Return the points after a step of a fit, in which none moves further than `stride`."""
-        step = step[self.index]
-        share = stride / np.maximum(np.hypot(step[:, -2:-1], step[:, -1:]), stride)
-        return replace(self.shifted(share * step[:, -2:]), flux=self.flux + step[:, :-2])
+        own = step[: self.index.size].copy()
+        return Points(*moved(self.directions, self.flux, own, 1.0, stride), self.held)
+
+    def towards(self, other: "Points", share: float) -> "Points":
+        """Return the points a `share` of the way to their counterparts among `other` points."""
+        if share == 1:
+            return other
+        places = normalized(self.directions + share * (other.directions - self.directions))
+        return Points(places, self.flux + share * (other.flux - self.flux), self.held)
 
     def merged(self) -> "Points":
         """Return the one point that has the flux and the centroid of all."""
         center = normalized(np.abs(self.total_flux) @ self.directions)
         return Points.at(center, self.flux.sum(axis=0))
+
+    def counts_in(self, data: Data, response: Response) -> Entries:
+        """Return the counts of each point as a column, through a `response` for the rows."""
+        no_slopes = self.directions[:0], self.directions[:0]
+        geometry = response.looks, response.profiles, self.directions
+        (values,), rows, starts = point_columns(*geometry, *no_slopes)
+        source = np.repeat(np.arange(len(self), dtype=np.int32), starts[1:] - starts[:-1])
+        values *= data.weight.take(rows) * self.flux[source, data.group.take(rows)]
+        return Entries(rows, source, values, (len(data), len(self)))
 
     def seen_in(
         self, data: Data, blur: Floats | None = None, looks: Looks | None = None
@@ -102,14 +124,13 @@ class Points:
         """
         looks = looks or data.layout.response.looks
         if blur is not None:
-            seen = [each.seen_in(data, looks=looks) for each in self.around(np.sqrt(2) * blur)]
-            keys = np.concatenate([each.source * len(data) + each.rows for each in seen])
-            keys, place = np.unique(keys, return_inverse=True)
-            shares = np.hstack([each.per_flux for each in seen]) / len(seen)
-            per_flux = np.array([np.bincount(place, each, len(keys)) for each in shares], float)
-            starts: Integers = np.searchsorted(keys, np.arange(len(self) + 1) * len(data))
-            rows: Integers = (keys % len(data)).astype(np.int32)
-            return PointCounts(self, data, looks, starts, rows, per_flux)
+            offsets = np.sqrt(2) * blur[:, None, None] * _WAYS
+            around = self[np.repeat(np.arange(len(self)), len(_WAYS))].shifted(
+                offsets.reshape(-1, 2)
+            )
+            seen = around.seen_in(data, looks=looks)
+            found = _means(seen.starts, seen.rows, seen.per_flux, len(_WAYS))
+            return PointCounts(self, data, looks, *found)
         geometry = looks, data.layout.response.profiles, self.directions
         values, rows, starts = point_columns(*geometry, *self.tangents)
         values *= data.weight.take(rows)
@@ -146,12 +167,15 @@ class PointCounts:
         return self.per_flux[0].copy()
 
     def entries_of(self, i: Index) -> slice:
+        """Return the entries of one point."""
         return slice(self.starts[i], self.starts[i + 1])
 
     @cached_property
     def source(self) -> Integers:
         """The point of each entry."""
-        return np.repeat(np.arange(len(self.points), dtype=np.int32), np.diff(self.starts))
+        return np.repeat(
+            np.arange(len(self.points), dtype=np.int32), self.starts[1:] - self.starts[:-1]
+        )
 
     @cached_property
     def exposures(self) -> Floats:
@@ -184,7 +208,29 @@ class PointCounts:
 
 
 @kernel
-def _tangents(directions: Floats) -> Floats:
+def moved(
+    directions: Floats, flux: Floats, step: Floats, share: float, stride: float
+) -> tuple[Floats, Floats]:
+    """Return directions and fluxes after a `share` of a step. None moves further than `stride`."""
+    (count, groups), axes = flux.shape, tangents_of(directions)
+    new_directions, new_flux = np.empty((count, 3)), np.empty((count, groups))
+    for i in range(count):
+        first = i * (groups + 2)
+        for group in range(groups):
+            new_flux[i, group] = flux[i, group] + share * step[first + group]
+        x, y = step[first + groups], step[first + groups + 1]
+        factor = share * min(1.0, stride / math.sqrt(x * x + y * y))
+        x, y = factor * x, factor * y
+        length = math.sqrt(1 + x * x + y * y)
+        for k in range(3):
+            shift = x * axes[0, i, k] + y * axes[1, i, k]
+            new_directions[i, k] = (directions[i, k] + shift) / length
+    return new_directions, new_flux
+
+
+@kernel
+def tangents_of(directions: Floats) -> Floats:
+    """Return `Points.tangents`."""
     tangents = np.empty((2, len(directions), 3))
     for i in range(len(directions)):
         x, y, z = directions[i, 0], directions[i, 1], directions[i, 2]
@@ -198,6 +244,39 @@ def _tangents(directions: Floats) -> Floats:
 
 
 @kernel
+def _means(
+    starts: Integers, rows: Integers, values: Floats, count: int
+) -> tuple[Integers, Integers, Floats]:
+    """Return the means of each `count` sparse columns in turn. The rows of a column are sorted."""
+    ends, cursors = np.empty((len(starts) - 1) // count + 1, np.int64), np.empty(count, np.int64)
+    merged, sums, used = np.empty(len(rows), np.int32), np.empty((len(rows), len(values))), 0
+    for i in range(len(ends) - 1):
+        ends[i] = used
+        for k in range(count):
+            cursors[k] = starts[i * count + k]
+        while True:
+            row = -1
+            for k in range(count):
+                if cursors[k] < starts[i * count + k + 1] and (row < 0 or rows[cursors[k]] < row):
+                    row = rows[cursors[k]]
+            if row < 0:
+                break
+            for j in range(len(values)):
+                sums[used, j] = 0.0
+            for k in range(count):
+                if cursors[k] < starts[i * count + k + 1] and rows[cursors[k]] == row:
+                    for j in range(len(values)):
+                        sums[used, j] += values[j, cursors[k]] / count
+                    cursors[k] += 1
+            merged[used], used = row, used + 1
+    ends[-1], means = used, np.empty((len(values), used))
+    for j in range(len(values)):
+        for entry in range(used):
+            means[j, entry] = sums[entry, j]
+    return ends, merged[:used], means
+
+
+@kernel
 def _derivatives(
     starts: Integers,
     rows: Integers,
@@ -208,6 +287,7 @@ def _derivatives(
     group: Integers,
     groups: int,
 ) -> tuple[Integers, Integers, Floats]:
+    """Return the entries of `PointCounts.jacobian`: by one flux, and by two offsets if free."""
     places, values, used = np.empty((2, 3 * len(rows)), np.int32), np.empty(3 * len(rows)), 0
     for i in range(len(held)):
         for entry in range(starts[i], starts[i + 1]):

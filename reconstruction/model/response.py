@@ -1,7 +1,7 @@
 """Small errors of the response, which would otherwise surround a bright source with ghosts.
 
 An error of the response repeats in every row that sees a source at the same angles, so it cannot
-be treated as noise. Each channel gets a wrong gain, alignment, width and shape. They share one
+be treated as noise. Each detector gets a wrong gain, alignment, width and shape. They share one
 prior, whose size is the systematic error.
 """
 
@@ -38,7 +38,7 @@ _BEYOND = BUMPS // 2 * BUMP_STEP + BUMP_STEP - 1
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ResponseErrors(Part):
-    """Errors of each channel's response, which change the counts of the points.
+    """Errors of each detector's response, which change the counts of the points.
 
     Those of alignment and width move the ridges and the edges, which is far from linear. They also
     trade with the positions. So they distort the looks by which the points are seen, and only the
@@ -50,26 +50,31 @@ class ResponseErrors(Part):
     @classmethod
     def none(cls, data: Data, **fields: Any) -> "ResponseErrors":
         """Return errors that are all zero as yet."""
-        prior = Prior.alike(data.layout.channels, _PATTERNS, COMMON_ERROR)
+        prior = Prior.alike(int(data.layout.detector[-1]) + 1, _PATTERNS, COMMON_ERROR)
         return cls(values=np.zeros(prior.rank), prior=prior, **fields)
 
     def distort(self, data: Data, looks: Looks) -> Looks:
+        """Return the looks with each detector's shifts, stretches and shears."""
         affine = self.values.reshape(-1, _PATTERNS)[:, :_AFFINE]
         maps = np.tile(np.eye(3), (len(affine), 1, 1))
         maps[:, (0, 1, 0, 1, 0, 1), (2, 2, 0, 1, 1, 0)] += affine
-        starts = np.searchsorted(data.layout.channel, np.arange(len(maps) + 1))
+        starts = np.searchsorted(data.layout.detector, np.arange(len(maps) + 1))
         return distorted(looks, starts, maps)
 
     def predict(self, data: Data, points: PointCounts) -> tuple[Floats, Entries]:
+        """Return the counts that the errors of gain and shape add, and the derivatives by all."""
         sky, errors = points.points, self.values.reshape(-1, _PATTERNS)
         geometry = points.looks, data.layout.response.profiles, sky.directions
         fluxes = sky.flux, points.starts, points.rows, points.flux
-        found = _errors(*(*geometry, *fluxes), data.weight, data.group, data.layout.channel, errors)
+        found = _errors(
+            *(*geometry, *fluxes), data.weight, data.group, data.layout.detector, errors
+        )
         return found[0], Entries(*found[1:], (len(data), len(self.values)))
 
 
 @inline
 def _add_bumps(out: Floats, row: int, first: int, x: float, height: float) -> None:
+    """Add a `height` at `x` to the two triangular bumps around it, which start at `first`."""
     place = x / BUMP_STEP + BUMPS // 2
     below = int(np.floor(place))
     if 0 <= below < BUMPS:
@@ -89,7 +94,7 @@ def _errors(
     varied: Floats,
     weight: Floats,
     group: Integers,
-    channel: Integers,
+    detector: Integers,
     errors: Floats,
 ) -> tuple[Floats, Integers, Integers, Floats]:
     """Return the counts that the errors add, and the entries of their derivatives.
@@ -136,7 +141,7 @@ def _errors(
     for row in range(len(weight)):
         for k in range(_PATTERNS):
             value, at = out[row, k], np.uint64(used)
-            added[row] += value * errors[channel[row], k] * (k >= _AFFINE)
-            places[0, at], places[1, at], values[at] = row, channel[row] * _PATTERNS + k, value
+            added[row] += value * errors[detector[row], k] * (k >= _AFFINE)
+            places[0, at], places[1, at], values[at] = row, detector[row] * _PATTERNS + k, value
             used += value != 0
     return added, places[0, :used], places[1, :used], values[:used]

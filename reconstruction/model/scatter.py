@@ -50,6 +50,7 @@ class Scatter:
 
     @cached_property
     def inflation(self) -> Floats:
+        """The factor on the variance of each row."""
         return 1 + self.sizes @ self.causes
 
     @cached_property

@@ -29,9 +29,9 @@ class Division:
     fall: float  #: of the chi2 of the series
 
     @classmethod
-    def of(cls, series: Series, caution: float) -> "Division":
-        """Return the best division. Each of its terms must gain the `caution` as well."""
-        return cls.between(series, *_best_edges(series, caution))
+    def of(cls, series: Series, term_penalty: float) -> "Division":
+        """Return the best division. Each of its terms must gain the `term_penalty` as well."""
+        return cls.between(series, *_best_edges(series, term_penalty))
 
     @classmethod
     def between(cls, series: Series, edges: Integers, sloping: Booleans) -> "Division":
@@ -74,7 +74,7 @@ def _edge_price(series: Series) -> float:
     return float(2 * np.log(len(series.slots)) + PART_PRICE)
 
 
-def _best_edges(series: Series, caution: float) -> tuple[Integers, Booleans]:
+def _best_edges(series: Series, term_penalty: float) -> tuple[Integers, Booleans]:
     """Return the edges of the best segments, and which of them slope.
 
     This is optimal partitioning by dynamic programming (Scargle et al. 2013). In a long series,
@@ -85,7 +85,7 @@ def _best_edges(series: Series, caution: float) -> tuple[Integers, Booleans]:
     sums = np.pad(np.cumsum(moments, axis=1), ((0, 0), (1, 0)))
     edges = _possible_edges(sums[0], sums[3])
     previous, degree = _partition(
-        sums[:, edges].T.copy(), edges, price + 2 * caution, SLOPE_PRICE + 2 * caution
+        sums[:, edges].T.copy(), edges, price + 2 * term_penalty, SLOPE_PRICE + 2 * term_penalty
     )
     path = [len(edges) - 1]
     while path[0] > 0:
@@ -106,6 +106,7 @@ def _polynomials(clock: Floats, edges: Integers, sloping: Booleans) -> Rows:
 
 
 def _possible_edges(weight_sums: Floats, value_sums: Floats) -> Integers:
+    """Return where a series may be divided: anywhere if short, else on a comb and at jumps."""
     count = len(weight_sums) - 1
     if count <= MOST_EDGES:
         return np.arange(count + 1)
@@ -177,17 +178,20 @@ def strongest_of_many(
         # Below this share of all the weight, that of a stretch is lost in rounding.
         least[k], loss[k] = 1e-12 * weights[count, k], apart / (weights[count, k] + 1e-300)
         mean[k] = loss[k] * sums[count, k]
-    ratios = np.empty(width)
     while length <= count:
         for stop in range(count, length - 1, -(length // (2 * steps) + 1)):
             first, last, better = np.uint32(stop - length), np.uint32(stop), 0
+            # Few boxes beat the best, and telling that needs no division.
             for k in range(width):
                 weight = weights[last, k] - weights[first, k]
                 total = sums[last, k] - sums[first, k] - mean[k] * weight
                 weight -= loss[k] * weight * weight
-                ratios[k] = total * abs(total) / weight if weight > least[k] else 0.0
-                better += ratios[k] > best
+                better += (total * abs(total) > best * weight) & (weight > least[k])
             for k in range(width if better else 0):
-                best, where = max(best, ratios[k]), (stop - length, stop)
+                weight = weights[last, k] - weights[first, k]
+                total = sums[last, k] - sums[first, k] - mean[k] * weight
+                weight -= loss[k] * weight * weight
+                if total * abs(total) > best * weight and weight > least[k]:
+                    best, where = total * total / weight, (stop - length, stop)
         length += length // steps + 1
     return best, where[0], where[1]

@@ -27,9 +27,11 @@ class Variability(Curve):
         return f"a light curve of {len(self.values)} terms"
 
     def extra_flux(self, data: Data, rows: Integers) -> Floats:
+        """Return the level of each row's band times the curve at its time."""
         return self.level[data.layout.band[rows]] * self.height(data, rows)
 
     def predict(self, data: Data, points: PointCounts) -> tuple[Floats, Entries]:
+        """Return no counts, since the owner's include the curve, but their derivatives."""
         own = points.entries_of(self.owner)
         rows = points.rows[own]
         flux = self.level[data.layout.band[rows]]

@@ -6,7 +6,7 @@ another process holds a core, since each product then waits for a thread that is
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cached_property
 
 import numba
@@ -40,14 +40,11 @@ class _OneThread:
                 if not self._inside:
                     self._limits.close()
 
-    @contextmanager
-    def lifted(self, size: int) -> Iterator[None]:
+    def lifted(self, size: int) -> AbstractContextManager[object]:
         """Give the threads back for the factor of a matrix of `size`, if that is large."""
-        with ExitStack() as stack:
-            if size > _LARGE:
-                threads = numba.config.NUMBA_NUM_THREADS
-                stack.enter_context(self._libraries.limit(limits=threads, user_api="blas"))
-            yield
+        if size <= _LARGE:
+            return nullcontext()
+        return self._libraries.limit(limits=numba.config.NUMBA_NUM_THREADS, user_api="blas")
 
 
 one_blas_thread = _OneThread()

@@ -8,26 +8,34 @@ which without the others is plain Cholesky.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from reconstruction.numerics.blas import one_blas_thread
+from reconstruction.numerics.factor import (
+    RIDGE,
+    Factor,
+    Front,
+    cholesky,
+    fronts_reached,
+    substitute,
+    triangular_solve,
+)
 from reconstruction.numerics.sparse import Rows, mirrored, sums_by
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.compiled import kernel
 
-# Parameters eliminated at once: enough for BLAS to outweigh the interpreter.
-_BLOCK = 96
+# A front eliminates about as many parameters as it is tied to, but within these bounds: enough for
+# BLAS to outweigh the interpreter, and few enough to stay in the cache.
+_SMALLEST_FRONT, _LARGEST_FRONT = 32, 96
 # A front joins two to the power of this many smaller ones, as each cut leaves few parameters.
 _JOIN = 3
 # Leverages are summed from so many solutions. A prior sized by them loses 1/32 in the score.
 _PROBES = 32
-# Shares of the diagonal that are added to it, in turn, until dependent columns can be factored.
-_RIDGES = (1e-11, 1e-8, 1e-5, 1e-2)
 
 
 def invert(information: Floats) -> tuple[Floats, Booleans]:
@@ -35,37 +43,37 @@ def invert(information: Floats) -> tuple[Floats, Booleans]:
 
     A parameter with no effect on the counts at all gets a variance of zero.
     """
-    diagonal = information.diagonal()
-    root = _inverse_root(information, diagonal) * (diagonal > 0)
-    covariance = root.T @ root
-    return covariance, covariance.diagonal() * diagonal > 1e-4 / _RIDGES[0]
+    diagonal = information.diagonal().copy()
+    covariance = inverse_of(cholesky(np.array(information, float, order="C"), diagonal))
+    covariance *= np.outer(diagonal > 0, diagonal > 0)
+    return covariance, covariance.diagonal() * diagonal > 1e-4 / RIDGE
 
 
-def cholesky(matrix: Floats, scale: Floats) -> Floats:
-    """Return the lower Cholesky factor, with a ridge in proportion to `scale`."""
-    for ridge in _RIDGES:
-        padded = np.array(matrix.T, order="F")
-        padded.T.ravel()[:: len(matrix) + 1] += np.where(scale > 0, ridge * scale, 1)
-        with one_blas_thread.lifted(len(matrix)):
-            factor, failed = lapack.dpotrf(padded, lower=True, overwrite_a=True)
-        if not failed:
-            return factor
-    raise FloatingPointError("the Fisher information is not positive definite")
+def inverse_of(upper: Floats) -> Floats:
+    """Return the inverse of ``U'U``."""
+    if not upper.size:
+        return upper
+    with one_blas_thread.lifted(len(upper)):
+        return mirrored(lapack.dpotri(upper.T, lower=True)[0].T)
 
 
-def _inverse_root(matrix: Floats, scale: Floats) -> Floats:
-    if not len(matrix):
-        return np.zeros((0, 0))
-    return lapack.dtrtri(cholesky(matrix, scale), lower=True, overwrite_c=True)[0]
+class Restricted(NamedTuple):
+    """The inverse of an information H, for a matrix G of gradients by only some `parameters`.
 
+    One place on the sky has to do with few of the parameters of a long or wide survey.
+    """
 
-class _Front(NamedTuple):
-    """One block of the Cholesky factor L, before the last."""
+    parameters: Integers
+    #: Gives pairs A, B whose products A'B add up to ``G' inverse(H) G``. It overwrites G.
+    halves: Callable[[Floats], list[tuple[Floats, Floats]]]
 
-    own: Integers  #: the parameters that it eliminates
-    rest: Integers  #: the later ones that those are tied to
-    root: Floats  #: the inverse of L[own, own]
-    coupling: Floats  #: L[rest, own], transposed
+    def products(self, gradients: Floats) -> Floats:
+        """Return ``G' inverse(H) G``. The `gradients` are overwritten."""
+        return reduce(np.add, (left.T @ right for left, right in self.halves(gradients)))
+
+    def variances(self, gradients: Floats) -> Floats:
+        """Return the diagonal of the `products`."""
+        return reduce(np.add, (np.einsum("ij,ij->j", *each) for each in self.halves(gradients)))
 
 
 class Information:
@@ -83,6 +91,10 @@ class Information:
     ----------
     diagonal : ndarray
         That of ``J' W J``.
+    factor : Factor
+        The Cholesky factor of H.
+    work : int
+        The number of entries in J and in the fronts, to which the time is about proportional.
     """
 
     def __init__(
@@ -93,88 +105,64 @@ class Information:
         spans: Floats | None = None,
     ) -> None:
         self.jacobian, self.weights, size = jacobian, weights, jacobian.width
-        self.diagonal = jacobian._replace(values=jacobian.values**2).transposed_times(weights)
-        self._fronts: list[_Front] = []
-        damping = np.zeros(size) if damping is None else damping
-        places, scale = np.empty(size, np.int64), self.diagonal + damping
+        self.diagonal, self.work = jacobian.squared_norms(weights), len(jacobian.values)
+        places, fronts = np.empty(size, np.int64), []
+        scale = self.diagonal if damping is None else self.diagonal + damping
         updates: dict[int, list[tuple[Integers, Floats]]] = defaultdict(list)
-        for i, (own, rest, rows, parent) in enumerate(_fronts(jacobian, spans)):
+        for i, (own, later, rows, parent) in enumerate(_fronts(jacobian, spans)):
             count = len(own)
-            places[own], places[rest] = np.arange(count), count + np.arange(len(rest))
-            front = jacobian.partial_gram(weights, rows, places, count + len(rest))
-            front.ravel()[:: len(front) + 1][:count] += damping[own]
+            places[own], places[later] = np.arange(count), np.arange(count, count + len(later))
+            block = jacobian.partial_gram(weights, rows, places, count + len(later))
+            if damping is not None:
+                block.ravel()[:: len(block) + 1][:count] += damping[own]
             for tied, update in updates.pop(i, []):
-                _add_at(front, places[tied], update)
-            if parent is None:
-                self._lasting, self._factor = own, cholesky(front, scale[own])
-            else:
-                root = _inverse_root(front[:count, :count], scale[own])
-                coupling = root @ front[:count, count:]
-                updates[parent].append((rest, front[count:, count:] - coupling.T @ coupling))
-                self._fronts.append(_Front(own, rest, root, coupling))
-
-    @property
-    def work(self) -> int:
-        """The number of entries in J and in the fronts, which its time is about proportional to."""
-        of_fronts = sum((len(front.own) + len(front.rest)) ** 2 for front in self._fronts)
-        return len(self.jacobian.values) + of_fronts + self._factor.size
+                _add_at(block, places[tied], update)
+            diagonal = cholesky(np.ascontiguousarray(block[:count, :count]), scale[own])
+            coupling = triangular_solve(diagonal, block[:count, count:].copy(), True)
+            if parent is not None:
+                updates[parent].append((later, block[count:, count:] - coupling.T @ coupling))
+            fronts.append(Front(own, later, diagonal, coupling))
+            self.work += block.size
+        self.factor, self._lasting = Factor.of(fronts), own
+        self._pivots = np.concatenate([each.diagonal.diagonal() for each in fronts])
 
     @cached_property
     def log_determinant(self) -> float:
-        of_fronts = sum(np.log(front.root.diagonal()).sum() for front in self._fronts)
-        return 2 * float(np.log(self._factor.diagonal()).sum() - of_fronts)
+        """That of H."""
+        return 2 * float(np.log(self._pivots).sum())
 
-    def solve(self, right: Floats, *, local: bool = False) -> Floats:
-        """Return the inverse of H times a vector, or times the columns of a matrix.
+    def whitened(self, right: Floats) -> Floats:
+        """Return the matrix Z for which Z'Z is ``G' inverse(H) G``, for a `right` matrix G."""
+        return substitute(self.factor, np.array(right, float, order="C"), True)
 
-        Many that are `local`, and so touch few lasting parameters, are quicker by the covariance.
-        """
-        values = np.array(right, float)
-        for own, rest, root, coupling in self._fronts:
-            values[own] = root @ values[own]
-            values[rest] -= coupling.T @ values[own]
-        left = values[self._lasting]
-        if local:
-            used = left.any(axis=tuple(range(1, left.ndim)))
-            values[self._lasting] = self._covariance[used].T @ left[used]
-        elif left.size:
-            values[self._lasting] = lapack.dpotrs(self._factor, left, lower=True)[0]
-        for own, rest, root, coupling in reversed(self._fronts):
-            values[own] = root.T @ (values[own] - coupling @ values[rest])
-        return values
+    def solve(self, right: Floats) -> Floats:
+        """Return the inverse of H times a vector, or times the columns of a matrix."""
+        columns = right if right.ndim == 2 else right[:, None]
+        return substitute(self.factor, self.whitened(columns), False).reshape(right.shape)
 
     def covariance(self, lasting: Integers) -> Floats:
         """Return the covariance of lasting parameters: (..., n, n) for indices (..., n)."""
         places = np.searchsorted(self._lasting, lasting)
         return self._covariance[places[..., None], places[..., None, :]]
 
-    def products(self, gradients: Floats) -> Floats:
-        """Return ``G' inverse(H) G`` for the matrix G of `gradients`."""
-        halves = self._halves(np.array(gradients, order="C"), np.any(gradients != 0, axis=1))
-        return reduce(np.add, (left.T @ right for left, right in halves))
+    def restricted(self, touched: Booleans) -> "Restricted":
+        """Return the inverse of H for gradients that are zero but in the `touched` parameters."""
+        touched = touched.copy()
+        reached = fronts_reached(self.factor, touched)
+        # If few of the lasting parameters matter, their covariance is quicker than their front.
+        direct = self._lasting[touched[self._lasting]]
+        if len(direct) > len(self._lasting) / 2:
+            reached[-1], touched[self._lasting], direct = True, True, direct[:0]
+        place, (plan, parameters, values) = np.cumsum(touched) - 1, self.factor
+        factor = Factor(plan[reached], place[parameters], values)
+        covariance = self.covariance(direct) if len(direct) else np.empty((0, 0))
 
-    def variances(self, gradients: Floats, touched: Booleans) -> Floats:
-        """Return the diagonal of the `products` of `gradients`, which are overwritten.
+        def halves(gradients: Floats) -> list[tuple[Floats, Floats]]:
+            left = substitute(factor, gradients, True)[place[direct]]
+            gradients[place[direct]] = 0
+            return [(gradients, gradients), (left, covariance @ left)]
 
-        They are zero but in the rows that are `touched`; the others cost nothing.
-        """
-        halves = self._halves(gradients, touched)
-        return reduce(np.add, (np.einsum("ij,ij->j", *each) for each in halves))
-
-    def _halves(self, gradients: Floats, touched: Booleans) -> Iterator[tuple[Floats, Floats]]:
-        """Yield pairs A, B whose products ``A' B`` add up to ``G' inverse(H) G``."""
-        for own, rest, root, coupling in self._fronts:
-            if touched[own].any():
-                whitened, touched[rest] = root @ gradients[own], True
-                gradients[rest] -= coupling.T @ whitened
-                yield whitened, whitened
-        lasting = self._lasting[touched[self._lasting]]
-        if len(lasting) <= len(self._lasting) / 2:
-            yield (left := gradients[lasting]), self.covariance(lasting) @ left
-        else:
-            transposed = gradients.take(self._lasting, axis=0).T
-            whitened = blas.dtrmm(1, self._root, transposed, 1, lower=1, trans_a=1, overwrite_b=1).T
-            yield whitened, whitened
+        return Restricted(np.flatnonzero(touched), halves)
 
     def leverages(self, first: int) -> Floats:
         """Return the diagonal of the hat matrix ``J inverse(H) J' W`` from row `first` on.
@@ -192,33 +180,26 @@ class Information:
         return sums_by(row, values * self.solve(probes).take(places), count)
 
     @cached_property
-    def _root(self) -> Floats:
-        """The inverse of the last factor. To multiply by it is quicker than to solve."""
-        return lapack.dtrtri(self._factor, lower=True)[0]
-
-    @cached_property
     def _covariance(self) -> Floats:
-        if not self._factor.size:
-            return self._factor
-        with one_blas_thread.lifted(len(self._factor)):
-            return mirrored(lapack.dpotri(self._factor, lower=True)[0].T)
+        """The covariance of the lasting parameters, from the last front."""
+        size, values = len(self._lasting), self.factor.values
+        return inverse_of(values[len(values) - size**2 :].reshape(size, size))
 
 
 def _fronts(
     jacobian: Rows, spans: Floats | None
 ) -> Iterator[tuple[Integers, Integers, Integers, int | None]]:
-    """Yield each `_Front` after those that it joins.
+    """Yield the plan of each `Front`, after those that it joins.
 
-    The items are `own`, `rest`, the rows of J that it takes in, and the front that holds `rest`.
+    The items are `own`, `later`, the rows of J that it takes in, and the front that holds `later`.
     The last has the lasting parameters, and no such front.
     """
-    middles = (
-        np.empty(0) if spans is None else np.sort(spans[np.isfinite(spans[:, 0])].mean(axis=1))
-    )
-    if spans is None or len(middles) < _BLOCK:
+    if spans is None or np.count_nonzero(passing := np.isfinite(spans[:, 0])) < _LARGEST_FRONT:
         yield np.arange(jacobian.width), np.empty(0, int), np.arange(len(jacobian.starts) - 1), None
         return
-    first, final = np.searchsorted(middles[_BLOCK::_BLOCK], spans).T
+    middles = np.sort(spans[passing].mean(axis=1))
+    size = np.clip(len(spans) - len(middles), _SMALLEST_FRONT, _LARGEST_FRONT)
+    first, final = np.searchsorted(middles[size::size], spans).T
     # A parameter belongs to the smallest group of stretches that holds all its span.
     shift = -(-np.frexp(first ^ final)[1] // _JOIN) * _JOIN
     ends = np.where(np.isinf(spans[:, 0]), np.inf, ((final >> shift) + 1 << shift) + shift / 64)
@@ -228,25 +209,18 @@ def _fronts(
     owns, rows = (_indices_of_each(each, last + 1) for each in (block, of_rows))
     tied: dict[int, list[Integers]] = defaultdict(list)
     for i in range(last + 1):
-        used = np.zeros(jacobian.width, bool)
-        _mark(jacobian.starts, jacobian.columns, rows[i], used)
+        used = jacobian.columns_in(rows[i])
         for each in tied.pop(i, []):
             used[each] = True
-        rest = np.flatnonzero(used & (block > i))
-        tied[parent := int(block[rest].min(initial=last))].append(rest)
-        yield owns[i], rest, rows[i], parent if i < last else None
+        later = np.flatnonzero(used & (block > i))
+        tied[parent := int(block[later].min(initial=last))].append(later)
+        yield owns[i], later, rows[i], parent if i < last else None
 
 
 def _indices_of_each(labels: Integers, count: int) -> list[Integers]:
+    """Return for each of `count` labels the indices at which it occurs."""
     ends = np.cumsum(np.bincount(labels, minlength=count))
     return np.split(np.argsort(labels, kind="stable"), ends[:-1])
-
-
-@kernel
-def _mark(starts: Integers, columns: Integers, rows: Integers, used: Booleans) -> None:
-    for row in rows:
-        for column in columns[starts[row] : starts[row + 1]]:
-            used[np.uint32(column)] = True
 
 
 @kernel
@@ -263,6 +237,7 @@ def _first_blocks(starts: Integers, columns: Integers, block: Integers, last: in
 
 @kernel
 def _add_at(matrix: Floats, places: Integers, update: Floats) -> None:
+    """Add `update` to ``matrix[np.ix_(places, places)]``."""
     for i, row in enumerate(places):
         for j, column in enumerate(places):
             matrix[row, np.uint32(column)] += update[i, j]

@@ -87,14 +87,16 @@ class Matrix:
     def columns(self, pixels: Integers) -> sparse.csc_array:
         """Return the columns of `pixels`."""
         if hasattr(self.source, "columns"):
-            return sparse.csc_array(self.source.columns(pixels), dtype=float)
+            found = self.source.columns(pixels)
+            is_ready = isinstance(found, sparse.csc_array) and found.dtype == float
+            return found if is_ready else sparse.csc_array(found, dtype=float)
         images = (_unit_vector(self.shape[1], pixel) for pixel in pixels)
         return sparse.csc_array(np.column_stack([self.forward(image) for image in images]))
 
     def block(self, pixels: Integers, weights: Floats) -> tuple[Any, Floats]:
         """Return the columns of the sorted `pixels`, and their part of ``P' W P``."""
-        columns = self.columns(pixels).tocsr()
-        return columns, _gram(columns, weights)
+        columns = self.columns(pixels)
+        return columns, Rows.of(columns).gram(np.array(weights, float))
 
 
 class DenseMatrix(Matrix):
@@ -174,11 +176,6 @@ def _canonical(matrix: Any) -> sparse.csr_array:
     copy = sparse.csr_array(matrix.astype(float))
     copy.sum_duplicates()
     return copy
-
-
-def _gram(columns: sparse.csr_array, weights: Floats) -> Floats:
-    starts, indices = columns.indptr.astype(np.int64), columns.indices.astype(np.int32)
-    return Rows(starts, indices, columns.data, columns.shape[1]).gram(np.array(weights, float))
 
 
 def _unit_vector(size: int, index: int) -> Floats:

@@ -1,14 +1,13 @@
 """How well a further source could be measured at each pixel, when other things are fitted too."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from reconstruction.numerics.information import Information
+from reconstruction.numerics.information import Restricted
 from reconstruction.numerics.lanes import gather, load, store, widen, zeros
 from reconstruction.numerics.sparse import Rows
-from telescope_sim.arrays import Booleans, Floats
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.compiled import kernel
 from telescope_sim.modulation.block_kernels import Blocks
 from telescope_sim.modulation.matrix import ModulationMatrix
@@ -28,54 +27,72 @@ class Projection(NamedTuple):
     marginal: Floats  #: p'Wp - (J'Wp)' inverse(H) (J'Wp), if all else is fitted; 0 if none is left
 
 
+class Fitted(Protocol):
+    """The parameters that are fitted: an `Information`, or a linearised model."""
+
+    @property
+    def jacobian(self) -> Rows: ...
+    @property
+    def weights(self) -> Floats: ...
+    def restricted(self, touched: Booleans) -> Restricted: ...
+
+
 def project(
-    matrix: ModulationMatrix, information: Information, residuals: Floats | None = None
+    matrix: ModulationMatrix,
+    fitted: Fitted,
+    residuals: Floats | None = None,
+    rows: Integers | None = None,
 ) -> Projection:
-    """Return all three sums from one pass over `matrix`. J, W and H are those of `information`."""
-    out, jacobian = np.zeros((3, matrix.shape[1] + 1)), information.jacobian
-    size = jacobian.width
-    residuals = np.zeros(matrix.shape[0]) if residuals is None else residuals
-    exposure = np.array(matrix.weight, float)
+    """Return all three sums from one pass over `matrix`. J, W and H are those of what is `fitted`.
+
+    If the matrix has only some of the rows of J and of the `residuals`, `rows` says which.
+    """
+    out, jacobian, weights = np.zeros((3, matrix.shape[1] + 1)), fitted.jacobian, fitted.weights
+    rows = np.arange(matrix.shape[0]) if rows is None else rows
+    residuals = np.zeros(len(weights)) if residuals is None else residuals
+    arrays = rows, np.array(matrix.weight, float), weights, residuals, jacobian
 
     def add(blocks: Blocks) -> None:
-        sums, overlaps = np.zeros((2, blocks.pixels.size)), np.zeros((size, blocks.pixels.size))
-        touched = np.zeros(size, bool)
-        _sum(blocks, exposure, information.weights, residuals, jacobian, sums, overlaps, touched)
-        left = sums[1] - information.variances(overlaps, touched)
+        inverse = fitted.restricted(jacobian.columns_in(rows[blocks.rows]))
+        places, count = np.empty(jacobian.width, np.uint32), len(inverse.parameters)
+        places[inverse.parameters] = np.arange(count)
+        sums, overlaps = np.zeros((2, blocks.pixels.size)), np.zeros((count, blocks.pixels.size))
+        _sum(blocks, *arrays, places, sums, overlaps)
+        left = sums[1] - inverse.variances(overlaps)
         out[:, blocks.pixels.ravel()] = *sums, np.where(left > _LEAST_SHARE * sums[1], left, 0)
 
     matrix.for_each(add)
     return Projection(*out[:, :-1])
 
 
-def sensitivity(bands: Iterable[ModulationMatrix], information: Information) -> Floats:
+def sensitivity(marginal: Floats, exposure: Floats) -> Floats:
     """Return the flux of `SENSITIVITY_SIGMA` at each pixel, photons/cm2/s; infinite if unseen.
 
-    It is that many times the least error of the flux at a known position, summed over the bands,
-    each of which has its own matrix. The parameters of `information` are fitted as well.
+    It is that many times the least error of the flux at a known position, summed over the bands.
+
+    Parameters
+    ----------
+    marginal, exposure : ndarray, shape (bands, pixels)
+        `Projection.marginal`, and the counts per unit flux.
     """
-    variances, exposures = [], []
-    for matrix in bands:
-        marginal = project(matrix, information).marginal
-        variances.append(np.divide(1, marginal, out=np.zeros_like(marginal), where=marginal > 0))
-        exposures.append(matrix.rmatvec(np.ones(matrix.shape[0])))
-    variance = np.sum(variances, axis=0)
+    variance = (1 / np.where(marginal > 0, marginal, np.inf)).sum(axis=0)
     with np.errstate(divide="ignore"):
         # However low the background, five sigma takes 25 photons.
-        least = SENSITIVITY_SIGMA**2 / np.mean(exposures, axis=0)
+        least = SENSITIVITY_SIGMA**2 / exposure.mean(axis=0)
     return np.where(variance > 0, np.maximum(SENSITIVITY_SIGMA * np.sqrt(variance), least), np.inf)
 
 
 @kernel
 def _sum(
     blocks: Blocks,
+    rows: Integers,
     exposure: Floats,
     weights: Floats,
     residuals: Floats,
     jacobian: Rows,
+    places: Integers,
     sums: Floats,
     overlaps: Floats,
-    touched: Booleans,
 ) -> None:
     """Fill `sums` with p'Wr and p'Wp, and `overlaps` with J'Wp, a tile's pixels at a time."""
     tiles, (starts, columns, values, _) = len(blocks.pixels), jacobian
@@ -83,16 +100,16 @@ def _sum(
         first, count = blocks.starts[tile], blocks.starts[tile + 1] - blocks.starts[tile]
         score = plain = widen(zeros(TILE))
         for j in range(count):
-            row = np.uint32(blocks.rows[first + j])
-            weight = weights[row] * exposure[row]
+            own = np.uint32(blocks.rows[first + j])
+            row = np.uint32(rows[own])
+            weight = weights[row] * exposure[own]
             if weight == 0:
                 continue
             column = widen(gather(blocks.values, TILE * first + j, count, TILE))
             score += column * (weight * residuals[row])
-            plain += column * column * (weight * exposure[row])
+            plain += column * column * (weight * exposure[own])
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                parameter = np.uint32(columns[entry])
-                place, touched[parameter] = parameter * tiles + tile, True
+                place = places[np.uint32(columns[entry])] * tiles + tile
                 overlap = column * (weight * values[entry])
                 store(overlaps, place, load(overlaps, place, TILE) + overlap)
         store(sums, tile, score)

@@ -1,26 +1,45 @@
 """Which terms of a linear fit to keep: by adding the best in turn, or by dropping the weakest."""
 
+import math
+
 import numpy as np
 
 from telescope_sim.arrays import Floats
+from telescope_sim.compiled import kernel
 
 
+@kernel
 def select_forward(
     matrix: Floats, vector: Floats, floors: Floats, most_correlation: float
-) -> dict[int, float]:
-    """Return the positive terms of some normal equations that in turn gain most, and their gains.
+) -> Floats:
+    """Take in turn the positive term of some normal equations that lowers chi-squared most.
 
-    Each must gain its floor in chi2, and not pass the `most_correlation` with those before it.
+    Each must gain its floor, and not pass the `most_correlation` with those before it. Returns the
+    gain of each term, which is zero if it was not taken.
     """
-    left, factor, gains = matrix.diagonal(), np.empty_like(matrix), dict[int, float]()
-    enough = np.where(left > 0, (1 - most_correlation**2) * left, np.inf)
-    for count in range(len(vector)):
-        ratios = vector.clip(0) ** 2 / np.where(left > enough, left, np.inf)
-        if not ratios[best := int(np.argmax(ratios * (ratios > floors)))] > floors[best]:
+    size = len(vector)
+    factor, (gains, left, pull) = np.empty((size, size)), np.empty((3, size))
+    for i in range(size):
+        gains[i], left[i], pull[i] = 0.0, matrix[i, i], vector[i]
+    for count in range(size):
+        best, highest = -1, 0.0
+        for i in range(size):
+            if pull[i] > 0 and left[i] > max((1 - most_correlation**2) * matrix[i, i], 0.0):
+                gain = pull[i] ** 2 / left[i]
+                if gain > max(floors[i], highest):
+                    best, highest = i, gain
+        if best < 0:
             break
-        root, gains[best] = np.sqrt(left[best]), ratios[best]
-        factor[count] = (matrix[best] - factor[:count, best] @ factor[:count]) / root
-        left, vector = left - factor[count] ** 2, vector - factor[count] * vector[best] / root
+        # This is one more row of a Cholesky factor.
+        gains[best], root, own = highest, math.sqrt(left[best]), pull[best]
+        for i in range(size):
+            factor[count, i] = matrix[best, i] / root
+        for before in range(count):
+            for i in range(size):
+                factor[count, i] -= factor[before, best] * factor[before, i] / root
+        for i in range(size):
+            left[i] -= factor[count, i] ** 2
+            pull[i] -= factor[count, i] * own / root
     return gains
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.compiled import inline, kernel
 
 # A run of rows ends at this many, or when it has this many more columns than twice its longest row.
@@ -42,6 +42,14 @@ class Entries(NamedTuple):
         if isinstance(matrix, np.ndarray):
             places = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
             return cls.at(places[0], places[1], matrix[places], (len(matrix), matrix.shape[1]))
+        if matrix.format == "csc":
+            columns = np.repeat(np.arange(matrix.shape[1], dtype=np.int32), np.diff(matrix.indptr))
+            return cls(
+                np.asarray(matrix.indices, np.int32),
+                columns,
+                np.asarray(matrix.data, float),
+                matrix.shape,
+            )
         listed = matrix.tocoo(copy=False)
         rows, columns = (np.asarray(each, np.int32) for each in listed.coords)
         return cls(rows, columns, np.asarray(listed.data, float), listed.shape)
@@ -99,14 +107,36 @@ class Rows(NamedTuple):
             _place(*entries[:3], column, ends[row + 1 :], columns, values)
         return cls(ends[:-1], columns, values, shape[1])
 
-    def times(self, vector: Floats, rows: Integers | None = None) -> Floats:
-        """Return the product with a vector, or some rows of it."""
-        rows = np.arange(len(self.starts) - 1, dtype=np.int32) if rows is None else rows
-        return _multiply_rows(*self[:3], vector, rows, np.zeros(len(rows)))
+    def entries(self) -> Entries:
+        """Return the same matrix as a list of entries."""
+        count = len(self.starts) - 1
+        rows = np.repeat(np.arange(count, dtype=np.int32), self.starts[1:] - self.starts[:-1])
+        return Entries(rows, self.columns, self.values, (count, self.width))
+
+    def times(self, vector: Floats) -> Floats:
+        """Return the product with a vector."""
+        return self.entries().times(vector)
 
     def transposed_times(self, vector: Floats) -> Floats:
         """Return the product of the transpose with a vector."""
-        return _add_rows(*self[:3], vector, np.zeros(self.width))
+        return _add_rows(*self[:3], vector, False, np.zeros(self.width))
+
+    def squared_norms(self, weights: Floats) -> Floats:
+        """Return the diagonal of the `gram`."""
+        return _add_rows(*self[:3], weights, True, np.zeros(self.width))
+
+    def columns_in(self, rows: Integers) -> Booleans:
+        """Say which columns have an entry in any of some `rows`, which may be repeated."""
+        used, done = np.zeros(self.width, bool), np.zeros(len(self.starts), bool)
+        return _mark(self.starts, self.columns, rows.astype(np.int32, copy=False), done, used)
+
+    def weighted_sums(self, weights: Floats, matrix: Floats) -> Floats:
+        """Return ``J' W M`` for a dense `matrix` M, which may have further rows."""
+        return _weighted_sums(*self[:3], weights, matrix, np.zeros((self.width, matrix.shape[1])))
+
+    def subtract_from(self, matrix: Floats, factors: Floats) -> None:
+        """Subtract the product with the dense `factors` from the first rows of a dense `matrix`."""
+        _subtract_product(*self[:3], factors, matrix)
 
     def gram(self, weights: Floats) -> Floats:
         """Return ``J' W J``, where J is this matrix and W has `weights` on its diagonal."""
@@ -157,6 +187,7 @@ def _renumbered(rows: Integers, rank: Integers) -> tuple[Integers, Integers]:
 
 @kernel
 def _count(rows: Integers, counts: Integers) -> None:
+    """Add one to the `counts` for each entry's row."""
     for row in rows:
         counts[np.uint32(row)] += 1
 
@@ -171,6 +202,7 @@ def _place(
     out_columns: Integers,
     out_values: Floats,
 ) -> None:
+    """Write entries into a matrix by rows, each at the cursor of its row."""
     for entry, row in enumerate(rows):
         place = np.uint64(cursors[np.uint32(row)])
         out_columns[place], out_values[place] = first_column + columns[entry], values[entry]
@@ -181,34 +213,65 @@ def _place(
 def _multiply(
     rows: Integers, columns: Integers, values: Floats, vector: Floats, product: Floats
 ) -> Floats:
+    """Add a matrix of entries times a `vector` to the `product`, and return it."""
     for entry, value in enumerate(values):
         product[np.uint32(rows[entry])] += value * vector[np.uint32(columns[entry])]
     return product
 
 
 @kernel
-def _multiply_rows(
-    starts: Integers,
-    columns: Integers,
-    values: Floats,
-    vector: Floats,
-    rows: Integers,
-    product: Floats,
+def _add_rows(
+    starts: Integers, columns: Integers, values: Floats, by: Floats, squared: bool, total: Floats
 ) -> Floats:
-    for i, row in enumerate(rows):
+    """Add each row, or its square, times its factor in `by` to the `total`, and return it."""
+    for row, factor in enumerate(by):
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            product[i] += values[entry] * vector[np.uint32(columns[entry])]
-    return product
+            value = values[entry]
+            total[np.uint32(columns[entry])] += factor * (value * value if squared else value)
+    return total
 
 
 @kernel
-def _add_rows(
-    starts: Integers, columns: Integers, values: Floats, by: Floats, total: Floats
+def _mark(
+    starts: Integers, columns: Integers, rows: Integers, done: Booleans, used: Booleans
+) -> Booleans:
+    """Mark the columns of some rows in `used`, and return it."""
+    for row in rows:
+        if not done[np.uint32(row)]:
+            done[np.uint32(row)] = True
+            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                used[np.uint32(columns[entry])] = True
+    return used
+
+
+@kernel
+def _weighted_sums(
+    starts: Integers,
+    columns: Integers,
+    values: Floats,
+    weights: Floats,
+    matrix: Floats,
+    sums: Floats,
 ) -> Floats:
-    for row, factor in enumerate(by):
+    """Add ``J' W M`` to the `sums`, and return them."""
+    for row in range(len(starts) - 1):
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            total[np.uint32(columns[entry])] += factor * values[entry]
-    return total
+            column, weighted = np.uint32(columns[entry]), weights[row] * values[entry]
+            for k in range(matrix.shape[1]):
+                sums[column, k] += weighted * matrix[row, k]
+    return sums
+
+
+@kernel
+def _subtract_product(
+    starts: Integers, columns: Integers, values: Floats, factors: Floats, matrix: Floats
+) -> None:
+    """Subtract J times the `factors` from the `matrix`."""
+    for row in range(len(starts) - 1):
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            column, value = np.uint32(columns[entry]), values[entry]
+            for k in range(matrix.shape[1]):
+                matrix[row, k] -= value * factors[column, k]
 
 
 @kernel
@@ -273,6 +336,7 @@ def _add_singly(
     scratch: Integers,
     gram: Floats,
 ) -> None:
+    """Add the products of the entries of some rows to `gram`, one by one."""
     for row in rows:
         start, length = np.uint64(starts[row]), np.uint32(starts[row + 1] - starts[row])
         for a in range(length):
@@ -294,6 +358,7 @@ def _cross(
     other_values: Floats,
     cross: Floats,
 ) -> Floats:
+    """Add the transpose of ``J' W C`` to `cross`, and return it."""
     for i, row in enumerate(other_rows):
         column, weighted = np.uint32(other_columns[i]), weights[row] * other_values[i]
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):

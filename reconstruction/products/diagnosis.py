@@ -8,8 +8,6 @@ import numpy as np
 from scipy import special
 
 from reconstruction import constants
-from reconstruction.detection.errors import FLAGS
-from reconstruction.detection.measurements import Outcome
 from reconstruction.detection.moves import ADDITIONS
 from reconstruction.detection.moves.background import point_to_background, vary_background
 from reconstruction.detection.search import Search
@@ -18,6 +16,8 @@ from reconstruction.model.data import silent_rows
 from reconstruction.model.events import Event
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.response import ResponseErrors
+from reconstruction.posterior.errors import FLAGS
+from reconstruction.posterior.measurements import Outcome
 from telescope_sim.display import counted
 from telescope_sim.observation import Observation
 from telescope_sim.tables.notices import listing
@@ -122,10 +122,12 @@ def fit_warnings(outcome: Outcome, quality: dict[str, Any]) -> list[str]:
             "it; observe at more than one"
         )
     flags = dict(zip(FLAGS, outcome.errors.flags.sum(axis=0).tolist(), strict=True))
-    if flags["confused"] > (listed := len(outcome.errors.flags)) / 2:
+    errors = outcome.errors
+    doubled = np.count_nonzero(errors.flux_error[:, 0] > 2 * errors.counting_flux_error[:, 0])
+    if doubled > len(errors.flux) / 2:
         warnings.append(
-            f"the field is limited by confusion, not by counts: {flags['confused']} of {listed} "
-            "fluxes owe most of their error to sources too close or too faint to list; a longer "
+            f"the field is limited by confusion, not by counts: sources too close or too faint to "
+            f"list more than double the errors of {doubled} of {len(errors.flux)} fluxes; a longer "
             "exposure will help less than a narrower collimator or a catalog"
         )
     if flags["ambiguous"]:

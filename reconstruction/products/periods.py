@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from reconstruction.constants import FINAL_TOLERANCE, MOST_FLUXES
-from reconstruction.detection.errors import Errors, summed
-from reconstruction.detection.measurements import Outcome
-from reconstruction.detection.significance import mean_fluxes
-from reconstruction.detection.transients import Transient
+from reconstruction.detection.significance import flux_covariances, mean_fluxes
 from reconstruction.model.events import seen_from
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.points import Points
 from reconstruction.numerics.sparse import sums_by
+from reconstruction.posterior.errors import Errors, summed
+from reconstruction.posterior.measurements import Outcome
+from reconstruction.posterior.transients import Transient
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.errors import InputError
 
@@ -84,7 +84,7 @@ def _in_run(outcome: Outcome, fit: Fit, own: Integers, run: range) -> list[np.nd
     # Unlisted sources are weighed with all positions held, but counting errors with those free.
     held = replace(fit.model, points=Points.at(fit.points.directions, fit.points.flux, held=True))
     errors = outcome.errors_in(Fit.of(data, held), own, periods)
-    flux, covariance = (each[own] for each in mean_fluxes(fit, fit.information))
+    flux, covariance = mean_fluxes(fit)[own], flux_covariances(fit)[own]
     seen, sums = np.isfinite(errors.flux[:, periods:]), np.repeat(np.eye(periods), bands, axis=1)
     counting_error = _by_period(summed(flux, covariance, seen, sums)[1], periods)
     found = Fluxes.of(errors, periods)

@@ -9,11 +9,11 @@ from scipy import special
 
 from reconstruction.constants import FINAL_TOLERANCE
 from reconstruction.detection.catalog import designations
-from reconstruction.detection.errors import FLAGS
-from reconstruction.detection.measurements import Outcome
 from reconstruction.model.events import Event
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.points import Points
+from reconstruction.posterior.errors import FLAGS
+from reconstruction.posterior.measurements import Outcome
 from reconstruction.products.periods import Fluxes, batches, in_periods, outbursts
 from reconstruction.products.tables import flag_words, flux_columns, position_columns
 from telescope_sim.arrays import Floats

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from astropy import units as u
 from astropy.table import QTable
 
-from reconstruction.detection.transients import Transient
+from reconstruction.posterior.transients import Transient
 from reconstruction.products.spectra import SourceSpectrum
 from telescope_sim.grid import Grid
 from telescope_sim.observation import Observation

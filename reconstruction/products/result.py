@@ -12,12 +12,12 @@ import numpy as np
 from astropy import units as u
 from astropy.table import QTable
 
-from reconstruction.detection.measurements import Outcome
-from reconstruction.detection.transients import Transient
 from reconstruction.imaging.canvas import Drawing
 from reconstruction.imaging.methods import Picture
 from reconstruction.imaging.settings import SCAN, Settings
 from reconstruction.numerics.blas import one_blas_thread
+from reconstruction.posterior.measurements import Outcome
+from reconstruction.posterior.transients import Transient
 from reconstruction.products import diagnosis, tables
 from reconstruction.products.maps import standard_maps
 from reconstruction.products.photometry import measure
@@ -73,7 +73,7 @@ class Result:
         NAME, RA, DEC, GLON, GLAT, POS_ERR (68% radius), FLUX, FLUX_ERR and SIGNIFICANCE (sigma, at
         one place); with bands also FLUX_<band> and FLUX_ERR_<band>. The errors include confusion;
         POS_ERR_STAT and FLUX_ERR_STAT do not. FLAGS has any of the words blend, confused, variable,
-        ambiguous and edge.
+        ambiguous and edge. PAIR_PROB is the probability that the entry is a blend of two or more.
         """
         return tables.source_table(self._outcome, self.observation.band_names)
 

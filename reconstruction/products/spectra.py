@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.table import QTable
 
-from reconstruction.detection.measurements import Outcome
 from reconstruction.numerics.sparse import sums_by
+from reconstruction.posterior.measurements import Outcome
 from reconstruction.products.fine_spectra import fine_spectra
 from reconstruction.products.tables import flag_words
 from telescope_sim.arrays import Floats

@@ -9,10 +9,10 @@ from astropy import units as u
 from astropy.table import QTable
 
 from reconstruction.detection.catalog import designations
-from reconstruction.detection.errors import FLAGS
-from reconstruction.detection.measurements import Outcome, Patches
 from reconstruction.detection.search import Step
 from reconstruction.model.fit import PEDESTAL, Fit
+from reconstruction.posterior.errors import FLAGS
+from reconstruction.posterior.measurements import Outcome, Patches
 from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.modulation.geometry import to_angles, to_vectors
 from telescope_sim.observation import Observation
@@ -33,6 +33,7 @@ def source_table(outcome: Outcome, bands: Sequence[str]) -> QTable:
         "POS_ERR_STAT": np.degrees(errors.counting_radius) << u.deg,
         "FLUX_ERR_STAT": errors.counting_flux_error[:, 0] << PHOTON_FLUX,
         "FLAGS": flag_words(errors.flags),
+        "PAIR_PROB": errors.pair_probability,
     }
     return _by_significance(columns)
 
@@ -63,10 +64,17 @@ def _by_significance(columns: dict[str, Any]) -> QTable:
 
 def trace_table(trace: Sequence[Step]) -> QTable:
     """Return a row for each proposal that the search fitted."""
-    names, types = [name.upper() for name in Step._fields], list(Step.__annotations__.values())
-    table = QTable(rows=list(trace) or None, names=names, dtype=types)
+    rows = [(each.move, _named(each), each.gain, each.points, each.taken) for each in trace]
+    names, types = ("MOVE", "CHANGE", "GAIN", "POINTS", "TAKEN"), (str, str, float, int, bool)
+    table = QTable(rows=rows or None, names=names, dtype=types)
     table["GAIN"].format = ".1f"
     return table
+
+
+def _named(step: Step) -> str:
+    """Return the change of a step, with its first few places by name."""
+    more = f" and {len(step.places) - 3} more" * (len(step.places) > 3)
+    return step.change.replace("{}", ", ".join(designations(step.places[:3])) + more)
 
 
 def directions_of(table: QTable) -> Floats:

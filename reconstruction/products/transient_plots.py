@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from reconstruction.detection.transients import Transient
+from reconstruction.posterior.transients import Transient
 from reconstruction.products.protocols import Contents
 from reconstruction.products.tables import directions_of
 from telescope_sim.arrays import Floats

@@ -5,10 +5,10 @@ from astropy import units as u
 from astropy.table import QTable
 
 from reconstruction.detection.catalog import designations
-from reconstruction.detection.measurements import Outcome
 from reconstruction.detection.threshold import significance_of
-from reconstruction.detection.transients import Transient
 from reconstruction.numerics.sparse import sums_by
+from reconstruction.posterior.measurements import Outcome
+from reconstruction.posterior.transients import Transient
 from reconstruction.products.tables import position_columns
 from telescope_sim.observation import Observation
 

@@ -98,7 +98,6 @@ def image(
     """
     from reconstruction import reconstruct
     from reconstruction.products.output import FILES, write_result
-    from reconstruction.rehearsal import compiling_ahead
     from scenarios.cli.spectrum import parse_spectrum
     from scenarios.progress import progress_bar
     from scenarios.run import stale_counts
@@ -126,7 +125,7 @@ def image(
         "seed": seed,
         "memory": _with_unit(memory, "GB"),
     }
-    with progress_bar("Imaging") as progress, compiling_ahead():
+    with progress_bar("Imaging") as progress:
         observation = with_warnings(_read(files, instrument or [], for_counts), heard)
         if size or center:
             options["grid"] = _grid(observation, center, size, options.pop("pixel"))

@@ -54,7 +54,6 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a scenario, reconstruct it and compare with the truth."""
-    from reconstruction.rehearsal import compiling_ahead
     from scenarios.library import is_experiment, locate
     from scenarios.progress import progress_bar
     from scenarios.run import FILES
@@ -71,7 +70,7 @@ def run(
             )
         _run_experiment(scenario, settings, seed, directory, overwrite)
     else:
-        with progress_bar(f"Running {path.stem}") as progress, compiling_ahead():
+        with progress_bar(f"Running {path.stem}") as progress:
             loaded = load_scenario(scenario, settings)
             loaded = loaded.with_settings(imaging) if imaging else loaded
             finished = loaded.run(seed, progress=progress)

@@ -10,13 +10,14 @@ import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import inline, kernel, subroutine
-from telescope_sim.modulation.looks import Looks, components, gather, may_see, vector_at
+from telescope_sim.modulation.looks import Looks, components, drift, gather, may_see, vector_at
 from telescope_sim.modulation.point_kernels import rows_in_view
 from telescope_sim.modulation.tiles import TILE, Tiles
 from telescope_sim.modulation.transmission import (
     Profiles,
     ideal_profile,
     profile,
+    swept_profile,
 )
 
 
@@ -86,9 +87,11 @@ def find_rows(looks: Looks, tiles: Tiles, chosen: Integers) -> tuple[Integers, I
 @kernel
 def fill_ideal(looks: Looks, directions: Floats, blocks: Blocks) -> None:
     """Fill `blocks` for ideal apertures and one look a row. The inner loop is vectorised."""
-    axes = np.empty((9, most_rows(blocks))).T
+    axes, motion = np.empty((9, most_rows(blocks))).T, np.empty((6, most_rows(blocks))).T
     for tile in range(len(blocks.pixels)):
         gather(looks.middle, rows_of(blocks, tile), axes)
+        if len(looks.motion):
+            gather(looks.motion, rows_of(blocks, tile), motion)
         for pixel in range(TILE):
             i, line = blocks.pixels[tile, pixel], line_of(blocks, tile, pixel)
             if i < 0:
@@ -96,6 +99,13 @@ def fill_ideal(looks: Looks, directions: Floats, blocks: Blocks) -> None:
                     line[j] = 0.0
                 continue
             direction = vector_at(directions, i)
+            if len(looks.motion):
+                for j in range(len(line)):
+                    along_u, along_v, cos_theta = components(axes, j, direction)
+                    x, y = along_u / cos_theta, along_v / cos_theta
+                    dx, dy = drift(motion, j, x, y)
+                    line[j] = swept_profile(x, y, dx, dy)[0] * cos_theta if cos_theta > 0 else 0.0
+                continue
             for j in range(len(line)):
                 along_u, along_v, cos_theta = components(axes, j, direction)
                 value = ideal_profile(along_u / cos_theta, along_v / cos_theta)[0] * cos_theta
@@ -124,7 +134,11 @@ def fill_general(looks: Looks, profiles: Profiles, directions: Floats, blocks: B
                     per_cos = 1 / cos_theta if cos_theta > 0 else 0.0
                     x[pixel], y[pixel] = along_u * per_cos, along_v * per_cos
                     slant[pixel] = max(cos_theta, 0.0)
-                if profiles.nodes[aperture, 0] == 0:
+                if profiles.nodes[aperture, 0] == 0 and len(looks.motion):
+                    for pixel in range(width):
+                        dx, dy = drift(looks.motion, row, x[pixel], y[pixel])
+                        totals[pixel] += swept_profile(x[pixel], y[pixel], dx, dy)[0] * slant[pixel]
+                elif profiles.nodes[aperture, 0] == 0:
                     for pixel in range(width):
                         totals[pixel] += ideal_profile(x[pixel], y[pixel])[0] * slant[pixel]
                 else:
@@ -191,16 +205,21 @@ def count_entries(blocks: Blocks, counts: Integers) -> None:
 
 
 @kernel
-def copy_entries(
-    blocks: Blocks, weight: Floats, starts: Integers, out_rows: Integers, out_values: Floats
+def copy_columns(
+    blocks: Blocks,
+    places: Integers,
+    weight: Floats,
+    starts: Integers,
+    out_rows: Integers,
+    out_values: Floats,
 ) -> None:
-    """Copy the weighted non-zero entries into compressed columns that begin at `starts`."""
-    for tile in range(len(blocks.pixels)):
-        rows = rows_of(blocks, tile)
-        for pixel in range(TILE):
-            if blocks.pixels[tile, pixel] >= 0:
-                line, entry = line_of(blocks, tile, pixel), starts[blocks.pixels[tile, pixel]]
-                for j in range(len(line)):
-                    if line[j] != 0:
-                        out_rows[entry], out_values[entry] = rows[j], line[j] * weight[rows[j]]
-                        entry += 1
+    """Copy the weighted non-zero entries of some `places` into columns that begin at `starts`."""
+    for i, place in enumerate(places):
+        rows, line = rows_of(blocks, place // TILE), line_of(blocks, place // TILE, place % TILE)
+        last, entry = len(line), np.uint64(starts[i])
+        while line[last - 1] == 0:
+            last -= 1
+        # Writing a zero, which the next entry replaces, is quicker than deciding whether to.
+        for j in range(last):
+            out_rows[entry], out_values[entry] = rows[j], line[j] * weight[np.uint32(rows[j])]
+            entry += np.uint64(line[j] != 0)

@@ -1,13 +1,14 @@
 """Where each row looks, packed for the kernels, and the tests that skip what is out of view.
 
-A look is one instant of a row. A still row has one; a moving row is the mean of several.
+A still row has one look. A moving row is the mean of one or more, each the middle of a stretch of
+its path. An ideal aperture is integrated along that stretch in closed form.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from telescope_sim.arrays import Floats, Index, Integers
+from telescope_sim.arrays import Booleans, Floats, Index, Integers
 from telescope_sim.compiled import inline
 from telescope_sim.modulation.geometry import rotation_matrices
 from telescope_sim.modulation.transmission import Profiles
@@ -32,36 +33,56 @@ class Looks(NamedTuple):
     aperture: Integers  #: (rows,)
     bounds: Floats  #: (rows, 5), see `may_see`
     cones: Floats  #: (cones, 4), centre and chord radius of all that the rows see
+    motion: Floats  #: (rows, 6), see `drift`; (0, 6) if the looks are taken as instants
 
 
 def make_looks(
-    axes: Floats, aperture: Integers, profiles: Profiles, sweep: Floats | None, tolerance: float
+    middle: Floats,
+    aperture: Integers,
+    profiles: Profiles,
+    sweep: Floats | None,
+    tolerance: float,
+    exact: bool,
 ) -> Looks:
-    """Split moving rows into looks at most `tolerance` of a FWHM apart, and bound their fields."""
+    """Split moving rows into looks, and bound their fields. The arguments are as for `Response`.
+
+    `middle` is `Looks.middle`, from `scaled_axes`.
+    """
     tan_fwhm, reach = profiles.tan_fwhm[aperture], profiles.reach[aperture]
-    middle = axes.copy()
-    middle[:, :2] /= tan_fwhm[:, :, None]
-    turn, count, instants = np.zeros(len(axes)), np.ones(len(axes), np.int64), middle
-    if sweep is not None:
-        turn = np.linalg.norm(sweep, axis=1)
-        count[:] = _looks_needed(axes, sweep, tan_fwhm, reach, tolerance)
+    turn, count, instants = np.zeros(len(middle)), np.ones(len(middle), np.int64), middle
+    motion: Floats = np.empty((0, 6))
+    if sweep is not None and sweep.any():
+        about = np.vecdot(middle.reshape(-1, 3, 3), sweep[:, None])
+        about[:, :2] *= tan_fwhm
+        turn, is_swept = np.linalg.norm(sweep, axis=1), exact & (profiles.nodes[aperture, 0] == 0)
+        count[:] = _looks_needed(np.abs(about), tan_fwhm, reach, tolerance, is_swept)
+        if is_swept.any():
+            motion = _motion(about / count[:, None], tan_fwhm)
     if sweep is not None and (count > 1).any():
-        row = np.repeat(np.arange(len(axes)), count)
+        row = np.repeat(np.arange(len(middle)), count)
         phase = (np.arange(len(row)) - (np.cumsum(count) - count)[row] + 0.5) / count[row] - 0.5
-        instants = middle[row]
+        instants = middle[row].reshape(-1, 3, 3)
         for start in range(0, len(row), _LOOKS_AT_ONCE):
             part = slice(start, start + _LOOKS_AT_ONCE)
             instants[part] @= rotation_matrices(sweep[row[part]] * -phase[part, None])
     first = np.concatenate([[0], np.cumsum(count)])
-    fields = _fields(axes[:, 2], tan_fwhm, reach, turn / 2)
-    return Looks(middle.reshape(-1, 9), instants.reshape(-1, 9), first, aperture, *fields)
+    fields = _fields(middle[:, 6:], tan_fwhm, reach, turn / 2)
+    return Looks(middle, instants.reshape(-1, 9), first, aperture, *fields, motion)
 
 
-def with_reach(looks: Looks, profiles: Profiles) -> Looks:
-    """Return the same looks for apertures that have the same FWHM, but see further."""
-    tan_fwhm, reach = profiles.tan_fwhm[looks.aperture], profiles.reach[looks.aperture]
-    bounds, cones = _fields(looks.middle[:, 6:], tan_fwhm, reach, looks.bounds[:, 4])
-    return looks._replace(bounds=bounds, cones=cones)
+def scaled_axes(axes: Floats, tan_fwhm: Floats) -> Floats:
+    """Return `Looks.middle` of unit `axes` (rows, 3, 3)."""
+    middle = np.array(axes, float, order="C")
+    middle[:, :2] /= tan_fwhm[:, :, None]
+    return middle.reshape(-1, 9)
+
+
+def _motion(turn: Floats, tan_fwhm: Floats) -> Floats:
+    """Return `Looks.motion` of looks that `turn` by some angles about their axes u, v and w."""
+    (about_u, about_v, about_w), (a, b) = turn.T, tan_fwhm.T
+    # The axes are left-handed, so u turns by ``about_v w - about_w v``, and the others likewise.
+    terms = -about_w * b / a, about_v / a, about_w * a / b, -about_u / b, -about_v * a, about_u * b
+    return np.column_stack(terms)
 
 
 def distorted(looks: Looks, starts: Integers, maps: Floats) -> Looks:
@@ -91,12 +112,19 @@ def _fields(
 
 
 def _looks_needed(
-    axes: Floats, sweep: Floats, tan_fwhm: Floats, reach: Floats, tolerance: float
+    about: Floats, tan_fwhm: Floats, reach: Floats, tolerance: float, is_swept: Booleans
 ) -> Integers:
-    """Return how many looks keep a source from moving more than `tolerance` between two."""
-    about = np.abs(np.vecdot(axes, sweep[:, None]))
-    travel = (about[:, 1::-1] + about[:, 2:] * (tan_fwhm * reach)[:, ::-1]) / tan_fwhm
-    count = np.clip(travel.max(axis=1) / tolerance, 1, _MOST_LOOKS_PER_ROW)
+    """Return the number of looks of rows that turn by some angles `about` their axes.
+
+    Between two instants a source may move by the `tolerance`, in FWHM. A look that `is_swept` may
+    be a whole FWHM long, but its path must be nearly straight, and seldom cross two kinks.
+    """
+    corner = tan_fwhm * reach
+    travel = (about[:, 1::-1] + about[:, 2:] * corner[:, ::-1]) / tan_fwhm
+    bend = np.linalg.norm(about, axis=1) * np.sqrt(corner.max(axis=1) / tan_fwhm.min(axis=1))
+    swept = np.maximum(np.sqrt(travel.prod(axis=1)) / 2, 2 * bend)
+    steps = np.where(is_swept, swept, travel.max(axis=1)) / tolerance
+    count = np.clip(np.maximum(steps, travel.max(axis=1)), 1, _MOST_LOOKS_PER_ROW)
     return np.ceil(count * min(1, _MOST_LOOKS / max(count.sum(), 1))).astype(np.int64)
 
 
@@ -131,6 +159,16 @@ def components(axes: Floats, look: Index, vector: Vector) -> Vector:
         axes[look, 0] * x + axes[look, 1] * y + axes[look, 2] * z,
         axes[look, 3] * x + axes[look, 4] * y + axes[look, 5] * z,
         axes[look, 6] * x + axes[look, 7] * y + axes[look, 8] * z,
+    )
+
+
+@inline
+def drift(motion: Floats, row: Index, x: float, y: float) -> tuple[float, float]:
+    """Return how far a source at (x, y) moves along x and y during one look of a row."""
+    stretch = motion[row, 4] * x + motion[row, 5] * y
+    return (
+        motion[row, 0] * y + motion[row, 1] - x * stretch,
+        motion[row, 2] * x + motion[row, 3] - y * stretch,
     )
 
 

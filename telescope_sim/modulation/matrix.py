@@ -1,13 +1,14 @@
 """The modulation matrix of Li & Wu's equation 3, as a linear operator."""
 
 import copy
+import operator
 from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csc_array, csr_array, get_index_dtype
 from scipy.sparse.linalg import LinearOperator
 
 from telescope_sim.arrays import Booleans, Floats, Integers
@@ -114,18 +115,36 @@ class ModulationMatrix(LinearOperator):
 
     def columns(self, pixels: ArrayLike) -> csc_array:
         """Return the columns of some pixels."""
-        return self._response.columns(self._tiles.directions[np.asarray(pixels, int)])
+        pixels = np.asarray(pixels, int)
+        if not self.stored:
+            return self._response.columns(self._tiles.directions[pixels])
+        slab, place, lengths = self._places[:, pixels]
+        starts, weight = np.append(0, np.cumsum(lengths)), np.asarray(self.weight, float).copy()
+        rows, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+        for each in np.unique(slab[lengths > 0]).tolist():
+            own = np.flatnonzero((slab == each) & (lengths > 0))
+            block_kernels.copy_columns(
+                self._blocks[each], place[own], weight, starts[own], rows, values
+            )
+        index = get_index_dtype(maxval=len(rows))
+        return csc_array((values, rows, starts.astype(index)), shape=(self.shape[0], len(pixels)))
+
+    @property
+    def _places(self) -> Integers:
+        """For each pixel its slab, its place within that slab, and its number of entries."""
+        if not self._index:
+            index = np.zeros((3, self.shape[1] + 1), np.int64)
+            for slab, blocks in enumerate(self._blocks):
+                pixels = blocks.pixels.ravel()
+                index[0, pixels], index[1, pixels] = slab, np.arange(len(pixels))
+                block_kernels.count_entries(blocks, index[2])
+            self._index.append(index[:, :-1])
+        return self._index[0]
 
     def to_sparse(self) -> csr_array:
         """Return the whole matrix as a SciPy sparse array."""
-        starts = np.zeros(self.shape[1] + 1, np.int64)
-        self.for_each(lambda blocks: block_kernels.count_entries(blocks, starts[1:]))
-        np.cumsum(starts, out=starts)
-        rows, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
-        weight = np.array(self.weight, float)
-        self.for_each(lambda each: block_kernels.copy_entries(each, weight, starts, rows, values))
-        index = np.int32 if starts[-1] < 2**31 else np.int64
-        matrix = csc_array((values, rows, starts.astype(index)), shape=self.shape).tocsr()
+        every = np.arange(self.shape[1])
+        matrix = reduce(operator.add, (each.columns(every) for each in self.pieces())).tocsr()
         matrix.eliminate_zeros()
         return matrix
 
@@ -158,6 +177,7 @@ class ModulationMatrix(LinearOperator):
         return result
 
     def _store(self) -> None:
+        self._index: list[Integers] = []  # It is made once, and shared by `with_weight`.
         self._blocks = [blocks for part in self._visit(list) for blocks in part]
         self._work = self._size * _APPLY
 
@@ -178,9 +198,12 @@ class ModulationMatrix(LinearOperator):
         work = self._work if len(self._slabs) > 1 else 0
         return in_threads(lambda part, parts: task(share(part, parts)), work)
 
-    def for_each(self, task: Callable[[Blocks], None]) -> None:
-        """Call `task` on all blocks, in threads. It may write to the blocks' own pixels."""
-        self._visit(lambda share: list(map(task, share)))
+    def for_each(self, task: Callable[[Blocks], None], tiles: Booleans | None = None) -> None:
+        """Call `task` on all blocks, in threads. It may write to the blocks' own pixels.
+
+        `tiles` marks those that matter; the others may be left out.
+        """
+        self._visit(lambda share: list(map(task, share)), tiles)
 
     def _matvec(self, image: Floats) -> Floats:
         return self._matmat(np.reshape(image, (-1, 1)))

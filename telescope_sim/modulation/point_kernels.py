@@ -5,20 +5,19 @@ import math
 import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.compiled import in_threads, kernel
+from telescope_sim.compiled import in_threads, kernel, subroutine
 from telescope_sim.modulation.looks import (
     ROWS_PER_CONE,
     Looks,
     components,
     cone_may_see,
+    drift,
     gather,
     may_see,
     slope_along,
     vector_at,
 )
-from telescope_sim.modulation.transmission import Profiles, profile
-
-_NO_PAIRS = np.empty(0, np.int32), np.empty(0, np.int32)
+from telescope_sim.modulation.transmission import Profiles, profile, swept_profile
 
 
 @kernel
@@ -34,14 +33,13 @@ def rows_in_view(looks: Looks, vectors: Floats, i: int, radius: float, out: Inte
     return count
 
 
-@kernel
+@subroutine
 def _pairs_in_view(
     cones: Floats, all_middle: Floats, all_bounds: Floats, directions: Floats
 ) -> tuple[Integers, Integers]:
     """Return each direction and row that may see it, with the rows of one cone together.
 
-    In this order the rows, which outgrow the processor's cache, are read only once. There must
-    be at least one direction.
+    In this order the rows, which outgrow the processor's cache, are read only once.
     """
     # Directions, and the rows of a cone, are gathered in columns, so that the tests are vectorised.
     by_axis = np.empty((3, len(directions))).T
@@ -49,6 +47,8 @@ def _pairs_in_view(
     own, sees = np.empty(ROWS_PER_CONE, np.int32), np.empty(ROWS_PER_CONE, np.int64)
     near, most = np.empty(len(directions), np.int32), ROWS_PER_CONE * len(directions)
     which, rows, count = np.empty(8 * most, np.int32), np.empty(8 * most, np.int32), 0
+    if not len(directions):
+        return which, rows
     # Directions are often close together, and most cones are then far from all of them.
     first, squared = vector_at(directions, np.uint32(0)), 0.0
     for i in range(len(directions)):
@@ -97,7 +97,7 @@ def point_columns(
 
     def some(part: int, parts: int) -> tuple[Floats, Integers, Integers]:
         own = slice(len(directions) * part // parts, len(directions) * (part + 1) // parts)
-        return _columns(looks, profiles, directions[own], east[own], north[own])
+        return transmissions(looks, profiles, directions[own], east[own], north[own])
 
     # At least this many nanoseconds go to telling which rows see a direction.
     first, *others = in_threads(some, len(directions) * len(looks.cones))
@@ -108,34 +108,17 @@ def point_columns(
     return np.hstack(values), np.concatenate(rows), np.cumsum(lengths)
 
 
-def _columns(
+@kernel
+def transmissions(
     looks: Looks, profiles: Profiles, directions: Floats, east: Floats, north: Floats
 ) -> tuple[Floats, Integers, Integers]:
-    # Numba takes microseconds to check a tuple of arrays, so each kernel gets only those it needs.
-    fields = looks.cones, looks.middle, looks.bounds
-    attitudes = looks.axes, looks.first, looks.aperture
-    which, found = _pairs_in_view(*fields, directions) if len(directions) else _NO_PAIRS
+    """Do the work of `point_columns` on one thread. Kernels may call this."""
+    which, found = _pairs_in_view(looks.cones, looks.middle, looks.bounds, directions)
     values = np.empty((3 if len(east) == len(directions) else 1, len(found)))
-    rows, starts = np.empty_like(found), np.zeros(len(directions) + 2, np.int64)
-    _fill_columns(*attitudes, profiles, directions, east, north, which, found, values, rows, starts)
-    return values, rows, starts[:-1]
-
-
-@kernel
-def _fill_columns(
-    axes: Floats,
-    first: Integers,
-    apertures: Integers,
-    profiles: Profiles,
-    directions: Floats,
-    east: Floats,
-    north: Floats,
-    which: Integers,
-    found: Integers,
-    values: Floats,
-    rows: Integers,
-    starts: Integers,
-) -> None:
+    rows, starts = np.empty(len(found), np.int32), np.empty(len(directions) + 2, np.int64)
+    for column in range(len(starts)):
+        starts[column] = 0
+    axes, first, apertures, motion = looks.axes, looks.first, looks.aperture, looks.motion
     slopes = len(values) > 1
     for pair in range(len(found)):
         starts[np.uint32(which[pair] + 2)] += 1
@@ -144,11 +127,16 @@ def _fill_columns(
     for pair in range(len(found)):
         i, row = np.uint32(which[pair]), np.uint32(found[pair])
         aperture, value, eastward, northward = np.uint32(apertures[row]), 0.0, 0.0, 0.0
+        is_swept = len(motion) > 0 and profiles.nodes[aperture, 0] == 0
         for look in range(np.uint64(first[row]), np.uint64(first[row + 1])):
             along_u, along_v, cos_theta = components(axes, look, vector_at(directions, i))
             if cos_theta > 0:
                 x, y = along_u / cos_theta, along_v / cos_theta
-                here = profile(profiles, aperture, x, y)
+                if is_swept:
+                    dx, dy = drift(motion, row, x, y)
+                    here = swept_profile(x, y, dx, dy)
+                else:
+                    here = profile(profiles, aperture, x, y)
                 value += here[0] * cos_theta
                 if slopes:
                     eastward += slope_along(components(axes, look, vector_at(east, i)), x, y, here)
@@ -160,3 +148,4 @@ def _fill_columns(
         if slopes:
             values[1, entry], values[2, entry] = share * eastward, share * northward
         starts[i + 1] += 1
+    return values, rows, starts[:-1]

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array, get_index_dtype
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.aperture import Aperture, pack
 from telescope_sim.modulation.geometry import tangent_axes
-from telescope_sim.modulation.looks import Looks, make_looks, with_reach
+from telescope_sim.modulation.looks import Looks, make_looks, scaled_axes
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.point_kernels import point_columns
 from telescope_sim.modulation.tiles import TILE, tile_points
@@ -32,8 +32,11 @@ class Response:
     sweep : ndarray, shape (rows, 3), optional
         The rotation vector, rad, by which the axes turn evenly from the start of a row to its end.
     tolerance : float
-        Motion is integrated in steps of at most this fraction of a FWHM. The transmission is then
-        wrong by at most half of it, and only within one step of a ridge or an edge.
+        A tabulated aperture is integrated over the motion in steps of at most this fraction of a
+        FWHM. It is then wrong by at most half of that, and only within one step of a kink.
+    exact : bool
+        Whether ideal apertures are integrated in closed form, to about 1e-4 of their peak by
+        default. Otherwise they too are taken in steps.
     """
 
     axes: Floats
@@ -42,6 +45,7 @@ class Response:
     aperture_index: Integers
     sweep: Floats | None = None
     tolerance: float = 1 / 12
+    exact: bool = True
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -54,8 +58,11 @@ class Response:
     @cached_property
     def looks(self) -> Looks:
         """The attitudes, packed for the kernels."""
-        axes, index = np.array(self.axes, float, order="C"), self.aperture_index.astype(np.int64)
-        return make_looks(axes, index, self.profiles, self.sweep, self.tolerance)
+        index = self.aperture_index.astype(np.int64)
+        return self._looks_from(scaled_axes(self.axes, self.profiles.tan_fwhm[index]), index)
+
+    def _looks_from(self, middle: Floats, index: Integers) -> Looks:
+        return make_looks(middle, index, self.profiles, self.sweep, self.tolerance, self.exact)
 
     @cached_property
     def _open_widths(self) -> Floats:
@@ -90,9 +97,14 @@ class Response:
 
     def blurred(self, width: float) -> "Response":
         """Return the approximate response to round Gaussians of standard deviation `width`, rad."""
-        other = replace(self, apertures=tuple(each.blurred(width) for each in self.apertures))
-        # The looks of a long survey are most of its memory, and serve a smoother profile as well.
-        vars(other).update(looks=with_reach(self.looks, other.profiles))
+        # The bands of a detector mostly share its aperture.
+        keys = [(each.fwhm, id(each.table), each.reach) for each in self.apertures]
+        distinct = dict(zip(keys, self.apertures, strict=True))
+        blurred = {key: each.blurred(width) for key, each in distinct.items()}
+        # A smoother profile needs fewer looks. The axes of a long survey are much of its memory.
+        tolerance = max(self.tolerance, width / self.narrowest)
+        other = replace(self, apertures=tuple(blurred[key] for key in keys), tolerance=tolerance)
+        vars(other).update(looks=other._looks_from(self.looks.middle, self.looks.aperture))
         return other
 
     def project(self, directions: ArrayLike, flux: ArrayLike) -> Floats:

@@ -39,6 +39,37 @@ def ideal_profile(x: float, y: float) -> tuple[float, float, float]:
 
 
 @inline
+def swept_profile(x: float, y: float, dx: float, dy: float) -> tuple[float, float, float]:
+    """Return the mean of `ideal_profile` while a source moves evenly by (dx, dy) about (x, y).
+
+    The mean of a product is that of the means plus a covariance, here that of the two trends. It
+    is exact unless the path, which is at most one FWHM long, crosses kinks of both triangles.
+    """
+    along_x, slope_x, trend_x = _swept_triangle(x, dx)
+    along_y, slope_y, trend_y = _swept_triangle(y, dy)
+    # A path that only grazes a corner of the field would come out a trace below zero.
+    return (
+        max(along_x * along_y + trend_x * trend_y / 12, 0.0),
+        slope_x * along_y,
+        slope_y * along_x,
+    )
+
+
+@inline
+def _swept_triangle(x: float, dx: float) -> tuple[float, float, float]:
+    """Return the mean of a triangle from x - dx / 2 to x + dx / 2, and its derivative by x.
+
+    The third value is the rise along that path of the straight line that fits the triangle best.
+    """
+    half, sign = abs(dx) / 2 + 1e-12, math.copysign(1.0, x)
+    # These say where the ridge and the edge lie, from -1 at one end of the path to 1 at the other.
+    ridge, edge = min(abs(x) / half, 1.0), max(min((abs(x) - 1) / half, 1.0), -1.0)
+    mean = max(0.0, 1.0 - abs(x)) + half * ((1 - abs(edge)) ** 2 / 4 - (1 - ridge) ** 2 / 2)
+    trend = (2 + edge * (3 - edge * edge)) / 4 - ridge * (3 - ridge * ridge) / 2
+    return mean, sign * ((1 + edge) / 2 - ridge), sign * trend * dx
+
+
+@inline
 def profile(profiles: Profiles, aperture: Index, x: float, y: float) -> tuple[float, float, float]:
     """Return the profile of one aperture, and its slopes along x and y."""
     nx, ny = profiles.nodes[aperture, 0], profiles.nodes[aperture, 1]

@@ -41,15 +41,18 @@ def vary_background(state: State) -> Iterator[Proposal]:
 
 
 def _drift(state: State, channel: int | None) -> Exchange:
+    """Return the exchange of a channel's drift for the one that best fits its residuals."""
     fit, rows = state.fit, state.fit.data.layout.rows_of(channel)
     old = next((each for each in fit.model.parts_of(Drift) if each.channel == channel), None)
-    level, change = fit.steady_level[rows], fit.residuals + fit.counts_of(*filter(None, [old]))
-    series = Series.of(fit.data, rows, state.weights[rows], level, change[rows])
+    level, change = fit.steady_level[rows], fit.residuals[rows]
+    change = change + fit.counts_of(old)[rows] if old else change
+    series = Series.of(fit.data, rows, state.weights[rows], level, change)
     fields = {"channel": channel, "rows": rows, "level": level}
-    return old, *better_curve(Drift, series.centered(), old, state.caution, **fields)
+    return old, *better_curve(Drift, series.centered(), old, state.term_penalty, **fields)
 
 
 def _segments(state: State, channel: int | None) -> Exchange:
+    """Return the exchange of a channel's segments for those that best fit its residuals."""
     fit, rows = state.fit, state.fit.data.layout.rows_of(channel)
     old = next((each for each in fit.model.parts_of(Segments) if each.channel == channel), None)
     series_of = partial(Series.of, fit.data, rows, state.weights[rows], fit.steady_level[rows])
@@ -57,12 +60,12 @@ def _segments(state: State, channel: int | None) -> Exchange:
     if old:
         left, series = series, series_of((fit.residuals + fit.counts_of(old))[rows]).centered()
         before = float(series.weights @ (series.values**2 - left.values**2)) - old.price
-    if not series.has_structure() or (new := Division.of(series, state.caution)).count == 1:
+    if not series.has_structure() or (new := Division.of(series, state.term_penalty)).count == 1:
         return old, None, -before
     # A change point is a term as well.
     further = len(new.values) + new.count - (len(old.values) + old.count if old else 0)
     part = Segments.of(fit.data, new, channel, fit.steady_level)
-    return old, part, new.fall - part.price - state.caution * max(further, 0) - before
+    return old, part, new.fall - part.price - state.term_penalty * max(further, 0) - before
 
 
 def smooth_background(state: State) -> Iterator[Proposal]:
@@ -107,10 +110,12 @@ def with_fresh_shares(data: Data, model: Model) -> Model:
 
 
 def _common(model: Model) -> list[Drift | Segments]:
+    """Return the changes of the background that all channels share."""
     return [p for p in model.parts if isinstance(p, Drift | Segments) and p.channel is None]
 
 
 def _names(parts: Sequence[Part]) -> str:
+    """Return the distinct names of some parts, for the trace."""
     return "; ".join(dict.fromkeys(each.name for each in parts))
 
 
@@ -128,7 +133,7 @@ def point_to_background(state: State) -> Iterator[Proposal]:
         sums = sums_by(slot[rows], (fit.weights * level)[rows] * (own + fit.residuals[rows]))
         lit = np.flatnonzero(sums)
         strongest = strongest_box(sums[lit], weights[lit], constants.BOX_STEPS[1], False)[0]
-        if strongest > constants.FLARE_LIKENESS * fit.brightness[i]:
+        if strongest > constants.FLARE_LIKENESS * fit.snr_squared[i]:
             without = replace(state, fit=Fit.of(fit.data, fit.model.without_points(i)))
             best = max(vary_background(without), key=lambda each: each.promise, default=None)
             if best and state.is_within_reach(best.model):

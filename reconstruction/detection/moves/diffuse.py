@@ -19,45 +19,46 @@ from telescope_sim.arrays import Integers
 
 def add_cloud(state: State) -> Iterator[Proposal]:
     """Add a patch where one round cloud is most of the misfit, in place of the lumps at it."""
-    fit, layers = state.fit, state.scanner.clouds(state.fit) if state.scanner else []
-    peaks = max(layers, key=lambda each: each.ratios.max(initial=0), default=None)
+    fit = state.fit
     least = max(constants.CLOUD_SHARE * fit.misfit, state.threshold * fit.dispersion)
-    if peaks and peaks.ratios.max(initial=0) > least:
-        cloud = Gaussians(peaks.points[[0]], np.array([peaks.width]))
+    if found := state.scanner and state.scanner.cloud(fit.linear, state.scan, least):
+        cloud = Gaussians(found.point, np.array([found.width]))
         members, patches = touching(fit, cloud)[0]
         # Round cells would take the real points of a ridge along with its lumps.
         ridge = None if patches else _as_ridge(state, members)
         proposal = ridge or _as_patch(state, likely_lumps(fit, members), patches, cloud)
         # A group of points looks like a cloud until the first of them are fitted.
-        yield proposal._replace(promise=(peaks.ratios[0] / fit.dispersion - state.threshold) / 2)
+        if proposal:
+            yield proposal._replace(promise=(found.ratio / fit.dispersion - state.threshold) / 2)
 
 
 def points_to_diffuse(state: State) -> Iterator[Proposal]:
     """Make one patch of points and patches that touch: of the doubtful, the lumps, or all."""
     # A response that is taken as too wide would hide the halo of the points that set it.
     fit, plain = state.fit, state.as_described
-    leading = fit.brightness > fit.brightness.max(initial=0) / 2
+    leading = fit.snr_squared > fit.snr_squared.max(initial=0) / 2
     sure = np.arange(len(fit.points))
     if fit.model.parts_of(Diffuse):
-        sure = sure[likelihood_ratios(fit, 0) > constants.LEAST_BRIGHTNESS]
+        sure = sure[likelihood_ratios(fit, 0) > constants.BRIGHT]
 
-    def least(within: Fit) -> float:
-        """Return what a halo must gain: also a good share of what the response's errors do."""
+    def is_promising(within: Fit, lumps: Integers) -> bool:
+        """Say whether a patch in place of some points is worth the time of a fit."""
+        # Errors of the response may be the better reading, by as much as they have gained.
         of_errors = constants.RIVAL_SHARE**2 * (within.cost - fit.cost)
-        return max(constants.FAINT_SHARE * state.threshold * within.dispersion, of_errors)
+        return may_be_diffuse(within, lumps, state.threshold, of_errors)
 
     for members, patches in touching(fit):
         if len(patches) == 1 and patches[0].stretch > 1:
             continue  # Long cells cannot take the place of a point.
         doubtful = np.setdiff1d(members, sure)
         if len(patches) > 1 or (patches and len(doubtful)):
-            yield _as_patch(state, doubtful, patches)
+            yield from filter(None, [_as_patch(state, doubtful, patches)])
         # Emission that has a light curve is not diffuse.
         lumps, steady = likely_lumps(fit, members), np.setdiff1d(members, fit.model.variable)
         options = [lumps] if np.array_equal(lumps, steady) else [lumps, steady]
         choices = [(each, plain if leading[each].any() else fit) for each in options if len(each)]
-        if any(may_be_diffuse(within, each, least(within)) for each, within in choices):
-            yield from (_as_patch(state, each, patches) for each, _ in choices)
+        if any(is_promising(within, each) for each, within in choices):
+            yield from filter(None, (_as_patch(state, each, patches) for each, _ in choices))
 
 
 def points_to_ridge(state: State) -> Iterator[Proposal]:
@@ -76,8 +77,8 @@ def diffuse_to_point(state: State) -> Iterator[Proposal]:
         if patch.size <= constants.SMOOTH or patch.stretch > 1:
             continue
         pixels = patch.gaussians.points
-        flux, apart = pixels.total_flux, pixels.separations / patch.spacing
-        np.fill_diagonal(apart, 0)
+        chords = np.sqrt((2 - 2 * pixels.directions @ pixels.directions.T).clip(0))
+        flux, apart = pixels.total_flux, chords / patch.spacing
         # A knot is 3 x 3 pixels. Of the 16 around it, a ridge through it lights four.
         around = np.sort(np.where((apart > 1.9) & (apart < 2.9), flux, 0))[:, -4:].mean(axis=1)
         excess = np.where(apart < 1.9, flux - around[:, None], 0).clip(0)
@@ -87,7 +88,7 @@ def diffuse_to_point(state: State) -> Iterator[Proposal]:
         point = replace(pixels, flux=pixels.flux * share).merged()
         if fit.weights @ point.seen_in(fit.data).total ** 2 > state.threshold:
             rest = replace(patch.gaussians, points=replace(pixels, flux=pixels.flux * (1 - share)))
-            new = Diffuse.like(fit.data, rest, patch.spacing, patch.price)
+            new = Diffuse.like(fit.data, rest, patch.spacing, state.threshold)
             model = fit.model.without_parts(patch).with_parts(new).with_points(point)
             yield Proposal(model, "a knot becomes {}", places=point.directions)
 
@@ -97,10 +98,13 @@ def redraw_patch(state: State) -> Iterator[Proposal]:
     for patch in state.fit.model.parts_of(Diffuse):
         flux, finest = patch.cells, constants.FINEST_PIXEL * state.fit.data.beam
         cramped = flux[patch.rim].sum() > constants.RIM_SHARE * flux.sum()
+        stretches: list[int | None] = []
         if patch.stretch > 1 and patch.abruptness > constants.ABRUPT:
-            yield _as_patch(state, np.empty(0, int), [patch], stretch=patch.stretch // 2)
+            stretches.append(patch.stretch // 2)
         if cramped or (patch.spacing > finest and patch.size > constants.ROUGHNESS):
-            yield _as_patch(state, np.empty(0, int), [patch])
+            stretches.append(None)
+        nothing = np.empty(0, int)
+        yield from filter(None, (_as_patch(state, nothing, [patch], stretch=n) for n in stretches))
 
 
 def coarsen_patch(state: State) -> Iterator[Proposal]:
@@ -108,16 +112,19 @@ def coarsen_patch(state: State) -> Iterator[Proposal]:
     for patch in state.fit.model.parts_of(Diffuse):
         if patch.size < constants.SMOOTH and len(patch.values) > constants.MOST_DIFFUSE_PIXELS / 2:
             spacing = 2**0.5 * patch.spacing
-            new = Diffuse.like(state.fit.data, patch.gaussians, spacing, patch.price, patch.stretch)
+            new = Diffuse.like(
+                state.fit.data, patch.gaussians, spacing, state.threshold, patch.stretch
+            )
             model = state.fit.model.without_parts(patch).with_parts(new)
-            yield Proposal(model, f"{new.name} in place of {len(patch.rim)}")
+            change = f"{new.name} in place of {patch.count} at {{}}"
+            yield Proposal(model, change, places=patch.gaussians.points.merged().directions)
 
 
 def _as_ridge(state: State, members: Integers) -> Proposal | None:
     """Return the proposal of a ridge through some of the points, if they lie on one."""
     if not (ridge := ridge_through(state.fit, members, state.threshold)):
         return None
-    return _as_patch(state, ridge.lumps, [], _blurred(state.fit, ridge.emission), stretch=np.inf)
+    return _as_patch(state, ridge.lumps, [], _blurred(state.fit, ridge.points), stretch=np.inf)
 
 
 def _as_patch(
@@ -126,10 +133,11 @@ def _as_patch(
     patches: Sequence[Diffuse],
     *clouds: Gaussians,
     stretch: float | None = None,
-) -> Proposal:
+) -> Proposal | None:
     """Return the proposal of one patch in place of some points and patches, plus any `clouds`.
 
     Its cells have the proportions of the emission, up to a `stretch`: by default that of `patches`.
+    There is no proposal if none of them shines.
     """
     fit, lumps = state.fit, state.fit.points[members]
     emission = sum(clouds, _blurred(fit, lumps))
@@ -138,12 +146,12 @@ def _as_patch(
     finer = [each.spacing * min(1, constants.ROUGHNESS / each.size) ** 0.5 for each in patches]
     spacing = min([*emission.width / 2, *finer])
     emission = sum((each.gaussians for each in patches), emission)
+    if not (emission := emission.shining()).width.size:
+        return None
     long, short = emission.axes[0]
-    length = int(min(long / short, stretch or min((each.stretch for each in patches), default=1)))
-    # Another length of the cells is a choice as free as that of a new patch.
-    price = state.threshold * (bool(stretch or not patches) + constants.CROWD_SHARE * len(lumps))
-    price += max((each.price for each in patches), default=0)
-    new = Diffuse.like(fit.data, emission, spacing, price, length)
+    longest = stretch or min((each.stretch for each in patches), default=1)
+    length = int(max(min(long / short, longest), 1))
+    new = Diffuse.like(fit.data, emission, spacing, state.threshold, length)
     model = fit.model.without_parts(*patches).without_points(members).with_parts(new)
     for errors in model.parts_of(ResponseErrors):
         # They may have stood in for the emission, and so start afresh.

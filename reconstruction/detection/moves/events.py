@@ -70,7 +70,7 @@ def _candidates(
     yield from ((each.window, [each]) for each in events)
     for ratio, window in _hints(state, quiet, flares):
         is_new = all(window.overlap(each) < 1 / 3 for each in tried)
-        if is_new and ratio > constants.TRIAL_SHARE * _threshold(state, window):
+        if is_new and ratio > constants.HINT_SHARE * _threshold(state, window):
             tried.append(window)
             yield window, []
 
@@ -85,12 +85,13 @@ def _hints(state: State, quiet: Excess, flares: Floats) -> Iterator[tuple[float,
     # A steady source has to be very bright to show from where it is hardly seen.
     varies = np.isin(range(len(fit.points)), fit.model.variable)
     for i in np.flatnonzero(
-        state.rarities(fit.prediction.points) > constants.SLOPE_PRICE * ~varies
+        state.prior.edge_prices(fit.prediction.points) > constants.FAR_BEYOND_EDGE * ~varies
     ).tolist():
-        yield fit.brightness[i], _lit_window(fit, i)
+        yield fit.snr_squared[i], _lit_window(fit, i)
     yield from flare_windows(fit, flares)
     assert state.scanner is not None
-    yield from blind_windows(state.scanner.matrix, fit, constants.TRIAL_SHARE * state.threshold)
+    least = constants.HINT_SHARE * _threshold(state, Window(0, len(fit.data.layout.times)))
+    yield from blind_windows(state.scanner.lattice.matrix, fit, least)
 
 
 def _lit_window(fit: Fit, i: int) -> Window:
@@ -102,9 +103,13 @@ def _lit_window(fit: Fit, i: int) -> Window:
 
 
 def _threshold(state: State, window: Window) -> float:
-    """Return that of a point, raised for the times at which a window may lie and for its length."""
+    """Return the price of an event in a window, apart from that of its profile in time.
+
+    It is the threshold of a point for its place, plus twice the log of the number of times at which
+    such a window could lie, plus a price for the choice of its length.
+    """
     trials = len(state.fit.data.layout.times) / (window.stop - window.start)
-    return state.threshold + 2 * float(np.log(trials)) + constants.SLOPE_PRICE
+    return state.threshold + 2 * float(np.log(trials)) + constants.LENGTH_PRICE
 
 
 def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event]) -> _Finding | None:
@@ -117,8 +122,8 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
         if taken and _is_lasting(data.layout, window):
             return None
         episode = Episode(excess, window)
-        found = localize(episode, state.scan)
-        if not found or found.flare_probability > 1 - constants.LIKELY_BLEND:
+        found = localize(episode, state)
+        if not found or found.flare_probability > constants.LIKELY_FLARE:
             return None
         direction = found.directions[found.best]
         series = excess.series(*seen_from(data, direction))
@@ -126,7 +131,7 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
         ratio, threshold = Rise(series, whole).ratio, _threshold(state, whole)
         if ratio < constants.TRIAL_SHARE * threshold:
             return None
-        if window.overlap(window := whole) > constants.TRIAL_SHARE:
+        if window.overlap(window := whole) > constants.SAME_WINDOW:
             break
 
     def curve_of(i: int, counts: Floats) -> Series:
@@ -176,7 +181,7 @@ def _taken_by_points(
     fit, seen, slot = state.fit, state.fit.prediction.points, state.fit.data.layout.slot
     signal = fit.weights[seen.rows] * seen.counts**2 * window.holds(slot[seen.rows])
     inside = sums_by(seen.source, signal, len(fit.points))
-    alone = (fit.brightness - inside < np.minimum(inside, state.threshold)) & ~fit.points.held
+    alone = (fit.snr_squared - inside < np.minimum(inside, state.threshold)) & ~fit.points.held
     taken = {i: sums_by(*seen.of(i), len(slot)) for i in np.flatnonzero(alone).tolist()}
     for i in np.intersect1d(fit.model.variable, np.flatnonzero((inside > 0) & ~alone)):
         rise = Rise(_light_curve(quiet, i), window)
@@ -189,6 +194,7 @@ def _taken_by_points(
 
 
 def _proposal(quiet: Excess, findings: Sequence[_Finding]) -> Proposal:
+    """Return the model with some new events, and without what had stood in for them."""
     events, olds, stand_ins, changes = zip(*findings, strict=True)
     model = redivided(Excess(quiet.fit, sum(changes, quiet.counts)))
     model = model.without_parts(*chain(*olds)).with_parts(*events)

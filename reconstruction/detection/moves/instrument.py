@@ -18,7 +18,7 @@ def correct_response(state: State) -> Iterator[Proposal]:
     fit, sizes = state.fit, constants.RESPONSE_ERRORS
     if state.systematic is not None or fit.model.parts_of(ResponseErrors):
         return
-    shows = sizes[1] ** 2 * fit.brightness.max(initial=0) > constants.PART_PRICE * fit.dispersion
+    shows = sizes[1] ** 2 * fit.snr_squared.max(initial=0) > constants.PART_PRICE * fit.dispersion
     if shows and (fit.model.scatter or _excess_where_lit(fit) > 1):
         yield state.adding(ResponseErrors.none(fit.data, sizes=sizes))
 
@@ -32,8 +32,13 @@ def widen_errors(state: State) -> Iterator[Proposal]:
     wider = replace(fit, model=replace(fit.model, scatter=scatter))
     if scatter and wider.cost < fit.cost - constants.PROGRESS:
         # Errors that are wider in all rows alike gain nothing on the dispersion.
-        promise = state.dispersed_score(fit) - state.dispersed_score(wider)
+        promise = _dispersed(fit) - _dispersed(wider)
         yield Proposal(wider.model, "widen the errors", promise * scatter.sizes[1:].any())
+
+
+def _dispersed(fit: Fit) -> float:
+    """Return the cost that a fit would have if all its errors were as wide as its misfit."""
+    return fit.cost - fit.misfit + fit.data.live.sum() * np.log(fit.dispersion)
 
 
 def drop_part(state: State) -> Iterator[Proposal]:

@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from reconstruction import constants
 from reconstruction.detection.scanner import Peaks
-from reconstruction.detection.significance import neighborhood
 from reconstruction.detection.state import Proposal, State
-from reconstruction.model.fit import Fit, refine
+from reconstruction.model.data import Data
+from reconstruction.model.fit import Fit
 from reconstruction.model.points import Points
 from reconstruction.numerics.selection import select_forward
 from reconstruction.numerics.sparse import Entries
@@ -19,43 +18,66 @@ from telescope_sim.arrays import Booleans, Floats, Integers
 
 
 def add_points(state: State) -> Iterator[Proposal]:
-    """Add the peaks of the residuals that are needed even when the others are there."""
-    fit, threshold = state.fit, state.threshold
-    # In few rows one source is much of the misfit, and must not hide behind its own dispersion.
-    least = constants.TRIAL_SHARE * min(threshold * fit.dispersion, max(threshold, fit.misfit / 4))
-    new, ratios = independent_peaks(fit, state.peaks, least)
-    gains = (ratios - least) / fit.dispersion - state.rarities(new.seen_in(fit.data))
-    if len(new := new[gains > 0][: max(state.room, 0)]):
-        promise = float(gains.clip(0).sum())
-        yield Proposal(fit.model.with_points(new), "add {}", promise, places=new.directions)
+    """Add points at the peaks of the residuals, and fit all points against the linearised parts.
+
+    As long as the new points remove most of the misfit, what they leave is scanned in its turn.
+    """
+    if not state.scanner:
+        return
+    fit, linear, peaks, misfit = state.fit, state.fit.linear, state.peaks, state.fit.misfit
+    best, promise = None, 0.0
+    while True:
+        # Missing sources are noise to the others. But in few rows one source is much of the
+        # misfit, and must not hide behind that.
+        dispersion = min(1 + misfit / fit.data.live_rows, max(1, misfit / 4 / state.threshold))
+        least = state.prior.part_way(constants.TRIAL_SHARE) * dispersion
+        new, ratios = independent_peaks(fit.data, peaks, least)
+        if len(new):
+            worth = ratios - least > state.prior.edge_prices(new.seen_in(fit.data)) * dispersion
+            new = new[worth][: max(state.room + len(fit.points) - len(linear.points), 0)]
+        if not len(new):
+            break
+        every, tolerance = np.arange(len(linear.points)), constants.ROUGH_SHARE * ratios.sum()
+        origin = np.append(every, np.full(len(new), -1))
+        refit = linear.refit(every, linear.points + new, origin, tolerance)
+        gain = refit.gain - linear.gain_of_parts
+        is_decisive = gain - least * len(new) > decisive_gain(fit.data, misfit)
+        if gain < state.prior.part_way(constants.REFIT_SHARE) or (best and not is_decisive):
+            break
+        best, promise, misfit = refit, promise + gain - least * len(new), misfit - refit.gain
+        if not is_decisive or misfit < decisive_gain(fit.data, misfit):
+            break
+        linear = linear.after(refit)
+        peaks = state.scanner.points(linear).peaks
+    if best:
+        model = fit.model.adjusted(best.points, linear.part_step(best))
+        places = best.points.directions[len(fit.points) :]
+        yield Proposal(model, "add {}", promise / fit.dispersion, places=places)
 
 
-def independent_peaks(fit: Fit, peaks: Peaks, least: float) -> tuple[Points, Floats]:
+def decisive_gain(data: Data, misfit: float) -> float:
+    """Return the gain that no rival can beat: most of a `misfit`, and more than chance can hide."""
+    return max(misfit, 0) / 2 + (2 * len(data)) ** 0.5
+
+
+def independent_peaks(data: Data, peaks: Peaks, least: float) -> tuple[Points, Floats]:
     """Return the peaks that each add a likelihood ratio above `least`.
 
     This is orthogonal matching pursuit, which stops short of what may be side lobes.
     """
-    points, ratios = peaks.points[peaks.ratios > least], peaks.ratios[peaks.ratios > least]
     # Side lobes reach about as far as two places can be in one field of view.
-    reach, floors = 2 * fit.data.layout.response.widest, np.full(len(points), float(least))
-    pairs = KDTree(points.directions).query_pairs(reach, output_type="ndarray")
-    np.maximum.at(floors, pairs, constants.SIDE_LOBES * ratios[pairs[:, ::-1]])
-    kept = np.flatnonzero(ratios > floors)
-    close = KDTree(points.directions[kept]).query_pairs(
-        constants.NEIGHBORS * fit.data.beam, output_type="ndarray"
-    )
-    kept = np.delete(kept, close[:, 1])[: constants.MOST_POINTS]
-    if not len(points := points[kept]):
-        return points, np.empty(0)
-    matrix, vector, _ = fit.probe(points.seen_in(fit.data).columns())
-    gains = select_forward(matrix, vector, floors[kept], constants.MOST_CORRELATION)
-    return points[list(gains)], np.array(list(gains.values()))
+    places, reach = peaks.points.directions, min(2 * data.layout.response.widest, np.pi)
+    nearby = ((places @ places.T > np.cos(reach)) * peaks.ratios).max(axis=1, initial=0)
+    floors = np.maximum(least, constants.SIDE_LOBES * nearby)
+    gains = select_forward(peaks.matrix, peaks.vector, floors, constants.MOST_CORRELATION)
+    chosen = np.argsort(-gains)[: np.count_nonzero(gains)]
+    return peaks.points[chosen], gains[chosen]
 
 
 def split_points(state: State) -> Iterator[Proposal]:
     """Put two equal points in place of each that the counts show to be drawn out."""
     fit, price = state.fit, constants.TRIAL_SHARE * state.threshold * state.fit.dispersion
-    bright = np.flatnonzero(_movable(fit, constants.LEAST_BRIGHTNESS * fit.dispersion))
+    bright = np.flatnonzero(_movable(fit, constants.BRIGHT * fit.dispersion))
     # The halves would lack the light curve, which is worth more than any split.
     bright = np.setdiff1d(bright, fit.model.variable)
     if not len(bright) or state.room < 1:
@@ -88,7 +110,7 @@ def best_splits(fit: Fit, members: Integers) -> tuple[Points, Floats]:
         each = sparse.csc_array(
             (seen.counts, seen.rows, seen.starts), (len(fit.data), len(seen.points))
         )
-        matrix, vector, _ = fit.probe(Entries.of(each[:, ::2] + each[:, 1::2]))
+        matrix, vector, _ = fit.linear.probe(Entries.of(each[:, ::2] + each[:, 1::2]))
         information = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf)
         ratios[first : first + batch] = (vector.clip(0) ** 2 / information).reshape(-1, 4)
     best = 2 * (4 * np.arange(len(members)) + ratios.argmax(axis=1))
@@ -101,23 +123,25 @@ def move_point(state: State) -> Iterator[Proposal]:
     Far outside the scanned field the likelihood is a long narrow valley with several hollows.
     """
     fit, data, seen = state.fit, state.fit.data, state.fit.prediction.points
-    for i in np.flatnonzero(_movable(fit, constants.LEAST_BRIGHTNESS)).tolist():
+    for i in np.flatnonzero(_movable(fit, constants.BRIGHT)).tolist():
         rows, counts = seen.of(i)
         signal = fit.weights[rows] * counts**2
         if signal.sum() ** 2 > constants.FEW_ROWS * (signal @ signal):
             continue
         overlap = seen.columns().transposed_times(fit.weights * fit.points[[i]].seen_in(data).total)
-        shared = overlap**2 >= constants.MOST_CORRELATION**2 * fit.brightness * signal.sum()
+        shared = overlap**2 >= constants.MOST_CORRELATION**2 * fit.snr_squared * signal.sum()
         shared = np.union1d(np.flatnonzero(shared & ~fit.points.held), [i])
-        if fit.brightness[i] < fit.brightness[shared].max():
+        if fit.snr_squared[i] < fit.snr_squared[shared].max():
             continue
-        along = np.linalg.eigh(fit.information.covariance(fit.points.index[i, -2:]))[1][:, -1]
+        along = np.linalg.eigh(fit.covariance(fit.points.index[i, -2:]))[1][:, -1]
         offsets = np.outer(np.outer(constants.VALLEY_STEPS, [1, -1]), data.beam * along)
         places = Points.at(fit.points.directions[[i] * len(offsets)], np.zeros(data.groups))
-        places, (local, old) = places.shifted(offsets), neighborhood(fit, shared)
-        rest = local.model.without_points(old)
-        starts = (rest.with_points(places[[k]]) for k in range(len(places)))
-        new = min((refine(local.data, each) for each in starts), key=state.score).points[-1:]
+        places, none = places.shifted(offsets), np.array([-1])
+        refits = (
+            fit.linear.refit(shared, places[[k]], none, constants.TOLERANCE)
+            for k in range(len(places))
+        )
+        new = max(refits, key=lambda each: each.gain).points
         model = fit.model.without_points(shared).with_points(new)
         yield Proposal(model, "move a point to {}", incomplete=True, places=new.directions)
 
@@ -138,4 +162,5 @@ def merge_points(state: State) -> Iterator[Proposal]:
 
 
 def _movable(fit: Fit, least: float) -> Booleans:
-    return (fit.brightness > least) & ~fit.points.held
+    """Say which points have a free position, and a squared signal-to-noise above the `least`."""
+    return (fit.snr_squared > least) & ~fit.points.held

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from reconstruction.numerics.ellipses import error_radius
 from reconstruction.numerics.information import Information, invert
-from reconstruction.numerics.projection import sensitivity
+from reconstruction.numerics.projection import project, sensitivity
 from reconstruction.numerics.sparse import Rows
 from scenarios.compare import true_directions
 from telescope_sim import InputError, Observation, PointSource, Simulation
@@ -97,9 +97,13 @@ class Fisher:
         """
         weights = [matrix.weight * (self.observation.band_index == n) for n in range(self._bands)]
         information = self.information(self._design if crowded else self.background)
-        return matrix.in_pieces(
-            lambda each: sensitivity(map(each.with_weight, weights), information)
-        )
+
+        def of_piece(piece: ModulationMatrix) -> Floats:
+            bands, ones = [piece.with_weight(each) for each in weights], np.ones(piece.shape[0])
+            marginal = np.array([project(each, information).marginal for each in bands])
+            return sensitivity(marginal, np.array([each.rmatvec(ones) for each in bands]))
+
+        return matrix.in_pieces(of_piece)
 
     def exposure(self, matrix: ModulationMatrix) -> Floats:
         """Return the counts for a unit of flux in each pixel, cm2 s; with bands, their mean."""

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from astropy.table import QTable
 
-from reconstruction import reconstruct
+from reconstruction import Imager, reconstruct
 from telescope_sim import (
     Band,
     Burst,
@@ -105,6 +105,16 @@ def test_a_flare_is_not_credited_to_the_source_in_view(field, detectors, seed):
     field.assert_lists(result, (*PLACE, FLUX), OTHER)
     assert "variable" not in entry(field, result)["FLAGS"]
     assert not len(result.transients)
+
+
+def test_a_brief_burst_on_almost_no_background_does_not_vanish_into_it(field):
+    instrument = Instrument([replace(each, background=5e-4 / u.cm**2 / u.s) for each in SLATS])
+    source = passing(field, (2, -1), 3, when_nearest(field, scan(field), (1.8, -0.9)), 1)
+    simulation = field.simulation(source, OTHER, instrument=instrument, schedule=scan(field))
+    imager = Imager(simulation.draw(0), method="model", false_alarm=1e-4)
+    assert [len(imager.reconstruct(simulation.draw(seed)).transients) for seed in range(8)] == [
+        1
+    ] * 8
 
 
 @pytest.mark.parametrize("kind", ["counts", "bands", "net", "few counts"])

@@ -10,21 +10,24 @@ from scipy import special
 from reconstruction import constants, reconstruct
 from reconstruction.detection import search
 from reconstruction.detection.moves.background import smooth_background
+from reconstruction.detection.moves.diffuse import _as_patch
 from reconstruction.detection.moves.points import merge_points
 from reconstruction.detection.ridges import ridge_through
 from reconstruction.detection.scanner import Scanner
 from reconstruction.detection.state import Proposal, State
+from reconstruction.detection.vicinity import Vicinity
 from reconstruction.model.background import Segments, steady_model
 from reconstruction.model.curves import Series, Smoothness
 from reconstruction.model.data import Data
+from reconstruction.model.diffuse import Diffuse, Gaussians
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
 from reconstruction.model.segments import Division
 from reconstruction.model.variability import Variability
 from scenarios.studies.validation.experiments import SceneTrials
-from telescope_sim import Schedule
-from telescope_sim.modulation.geometry import to_vectors
+from telescope_sim import Band, Instrument, Schedule
+from telescope_sim.modulation.geometry import separation, to_vectors
 
 THRESHOLD = 22.0
 
@@ -56,7 +59,7 @@ def test_a_short_line_of_points_is_a_ridge_only_if_its_light_goes_on(field, sky,
     if is_ridge:
         assert ridge.lumps.tolist() == list(range(6))
         # Its places are half a beam apart.
-        per_degree = np.median(ridge.emission.total_flux) / np.degrees(data.beam / 2)
+        per_degree = np.median(ridge.points.total_flux) / np.degrees(data.beam / 2)
         assert per_degree == pytest.approx(1e-3, rel=0.05)
 
 
@@ -126,19 +129,38 @@ def test_a_change_that_fails_in_a_wide_survey_is_judged_among_its_neighbours(fie
     state = reconstruct(field.simulation(*sky, schedule=schedule).draw(0))._outcome.state
     fit, lost = state.fit, state.fit.points[[0]]
     dropping = Proposal(fit.model.without_points(0), "drop {}", places=lost.directions)
-    assert len(state.around(dropping)[0].fit.points) == 2
-    gain, points = search._failure_nearby(state, dropping)
-    assert gain == pytest.approx(
-        state.score(fit) - state.score(search._fitted(state, dropping)), 0.05
-    )
-    assert points == len(sky) - 1
+    near = Vicinity.of(state, dropping)
+    assert (len(near.state.fit.points), len(near.far.points)) == (2, 6)
+    local, whole = search._fitted(near.state, near.proposal), search._fitted(state, dropping)
+    gain = near.state.score(near.state.fit) - near.state.score(local)
+    assert gain == pytest.approx(state.score(fit) - state.score(whole), 0.05)
+    joined = refine(fit.data, near.joined(local.model))
+    assert joined.cost == pytest.approx(whole.cost, rel=constants.ROUGH_SHARE)
 
-    lacking = replace(state, fit=refine(fit.data, dropping.model))
-    restoring = Proposal(lacking.fit.model.with_points(lost), "add {}", places=lost.directions)
-    near = lacking.around(restoring)[0]
-    scan = near.scanner.points(near.fit)
-    assert len(scan.found.ratio) < len(lacking.scan.found.ratio) / 3
-    np.testing.assert_array_equal(
-        scan.peaks.points.directions[0], lacking.peaks.points.directions[0]
-    )
-    assert search._failure_nearby(lacking, restoring) is None
+    lacking = replace(state, fit=whole)
+    restoring = Proposal(whole.model.with_points(lost), "add {}", places=lost.directions)
+    near = Vicinity.of(lacking, restoring).state
+    assert len(near.scan.found.ratio) < len(lacking.scan.found.ratio) / 3
+    best = (each.points.directions[each.ratios.argmax()] for each in (near.peaks, lacking.peaks))
+    assert separation(*best) < fit.data.beam / 2
+
+
+@pytest.mark.parametrize(("flux", "patches"), [([-0.02, 0.01], 1), ([-0.02, -0.01], 0)])
+def test_lumps_of_negative_flux_give_a_finite_patch_or_none(field, flux, patches):
+    bands = Band("soft", (20, 50) * u.keV), Band("hard", (50, 200) * u.keV)
+    instrument = Instrument(field.instrument.detectors, bands=bands)
+    observation = field.simulation(instrument=instrument).draw(0)
+    data = Data.of(observation, Layout.of(observation))
+    places = to_vectors(*np.radians(np.mgrid[:3, :3].reshape(2, -1) / 2), "galactic")
+    fit = Fit.of(data, steady_model(data).with_points(Points.at(places, np.array(flux))))
+    proposal = _as_patch(State(fit), np.arange(len(places)), [])
+    found = proposal.model.parts_of(Diffuse) if proposal else []
+    assert [np.isfinite(each.values).all() for each in found] == [True] * patches
+
+
+def test_a_cell_far_below_the_knee_grows_exponentially(field):
+    observation = field.simulation().draw(0)
+    data = Data.of(observation, Layout.of(observation))
+    cloud = Gaussians(Points.at(to_vectors(0, 0, "galactic"), np.ones(1)), np.radians([0.5]))
+    patch = Diffuse.like(data, cloud, np.radians(0.25), THRESHOLD)
+    np.testing.assert_allclose(replace(patch, values=patch.values - 1000).growth, 1)

@@ -18,7 +18,7 @@ from telescope_sim.values import PHOTON_FLUX
 # Unequal, and in an L, so that swapped or mirrored axes show.
 SOURCES = [(1.23, 0.44, 0.05), (-0.92, 0.44, 0.02), (1.23, -0.67, 0.01)]
 COLUMNS = ["NAME", "RA", "DEC", "GLON", "GLAT", "POS_ERR", "FLUX", "FLUX_ERR", "SIGNIFICANCE"]
-COLUMNS += ["POS_ERR_STAT", "FLUX_ERR_STAT", "FLAGS"]
+COLUMNS += ["POS_ERR_STAT", "FLUX_ERR_STAT", "FLAGS", "PAIR_PROB"]
 
 
 @pytest.fixture(scope="module")

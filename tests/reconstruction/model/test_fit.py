@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, optimize, stats
 from scipy.interpolate import BSpline
 
+from reconstruction.detection.score import SourcePrior
 from reconstruction.detection.significance import likelihood_ratios, mean_fluxes, prune
 from reconstruction.model.background import Drift, steady_model
 from reconstruction.model.curves import Series, Smoothness, _best_size, better_curve
@@ -47,7 +48,7 @@ def dense(matrix, rows):
 
 def cloud_of(data, width=0.6, stretch=1):
     cloud = Gaussians(points_of([(-1, 1, 0.1)], data.groups), np.radians([width]))
-    return Diffuse.like(data, cloud, np.radians(width / 2), price=20, stretch=stretch)
+    return Diffuse.like(data, cloud, np.radians(width / 2), threshold=20, stretch=stretch)
 
 
 def curve_of(kind, data, rng, intervals=30, **fields):
@@ -101,11 +102,11 @@ def test_derivatives_equal_finite_differences(field, kind, bands):
     data, model = model_of(field.simulation(instrument=instrument).draw(0), POINTS)
     fit = Fit.of(data, model := model.with_parts(PARTS[kind](data, rng)))
     # Each parameter is stepped so as to change the counts alike, so that none can hide.
-    scale = np.sqrt(fit.information.diagonal)
+    scale = np.sqrt(fit.linear.jacobian.squared_norms(fit.linear.weights))
     for _ in range(3):
         step = 1e-5 * rng.normal(size=model.size) / np.where(scale > 0, scale, np.inf)
         change = Fit.of(data, model.stepped(step, 1.0)).mean - fit.mean
-        linear = fit.prediction.jacobian.times(step)[: len(data)]
+        linear = fit.linear.jacobian.times(step)[: len(data)]
         np.testing.assert_allclose(change, linear, atol=1e-3 * np.abs(linear).max())
 
 
@@ -116,7 +117,7 @@ def test_a_shift_of_the_response_moves_the_slopes_of_the_points_with_their_count
     fit = Fit.of(data, model := model.with_parts(errors))
     step = 1e-8 * rng.normal(size=model.size) * (np.arange(model.size) < model.points.index.size)
     change = Fit.of(data, model.stepped(step, 1.0)).mean - fit.mean
-    linear = fit.prediction.jacobian.times(step)[: len(data)]
+    linear = fit.linear.jacobian.times(step)[: len(data)]
     np.testing.assert_allclose(change, linear, atol=1e-3 * np.abs(linear).max())
 
 
@@ -141,10 +142,10 @@ def test_sets_of_values_that_are_alike_have_the_stated_correlation():
 
 def test_the_step_is_that_of_weighted_least_squares(field):
     fit = Fit.of(*model_of(field.simulation(*POINTS).draw(0), POINTS))
-    jacobian = dense(fit.prediction.jacobian, len(fit.data)) / np.sqrt(fit.mean)[:, None]
+    jacobian = dense(fit.linear.jacobian, len(fit.data)) / np.sqrt(fit.mean)[:, None]
     step = np.linalg.lstsq(jacobian, fit.residuals / np.sqrt(fit.mean))[0]
     # Positions are damped by a stride, which is some fifty times their errors.
-    np.testing.assert_allclose(fit.step, step, rtol=0.01)
+    np.testing.assert_allclose(fit.linear.step, step, rtol=0.01)
 
 
 @pytest.mark.parametrize("intervals", [20, 300])
@@ -209,8 +210,8 @@ def test_a_drift_that_trades_with_the_steady_level_converges_in_two_steps(field)
     drift = replace(drift, values=drift.values + 1, level=Fit.of(data, model).mean, size=1.0)
     fit = Fit.of(replace(data, variance=data.counts), model.with_parts(drift))
     for _ in range(2):
-        fit = Fit.of(fit.data, fit.model.stepped(fit.step, 1.0))
-    assert fit.step @ fit.gradient < 0.1
+        fit = Fit.of(fit.data, fit.model.stepped(fit.linear.step, 1.0))
+    assert fit.linear.gain < 0.1
 
 
 def test_a_drift_stays_positive(field):
@@ -227,7 +228,7 @@ def test_the_flux_of_a_variable_point_is_its_counts_over_its_exposure(field):
     fit = Fit.of(data, model.with_parts(replace(curve, values=curve.values + 1)))
     exposure = data.response.columns(model.points.directions).sum(axis=0)
     counts = [fit.prediction.points.of(i)[1].sum() for i in range(2)]
-    np.testing.assert_allclose(mean_fluxes(fit, fit.information)[0][:, 0], counts / exposure)
+    np.testing.assert_allclose(mean_fluxes(fit)[:, 0], counts / exposure)
     assert fit.model.without_points(0).parts == model.parts
 
 
@@ -300,7 +301,7 @@ def test_a_point_that_has_left_the_view_is_worth_nothing_whatever_its_flux(field
     observation = field.simulation(*POINTS).draw(0)
     fit = refine(*model_of(observation, [*POINTS, (40, 0, 100.0)]))
     assert likelihood_ratios(fit)[2] == 0
-    assert len(prune(fit, threshold=20).points) == 2
+    assert len(prune(fit, SourcePrior(threshold=20)).points) == 2
 
 
 @pytest.mark.parametrize("minor", [1.0, 0.3, 0.02])

@@ -18,6 +18,11 @@ def random_design(rng, rows, lasting, passing, reach=6):
     return design, np.add.outer(times, [-reach, reach])
 
 
+def restricted(information, gradients, query):
+    inverse = information.restricted(gradients.any(axis=1))
+    return getattr(inverse, query)(gradients[inverse.parameters])
+
+
 @pytest.mark.parametrize("passing", [0, 50, 192, 450])
 def test_every_query_equals_that_of_the_dense_matrix(passing):
     rng = np.random.default_rng(passing)
@@ -32,16 +37,16 @@ def test_every_query_equals_that_of_the_dense_matrix(passing):
     hat = np.sqrt(np.outer(weights, weights)) * (design @ inverse @ design.T)
     found = {
         "solve": (information.solve(right), inverse @ right),
-        "local": (information.solve(right[:, 0], local=True), inverse @ right[:, 0]),
-        "products": (information.products(right), right.T @ inverse @ right),
-        "products of few": (information.products(few), few.T @ inverse @ few),
+        "one vector": (information.solve(right[:, 0]), inverse @ right[:, 0]),
+        "products": (restricted(information, right, "products"), right.T @ inverse @ right),
+        "products of few": (restricted(information, few, "products"), few.T @ inverse @ few),
         "determinant": (information.log_determinant, np.linalg.slogdet(matrix)[1]),
         "covariance": (
             information.covariance(np.flatnonzero(lasting)),
             inverse[lasting][:, lasting],
         ),
         "variances": (
-            information.variances(right.copy(), right.any(axis=1)),
+            restricted(information, right, "variances"),
             np.diag(right.T @ inverse @ right),
         ),
         "leverages": (

@@ -138,9 +138,15 @@ def test_derivatives_equal_finite_differences(apertures):
         np.testing.assert_allclose(slope.toarray(), change.toarray() / (2 * step), atol=1e-3)
 
 
-def test_a_moving_row_is_the_mean_of_still_ones():
+@pytest.mark.parametrize(
+    ("options", "error"),
+    # The midpoint rule errs by a quarter of a step at a ridge, and weights are at most 2.
+    [({"tolerance": 0.02, "exact": False}, 0.02 / 2), ({}, 2 * 4e-4)],
+    ids=["in steps", "in closed form"],
+)
+def test_a_moving_row_is_the_mean_of_still_ones(options, error):
     sweep = np.random.default_rng(5).normal(0, 0.01, (90, 3))
-    center, _, _, moving = survey(sweep=sweep, tolerance=0.02)
+    center, _, _, moving = survey(sweep=sweep, **options)
     points = geometry.unit_vectors(scatter(center, 300, 4, np.random.default_rng(6)))
     phases = (np.arange(400) + 0.5) / 400 - 0.5
     expected = np.zeros((90, 300))
@@ -148,9 +154,11 @@ def test_a_moving_row_is_the_mean_of_still_ones():
         axes = moving.axes @ Rotation.from_rotvec(sweep * phase).as_matrix().mT
         still = Response(axes, moving.weight, IDEAL, moving.aperture_index)
         expected += still.columns(points).toarray() / len(phases)
-    # The midpoint rule errs by a quarter of a step at a ridge, and weights are at most 2.
-    np.testing.assert_allclose(moving.columns(points).toarray(), expected, atol=0.02 / 2)
-    np.testing.assert_allclose(moving.project(points, np.ones(300)), expected.sum(1), atol=0.02)
+    np.testing.assert_allclose(moving.columns(points).toarray(), expected, atol=error)
+    assert moving.columns(points).min() >= 0
+    np.testing.assert_allclose(
+        moving.project(points, np.ones(300)), expected.sum(1), atol=2 * error
+    )
 
 
 @pytest.mark.parametrize("tabulated", [False, True])

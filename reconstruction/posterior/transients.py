@@ -34,6 +34,7 @@ class Transient:
 
     @property
     def direction(self) -> Floats:
+        """Its most probable place."""
         return self.places.directions[self.places.best]
 
     @property
@@ -50,6 +51,7 @@ class Transient:
 
     @property
     def may_be_flare(self) -> bool:
+        """Whether a flare of the background is too probable to be dismissed."""
         return self.places.flare_probability > constants.DOUBT
 
     @property
@@ -88,24 +90,26 @@ class Transient:
 
     @cached_property
     def _excess(self) -> Excess:
+        """The counts that the model would leave without the event."""
         return Excess(self.fit, self.fit.residuals + self.event.counts)
 
     @cached_property
     def _loss(self) -> float:
         """The factor by which fitting all else lowers its squared signal-to-noise ratio."""
         values, plain = self.event.values, self.fit.weights @ self.event.counts**2
-        covariance = self.fit.information.covariance(self.fit.model.index_of(self.event))
+        covariance = self.fit.covariance_of(self.event)
         return max(float(plain / (values @ invert(covariance)[0] @ values)), 1.0)
 
     @cached_property
     def _by_itself(self) -> Localization:
+        """The posterior of its place from its own counts, with no regard to the points."""
         fit, own = self.fit, self.event.counts
         signal = fit.weights * own**2
         misfit = signal @ (fit.weights * fit.residuals**2) / signal.sum()
         # A response that is wrong by some share bounds the signal-to-noise ratio at its inverse.
         systematic = sum(each.size**2 for each in fit.model.parts_of(ResponseErrors)) * signal.sum()
         episode = Episode(self._excess, self.event.window)
-        found = localize(episode, self.state.scan, self._loss * max(misfit, 1) + systematic)
+        found = localize(episode, self.state, self._loss * max(misfit, 1) + systematic)
         assert found is not None
         return found
 
@@ -115,20 +119,22 @@ class Transient:
 
         As many events are taken to come from the points as from all other places.
         """
-        fit, cells, scan = self.fit, self._by_itself, self.state.scan
-        covariance = fit.information.covariance(fit.points.index[:, -2:])
+        fit, cells, scanner = self.fit, self._by_itself, self.state.scanner
+        assert scanner is not None
+        covariance = fit.covariance(fit.points.index[:, -2:])
         variance = np.trace(covariance, axis1=1, axis2=2) * ~fit.points.held
         variance = (variance[:, None] + cells.areas) / 2
         apart = separation(fit.points.directions[:, None], cells.directions)
         # Confusion gives the places of points long tails, so this is Student's distribution.
         spread = 1 + apart**2 / (constants.TAIL_FREEDOM * variance)
         density = spread ** (-1 - constants.TAIL_FREEDOM / 2) / (2 * np.pi * variance)
-        field = np.count_nonzero(scan.found.plain.any(axis=1)) * scan.step**2
+        field = len(scanner.exposure[0]) * scanner.lattice.step**2
         odds = np.vstack([density * field / max(len(density), 1), np.ones(len(cells.areas))])
         return odds * cells.probabilities / (odds @ cells.probabilities).sum()
 
     @cached_property
     def _distances(self) -> Floats:
+        """The angle from its most probable place to each cell, rad."""
         return separation(self.places.directions, self.direction)
 
 

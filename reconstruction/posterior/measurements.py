@@ -9,20 +9,20 @@ import numpy as np
 
 from reconstruction import constants
 from reconstruction.detection.catalog import KnownSources, designations, match_sources
-from reconstruction.detection.confusion import Population
-from reconstruction.detection.errors import FLAGS, Assessor, Errors, summed
 from reconstruction.detection.moves.points import independent_peaks
 from reconstruction.detection.search import Step
 from reconstruction.detection.significance import likelihood_ratios
 from reconstruction.detection.state import State
 from reconstruction.detection.threshold import significance_of
-from reconstruction.detection.transients import Transient
 from reconstruction.model.diffuse import Diffuse
 from reconstruction.model.events import Event
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.points import Points
 from reconstruction.numerics.blas import one_blas_thread
 from reconstruction.numerics.ellipses import error_radius
+from reconstruction.posterior.errors import FLAGS, Assessor, Errors, summed
+from reconstruction.posterior.population import NumberCounts
+from reconstruction.posterior.transients import Transient
 from telescope_sim.arrays import Booleans, Floats, Integers
 
 _TINY = 1e-300
@@ -48,10 +48,12 @@ class Outcome:
 
     @property
     def fit(self) -> Fit:
+        """The best model, as fitted."""
         return self.state.fit
 
     @property
     def threshold_sigma(self) -> float:
+        """The detection threshold in Gaussian sigma."""
         return float(significance_of(np.array(self.state.threshold), self.fit.data.groups))
 
     @cached_property
@@ -70,7 +72,7 @@ class Outcome:
     def match(self) -> Integers:
         """The point that stands for each known source, or -1."""
         fit, seen = self.fit, self.known.seen
-        radius = error_radius(fit.information.covariance(fit.points.index[:, -2:]))
+        radius = error_radius(fit.covariance(fit.points.index[:, -2:]))
         known, match = self.known.directions[seen], np.full(len(seen), -1)
         match[seen] = match_sources(
             known, fit.points.directions, radius * ~fit.points.held, fit.data.beam
@@ -94,18 +96,8 @@ class Outcome:
     @one_blas_thread()
     def errors_in(self, fit: Fit, own: Integers, periods: int) -> Errors:
         """Return the errors of some points of a fit that extends this one, in so many periods."""
-        points, free, scanner = self.fit.points, ~self.fit.points.held, self.state.scanner
-        spectrum = points.flux.clip(0).sum(axis=0) + _TINY
-        population = Population(
-            points.directions,
-            free,
-            np.tile(spectrum / spectrum.sum(), periods),
-            self._ratios,
-            self.state.scan,
-        )
-        assert scanner is not None
-        sums = np.repeat(np.eye(periods), len(spectrum), axis=1)
-        errors = Assessor(fit, scanner.least_exposure, population, sums).errors(own)
+        sums = np.repeat(np.eye(periods), self.fit.data.groups, axis=1)
+        errors = Assessor(fit, self.number_counts, sums).errors(own)
         errors.flags[np.isin(own, self.match[self.known.merged]), FLAGS.index("blend")] = True
         errors.flags[np.isin(own, list(self._event_fluxes)), FLAGS.index("variable")] = True
         return errors
@@ -146,14 +138,20 @@ class Outcome:
             each_band[i], emission = patch.cells.sum() * patch.ratios, patch.gaussians
             by_ratios = np.delete(np.diag(each_band[i]), patch.reference, axis=0)
             slope = np.vstack([np.outer(patch.cells * patch.growth, patch.ratios), by_ratios])
-            covariance[i] = slope.T @ fit.information.covariance(fit.model.index_of(patch)) @ slope
+            covariance[i] = slope.T @ fit.covariance_of(patch) @ slope
             centers[i], widths[i] = emission.points.merged().directions[0], emission.rms_width
-        seen = np.tile(fit.data.weights_by_group().any(axis=1), (count, 1))
+        seen = np.tile(fit.data.seen_groups, (count, 1))
         return Patches(centers, widths, *summed(each_band, covariance, seen, np.ones((1, bands))))
+
+    @cached_property
+    def number_counts(self) -> NumberCounts:
+        """Those of the points that were found."""
+        return NumberCounts(self.state, self._ratios)
 
     @cached_property
     @one_blas_thread()
     def _ratios(self) -> Floats:
+        """The likelihood ratio of each point."""
         return likelihood_ratios(self.fit)
 
     @cached_property
@@ -163,8 +161,8 @@ class Outcome:
         fit, peaks = self.fit, self.state.peaks
         # One within a beam of a source would take much of its flux and accuracy if it were false.
         near = peaks.points.directions @ fit.points.directions.T > np.cos(fit.data.beam)
-        clear = peaks._replace(ratios=peaks.ratios * ~near.any(axis=1))
-        faint = independent_peaks(fit, clear, constants.FAINT_SHARE * self.state.threshold)[0]
+        clear = peaks._replace(vector=peaks.vector * ~near.any(axis=1))
+        faint = independent_peaks(fit.data, clear, self.state.prior.hint)[0]
         if not len(fit.points) or not (len(faint) or fit.model.parts_of(Diffuse)):
             return fit
         # They start from nothing. The flux of a peak that the background can mimic may be so large

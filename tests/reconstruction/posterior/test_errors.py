@@ -5,37 +5,19 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import vstack
-from scipy import integrate
 
 from reconstruction import Imager, reconstruct
-from reconstruction.detection import measurements, search
-from reconstruction.detection.confusion import _sample
+from reconstruction.detection import search
 from reconstruction.model.points import Points
+from reconstruction.posterior import measurements
 from telescope_sim import Instrument, PointSource, Schedule, Wave
 from telescope_sim.modulation.geometry import unit_vectors
 from telescope_sim.values import PHOTON_FLUX
 
 
-@pytest.mark.parametrize("score", [0.0, 1.5, 3.0])
-def test_the_chain_draws_hidden_sources_from_their_posterior(score):
-    # The cells share no counts, so each has a posterior of one dimension.
-    cells, counts, slope, share, draws = 20, 0.2, 0.6, 0.05, 4000
-    each, uniform = np.ones(cells), np.random.default_rng(0).random((draws * 400, 4))
-    prior = np.log(2 * counts * each), slope, 0 * each, 2 * each, share * each
-    fluxes = _sample(np.eye(cells), score * each, *prior, uniform, np.log(uniform[:, 3]), draws)
-
-    def density(flux):
-        odds = counts * flux ** (-1 - slope) * (1 + share * flux) ** (2 + 2 * slope)
-        return odds * np.exp(flux * score - flux**2 / 2)
-
-    odds = integrate.quad(density, 1, np.e**2)[0]
-    mean = integrate.quad(lambda flux: flux * density(flux), 1, np.e**2)[0] / (1 + odds)
-    error = fluxes.mean(axis=0).std(ddof=1) / np.sqrt(cells)
-    assert fluxes.mean() == pytest.approx(mean, abs=5 * error)
-
-
-def test_a_lone_source_keeps_its_counting_errors_and_has_no_flag(field):
-    simulation = field.simulation((1.2, 0.7, 0.03))
+@pytest.mark.parametrize("flux", [0.003, 0.03, 3.0])
+def test_a_lone_source_keeps_its_counting_errors_and_has_no_flag(field, flux):
+    simulation = field.simulation((1.2, 0.7, flux))
     imager = Imager(simulation.draw(0), method="model", false_alarm=1e-4)
     rows = [imager.reconstruct(simulation.draw(seed)).sources[0] for seed in range(10)]
     for name in ("FLUX_ERR", "POS_ERR"):

@@ -1,0 +1,172 @@
+"""The residuals of a fit correlated with a template at every place of a lattice.
+
+A further source with the counts p would lower the deviance by ``(p'Wr)**2 / V``, where r are the
+residuals, W the weights, and V is the variance of p'Wr. Fitting the model has taken some of the
+noise out of r, so V is less than p'Wp, and much less beside a source. Its exact value costs the
+square of the number of parameters at each place. Here it is measured instead, from simulated noise
+that goes through the same linear fit as the residuals, in the same pass over the matrix.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from reconstruction.model.linearized import Linearized
+from reconstruction.numerics.lanes import at, load, store, total, zeros
+from telescope_sim.arrays import Floats, Index, Integers
+from telescope_sim.compiled import inline, kernel
+from telescope_sim.modulation.block_kernels import Blocks, most_rows
+from telescope_sim.modulation.matrix import ModulationMatrix
+from telescope_sim.modulation.tiles import TILE, Tiles
+
+#: So many series are correlated at once, in the processor's vectors.
+SERIES = 16
+#: One is the residuals. The others give V to 36%, and overstate it by this share once in a hundred.
+#: Several bands are averaged, which divides that by the root of their number.
+NOISE_ERROR = 1.0
+# Below this share of p'Wp, what is left of the variance is the rounding of single precision.
+_LEAST_SHARE = 1e-6
+
+
+class Correlation(NamedTuple):
+    """What a further source would bring at each place of a lattice."""
+
+    score: Floats  #: (places, groups), p'Wr
+    plain: Floats  #: (places, groups), p'Wp: the information on its flux if all else were known
+    share: Floats  #: (places,), V over p'Wp
+    ratio: Floats  #: (places,), the fall of the deviance at the best place of each tile, else 0
+    sure_ratio: Floats  #: the same if V is as large as it can be, which is less noisy
+
+
+def residuals_and_noise(linear: Linearized) -> Floats:
+    """Return W r, and the same for simulated noise, times each row's exposure: (rows, SERIES)."""
+    rows, count = len(linear.data), len(linear.weights)
+    series = _signs(count.bit_length())[:count] * linear.weights[:, None] ** -0.5
+    series[:, 0] = linear.residuals
+    series = linear.unexplained(series)[:rows]
+    series *= (linear.weights[:rows] * linear.data.weight)[:, None]
+    return series.astype(np.float32)
+
+
+def correlate(matrix: ModulationMatrix, linear: Linearized, series: Floats) -> Correlation:
+    """Return the correlation of the templates of `matrix` with the `residuals_and_noise`."""
+    data, places = linear.data, matrix.shape[1]
+    found = Correlation(*np.zeros((2, places, data.groups)), *np.zeros((3, places)))
+    precision = (linear.weights[: len(data)] * data.weight**2).astype(np.float32)
+    matrix.for_each(lambda blocks: _correlate(blocks, series, precision, data.group, found))
+    return found
+
+
+def correlate_near(
+    matrix: ModulationMatrix, tiles: Tiles, series: Floats, centers: Floats, reach: float
+) -> tuple[Integers, Floats]:
+    """Return the places within `reach` of some `centers`, rad, and their sums of each series."""
+    cones = tiles.cones
+    wanted = (cones[:, :3] @ centers.T).max(axis=1) > np.cos(np.minimum(reach + cones[:, 3], np.pi))
+    places = tiles.pixels[wanted]
+    places, number = places[places >= 0], np.full(matrix.shape[1] + 1, -1)
+    number[places], sums = np.arange(len(places)), np.zeros((len(places), SERIES), np.float32)
+    matrix.for_each(lambda blocks: _sum_series(blocks, series, number, sums), wanted)
+    return places, sums
+
+
+@cache
+def _signs(bits: int) -> Floats:
+    """Return random signs for ``2**bits`` rows. They are fixed, so that a search repeats."""
+    return 2 * np.random.default_rng(0).integers(0, 2, (2**bits, SERIES), np.int8) - 1
+
+
+@kernel
+def _sum_series(blocks: Blocks, series: Floats, number: Integers, out: Floats) -> None:
+    """Set row ``number[place]`` of `out` to the sums of each place whose number is not negative."""
+    sums = np.empty((TILE, SERIES), np.float32)
+    for tile, pixels in enumerate(blocks.pixels):
+        is_wanted = False
+        for pixel, place in enumerate(pixels):
+            store(sums, pixel, zeros(SERIES))
+            is_wanted |= number[place] >= 0
+        if is_wanted:
+            count = blocks.starts[tile + 1] - blocks.starts[tile]
+            _add_sums(blocks, tile, np.int64(0), count, series, sums)
+            for pixel, place in enumerate(pixels):
+                if place >= 0:
+                    store(out, number[place], load(sums, pixel, SERIES))
+
+
+@inline
+def _add_sums(
+    blocks: Blocks, tile: int, first: Index, last: Index, series: Floats, sums: Floats
+) -> None:
+    """Add to `sums`, (TILE, SERIES), a tile's transmissions times the `series` of some of its rows.
+
+    Those are the entries of the tile from `first` to `last`.
+    """
+    start, rows, values = blocks.starts[tile], blocks.rows, blocks.values
+    count = blocks.starts[tile + 1] - start
+    for pixel in range(0, TILE, 4):  # Four sums at a time fill the processor's registers.
+        line = TILE * start + pixel * count
+        a = b = c = d = zeros(SERIES)
+        for j in range(first, last):
+            each = load(series, at(rows, start + j), SERIES)
+            a += each * at(values, line + j)
+            b += each * at(values, line + count + j)
+            c += each * at(values, line + 2 * count + j)
+            d += each * at(values, line + 3 * count + j)
+        store(sums, pixel, load(sums, pixel, SERIES) + a)
+        store(sums, pixel + 1, load(sums, pixel + 1, SERIES) + b)
+        store(sums, pixel + 2, load(sums, pixel + 2, SERIES) + c)
+        store(sums, pixel + 3, load(sums, pixel + 3, SERIES) + d)
+
+
+@kernel
+def _correlate(
+    blocks: Blocks, series: Floats, precision: Floats, group: Integers, found: Correlation
+) -> None:
+    """Fill the `Correlation` of some blocks. `precision` is W times the squared exposure."""
+    score, plain, share, ratios, sure_ratios = found
+    groups = score.shape[1]
+    doubt = 1 + NOISE_ERROR / math.sqrt(groups)
+    sums = np.empty((groups, TILE, SERIES), np.float32)
+    gathered = np.empty(most_rows(blocks), np.float32)
+    for tile, pixels in enumerate(blocks.pixels):
+        start, count = blocks.starts[tile], blocks.starts[tile + 1] - blocks.starts[tile]
+        for each in range(groups * TILE):
+            store(sums, each, zeros(SERIES))
+        first = last = np.int64(0)
+        while first < count:
+            own = group[at(blocks.rows, start + first)]
+            while last < count and at(group, at(blocks.rows, start + last)) == own:
+                gathered[np.uint64(last)] = at(precision, at(blocks.rows, start + last))
+                last += 1
+            _add_sums(blocks, tile, first, last, series, sums[own])
+            for pixel in range(TILE):
+                line, squares = TILE * start + pixel * count, np.float32(0)
+                for j in range(first, last):
+                    value = at(blocks.values, line + j)
+                    squares += value * value * at(gathered, j)
+                if pixels[pixel] >= 0:
+                    plain[pixels[pixel], own] += squares
+            first = last
+
+        best, highest, of_best = -1, 0.0, 0.0
+        for pixel, place in enumerate(pixels):
+            ratio = sign = noise = 0.0
+            samples = 0
+            for own in range(groups if place >= 0 else 0):
+                if plain[place, own] > 0:
+                    score[place, own], scale = sums[own, pixel, 0], 1 / plain[place, own]
+                    ratio += score[place, own] ** 2 * scale
+                    sign += score[place, own] * (math.sqrt(scale) if groups > 1 else 1.0)
+                    sums[own, pixel, 0] = 0
+                    each = load(sums, own * TILE + pixel, SERIES)
+                    noise += total(each * each) * scale
+                    samples += SERIES - 1
+            if noise > _LEAST_SHARE * samples:
+                share[place] = min(noise / samples, 1.0)
+                surely = ratio / min(doubt * share[place], 1.0)
+                if sign > 0 and surely > highest:
+                    best, highest, of_best = place, surely, ratio / share[place]
+        if best >= 0:
+            ratios[best], sure_ratios[best] = of_best, highest

@@ -1,0 +1,69 @@
+"""The score of a model: minus twice the logarithm of its posterior probability.
+
+    score = deviance + sum over the parts of (price + Occam term) + sum over the points of price
+
+`Fit.cost` has the first two terms, in which the values of a part are integrated over its Gaussian
+prior. `SourcePrior` has the last. The score depends on the model and the counts alone, and not on
+the moves that led to the model.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reconstruction.model.diffuse import Diffuse
+from reconstruction.model.fit import Fit
+from reconstruction.model.points import PointCounts
+from telescope_sim.arrays import Floats
+
+
+class SourcePrior(NamedTuple):
+    """Point sources are strewn at random, and the number above a flux S falls as 1 / S.
+
+    The price of a point is minus twice the log of the number of sources that this prior expects
+    within the point's errors of flux and position (Laplace's method). The density of sources is
+    not known. It is chosen so that the faintest detectable point costs the `threshold`, and a list
+    then holds a peak of the noise with the stated false-alarm probability. Other points cost
+
+        threshold + 2 ln(B / B0) + 2 ln(E0 / E) + 2 ln(D / B0),
+
+    where no logarithm counts below zero. B is the point's squared signal-to-noise ratio and E its
+    exposure, so the first two logarithms say that a higher flux is rarer. D is what is left of B
+    when the brighter points are fitted too, so the last says that its position is more precise. A
+    point at a known position costs the threshold alone. A patch of diffuse emission has the
+    threshold in its own price, and pays the terms in B and D here as a lone point would.
+    """
+
+    threshold: float = 0.0  #: the likelihood ratio of the faintest detectable point
+    faintest: float = np.inf  #: B0, the squared signal-to-noise ratio of that point
+    least_exposure: float = 0.0  #: E0, in counts per unit flux: that at the edge of the field
+    hint: float = 0.0  #: the ratio that the highest peak of the noise passes in one field of two
+    noise: float = 0.0  #: the mean ratio of the noise at any one place: the number of bands
+
+    def part_way(self, share: float) -> float:
+        """Return the likelihood ratio at a `share` of the way from noise to the threshold."""
+        return self.noise + share * (self.threshold - self.noise)
+
+    def score(self, fit: Fit) -> float:
+        """Return the score of a fitted model. Lower is better."""
+        score = fit.cost
+        if len(fit.points):
+            precision = self._log_excess(fit.distinct_snr_squared) @ ~fit.points.held
+            score += self.least_prices(fit).sum() + 2 * precision
+        for patch in fit.model.parts_of(Diffuse):
+            score += 4 * float(self._log_excess(fit.weights @ fit.counts_of(patch) ** 2))
+        return float(score)
+
+    def _log_excess(self, snr_squared: Floats) -> Floats:
+        """Return ``ln(B / B0)`` of a squared signal-to-noise ratio B, but at least zero."""
+        return np.log(np.maximum(snr_squared / self.faintest, 1))
+
+    def least_prices(self, fit: Fit) -> Floats:
+        """Return the price of each point without its last term: what dropping it surely saves."""
+        brighter = self._log_excess(fit.snr_squared) * ~fit.points.held
+        return self.threshold + 2 * brighter + self.edge_prices(fit.prediction.points)
+
+    def edge_prices(self, seen: PointCounts) -> Floats:
+        """Return ``2 ln(E0 / E)`` of each free point: its price for lying beyond the edge."""
+        beyond = self.least_exposure / np.maximum(seen.exposures, np.finfo(float).eps)
+        return 2 * np.log(np.maximum(beyond, 1)) * ~seen.points.held

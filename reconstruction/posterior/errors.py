@@ -1,0 +1,151 @@
+"""The errors of point sources: from counting alone, and in all, with the flags that say why."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from reconstruction import constants
+from reconstruction.detection.catalog import is_redundant
+from reconstruction.detection.significance import flux_covariances, mean_fluxes
+from reconstruction.model.fit import Fit
+from reconstruction.model.linearized import Linearized
+from reconstruction.numerics.ellipses import ONE_SIGMA, error_radius
+from reconstruction.posterior.misses import Misses, draw_misses
+from reconstruction.posterior.places import likely_places, other_places
+from reconstruction.posterior.population import NumberCounts
+from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.compiled import in_threads
+
+FLAGS = ("blend", "confused", "variable", "ambiguous", "edge")
+_BLEND, _CONFUSED, _VARIABLE, _AMBIGUOUS, _EDGE = range(len(FLAGS))
+# The counting noise of each draw, in flux and along the two axes of the position's error.
+_NOISE = np.random.default_rng(0).normal(size=(3, constants.DRAWS))
+
+
+class Errors(NamedTuple):
+    """An entry for each source. Fluxes are those of `summed`, and radii hold 68.3%, in rad."""
+
+    flux: Floats
+    flux_error: Floats
+    radius: Floats
+    counting_flux_error: Floats
+    counting_radius: Floats
+    pair_probability: Floats  #: that unlisted sources within a beam lend it over 3 counting errors
+    flags: Booleans  #: (n, len(FLAGS))
+
+
+class _Tail(NamedTuple):
+    """A condition on an error: no more than a `share` of the draws miss by so many `errors`."""
+
+    errors: float
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
+class Assessor:
+    """Gives the errors of some points of a fit; `sums` are the groups whose fluxes are added."""
+
+    fit: Fit
+    counts: NumberCounts
+    sums: Floats
+
+    def errors(self, own: Integers) -> Errors:
+        """Return the errors of the `own` points.
+
+        The counting errors are those of the Fisher information. Each is then scaled by what the
+        `Misses` add to it, so a source that can have no companion keeps its counting errors.
+        """
+        fit, index, held = self.fit, self.fit.points.index[own], self.fit.points.held[own]
+        averaged = _averaged(fit, fit.points.held)
+        of_flux = flux_covariances(fit, averaged)[own]
+        plain = averaged.equations.plain.diagonal()[index[:, :-2]]
+        flux, error = summed(mean_fluxes(fit)[own], of_flux, plain > 0, self.sums)
+        if held.any():
+            # A known position is reported with the error that the counts alone would give it.
+            averaged = _averaged(fit, np.isin(np.arange(len(fit.points)), own, invert=True))
+        of_place = averaged.covariance_of(index[:, -2:])
+        variances, axes = np.linalg.eigh(of_place)
+        # Unlisted sources add nothing to the error of one that its known neighbours can stand for.
+        lost = is_redundant(np.diagonal(of_flux, axis1=1, axis2=2), plain).all(axis=1) & held
+
+        wider, (further, pair, astray) = np.ones_like(flux), np.zeros((3, len(own)))
+        sought = ~held & (fit.points.total_flux[own] > 0) & (fit.snr_squared[own] > 0)
+        starts = dict(likely_places(fit, self.counts.state, own[sought]))
+
+        def assess(part: int, parts: int) -> None:
+            for k in np.flatnonzero(~lost)[part::parts].tolist():
+                others = other_places(fit, own[k], starts.get(own[k], np.empty((0, 3))))
+                misses = draw_misses(fit, own[k], self.counts, others)
+                lent = constants.CHANCE_SIGMA * np.sqrt(np.nansum(error[k, : len(self.sums)] ** 2))
+                pair[k], astray[k] = np.mean(misses.from_near > lent), misses.elsewhere.mean()
+                tail = _tail(pair[k], astray[k])
+                noise = axes[k] * np.sqrt(variances[k].clip(0)) @ _NOISE[1:]
+                further[k] = _widening(
+                    np.hypot(*noise), np.hypot(*(noise + misses.position.T)), tail
+                )
+                wider[k] = self._flux_widening(misses, error[k], tail)
+
+        entries = fit.prediction.points.starts[own + 1] - fit.prediction.points.starts[own]
+        in_threads(assess, entries.sum() * constants.CELLS * 20)
+
+        flags = np.zeros((len(own), len(FLAGS)), bool)
+        tangled = (fit.flux_correlations[own] > 1 / 2).sum(axis=1) > 1
+        flags[:, _BLEND] = lost | tangled | (pair > constants.LIKELY_BLEND)
+        flags[:, _CONFUSED] = (wider[:, : len(self.sums)] > np.sqrt(2)).any(axis=1)
+        flags[:, _VARIABLE] = [each in fit.model.variable for each in own]
+        flags[:, _AMBIGUOUS] = (astray > 0) | (~held & (variances[:, 1] > fit.data.beam**2))
+        least_exposure = self.counts.state.prior.least_exposure
+        flags[:, _EDGE] = fit.prediction.points.exposures[own] < least_exposure
+        radius = error_radius(of_place)
+        whole = error * wider, radius * np.maximum(further, 1)
+        return Errors(flux, *whole, error, radius, pair, flags)
+
+    def _flux_widening(self, misses: Misses, error: Floats, tail: _Tail) -> Floats:
+        """Return the factors on the counting `error` of each flux of `summed`."""
+        of_flux = np.concatenate([self.sums @ misses.flux.T, misses.flux.T])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return _widening(np.abs(_NOISE[0]), np.abs(_NOISE[0] + of_flux / error[:, None]), tail)
+
+
+def _averaged(fit: Fit, held: Booleans) -> Linearized:
+    """Return the fit with its slopes averaged over the errors of the positions that are not `held`.
+
+    Slopes at one place promise too much: within the errors, some rows cross a ridge or an edge
+    and change theirs.
+    """
+    data, points = fit.data, fit.points
+    variances = np.linalg.eigvalsh(fit.covariance(points.index[:, -2:]))[:, 0]
+    blur = np.minimum(constants.ERROR_BLUR * np.sqrt(variances.clip(0)), data.beam / 4)
+    return fit.linear.averaged(held, blur * ~points.held)
+
+
+def _tail(pair: float, astray: float) -> _Tail:
+    """Return the condition for an entry with these chances to be a pair, and to lie elsewhere.
+
+    A likely pair is a reading of its own, so the condition must hold among its draws alone. Another
+    place has no tail that thins out, so it must be no further off than chance can put a source.
+    """
+    errors = constants.CHANCE_SIGMA if astray else constants.OVERCONFIDENT
+    reading = pair if pair > constants.LIKELY_BLEND else 1
+    return _Tail(errors, constants.OVERCONFIDENT_SHARE * reading)
+
+
+def _widening(counting: Floats, whole: Floats, tail: _Tail) -> Floats:
+    """Return the factor on an error, from draws of the miss by `counting` alone and of the `whole`.
+
+    The error must hold the truth as often as one sigma does. Since confusion has long tails, it
+    must also meet the condition on the `tail`. The draws are along the last axis.
+    """
+    usual, rare = (round(share * (len(counting) - 1)) for share in (ONE_SIGMA, 1 - tail.share))
+    whole = np.sort(whole)
+    error = np.maximum(whole[..., usual], whole[..., rare] / tail.errors)
+    return np.fmax(error / np.sort(counting)[usual], 1)
+
+
+def summed(flux: Floats, covariance: Floats, seen: Booleans, sums: Floats) -> tuple[Floats, Floats]:
+    """Return fluxes and errors, (n, len(sums) + groups): of `sums` of groups, then of each."""
+    weights = np.concatenate([sums, np.eye(flux.shape[1])]) * seen[:, None]
+    variance = np.vecdot(weights @ covariance, weights)
+    unseen = np.where(weights.any(axis=2), 1, np.nan)
+    return np.vecdot(weights, flux[:, None]) * unseen, np.sqrt(variance.clip(0)) * unseen

@@ -1,0 +1,70 @@
+"""The number counts of the listed sources, as the prior on those that are not listed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from reconstruction import constants
+from reconstruction.detection.state import State
+from telescope_sim.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class NumberCounts:
+    """A power law for the number of sources above a flux S, ``N = density * S**-slope``.
+
+    It is fitted to the sources that the search found unaided, and so without the known ones.
+
+    Attributes
+    ----------
+    state : State
+        That in which the search ended.
+    ratios : ndarray
+        The likelihood ratio of each of its points.
+    """
+
+    state: State
+    ratios: Floats
+
+    @cached_property
+    def spectrum(self) -> Floats:
+        """The share of each band in the flux of all points. Unlisted ones are taken to have it."""
+        flux = self.state.fit.points.flux.clip(0).sum(axis=0) + np.finfo(float).tiny
+        return flux / flux.sum()
+
+    @cached_property
+    def slope(self) -> float:
+        """The estimate of Crawford et al. (1970), drawn towards 1 as if by two more sources."""
+        found = self.ratios[~self.state.fit.points.held]
+        excess = np.log(np.maximum(found / self.state.threshold, 1)) / 2
+        return float((len(excess) + 2) / (excess.sum() + 2))
+
+    def density(self, i: int, place: Floats) -> float:
+        """Return the number above unit flux per steradian at the `place` of point `i`.
+
+        It is the number of other sources over the number that a unit density would have given,
+        with most weight on the sky nearby. Half a source is added to the whole field (Jeffreys'
+        prior), so that the density is never zero.
+        """
+        points, (tiles, yields) = self.state.fit.points, self._yields
+        if not len(yields):
+            return 0.0
+        others = ~points.held & (np.arange(len(points)) != i)
+        found = self._closeness(points.directions[others] @ place).sum()
+        return float(found / (self._closeness(tiles @ place) @ yields) + 0.5 / yields.sum())
+
+    @cached_property
+    def _yields(self) -> tuple[Floats, Floats]:
+        """The centres of the searched tiles, and the detections in each at unit density."""
+        assert self.state.scanner is not None
+        lattice, found = self.state.scanner.lattice, self.state.scan.found
+        information = found.share * (found.plain @ self.spectrum**2)
+        each = lattice.step**2 * (information / self.state.threshold) ** (self.slope / 2)
+        yields = np.append(each, 0)[lattice.tiles.pixels].sum(axis=1)
+        return lattice.tiles.cones[yields > 0, :3], yields[yields > 0]
+
+    def _closeness(self, cosines: Floats) -> Floats:
+        """Return weights that halve in a beam, as real sources cluster, but reach all the field."""
+        root = 1 + (1 - cosines) * (2 / (constants.NEIGHBORS * self.state.fit.data.beam) ** 2)
+        return 1 / (root * root * root)
