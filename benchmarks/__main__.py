@@ -5,11 +5,12 @@ import sys
 
 from benchmarks.harness import Comparison
 
-# The first three start processes whose peak memory would include that of the others.
+# The first four start processes whose peak memory would include that of the others.
 BENCHMARKS = (
     "scale",
     "survey",
     "methods",
+    "bands",
     "matrix",
     "solvers",
     "transport",

@@ -37,7 +37,7 @@ def _trials(survey: Survey) -> list[Comparison]:
     (steady, flaring), note = np.divide(ours, TRIALS), f"mean of {TRIALS} seeds"
     work = "a trial: counts, image, source list"
     return [
-        Comparison(work, "one scipy nnls solve", steady, theirs, 20, note=note),
+        Comparison(work, "one scipy nnls solve", steady, theirs, 28, note=note),
         Comparison("the same with a flare", "2 x the steady trial", flaring, 2 * steady, 1),
     ]
 

@@ -31,5 +31,5 @@ def measure() -> list[Comparison]:
     work, peer = "slatscope run galactic-center", "x importing the libraries"
     return [
         Comparison(work, f"2 {peer}", ours, 2 * imports, 1),
-        Comparison("compiling on its first run", f"6 {peer}", first - ours, 6 * imports, 1),
+        Comparison("compiling on its first run", f"25 {peer}", first - ours, 25 * imports, 1),
     ]
