@@ -203,7 +203,7 @@ class Scanner:
 
 @kernel
 def _stand_out(directions: Floats, ratios: Floats, radii: Floats, shares: Floats) -> Booleans:
-    """Say which peaks have at least each of some `shares` of all others within each of the `radii`.
+    """Say which peaks reach, for every k, ``shares[k]`` of each higher one within ``radii[k]``.
 
     The peaks are sorted by falling `ratios`.
     """

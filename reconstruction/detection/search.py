@@ -56,7 +56,10 @@ class Search:
     trace: list[Step] = field(default_factory=list)
 
     def run(self, state: State) -> tuple[State, bool]:
-        """Return the state that no move improves, and whether that was reached within bounds."""
+        """Return the state that no move improves, and whether the search ended for that reason.
+
+        It also ends at a limit on its changes, on its work or on the number of points.
+        """
         meter = state.fit.data.meter
         most_work = meter.work + BUDGET + BUDGET_PER_ROW * len(state.fit.data)
         for _ in range(self.most_changes):
@@ -121,7 +124,8 @@ class Search:
             is_like = step.change == proposal.change and len(step.places) == len(proposal.places)
             if (
                 is_like
-                and step.gain < PROGRESS
+                and step.gain <= _least_gain(state.fit)
+                and not step.taken
                 and (separation(step.places, proposal.places) < near).all()
             ):
                 return gained < 2 * state.threshold - step.gain

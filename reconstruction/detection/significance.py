@@ -9,7 +9,6 @@ from reconstruction.model.linearized import Linearized, Refit
 from reconstruction.model.model import Model
 from reconstruction.model.points import Points
 from reconstruction.model.response import ResponseErrors
-from reconstruction.numerics.information import invert
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Floats, Index, Integers
 
@@ -66,11 +65,37 @@ def _exposures(fit: Fit, i: int) -> Floats:
 def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf) -> Floats:
     """Return the rise of the deviance when each point is removed and the rest is fitted again.
 
-    It is first taken from the covariance, as the square of the flux over its error (Wald's test).
-    That is too high if a neighbour can move into the point's place, and wrong for few counts. So
-    the neighbours are refitted without the point, unless its ratio is surely above `exact_below`.
-    A point of negative flux gets 0.
+    It is first taken from the covariance, by Wald's test. That is too high if a neighbour can move
+    into the point's place, and wrong for few counts. So the fainter of two points within a beam is
+    judged by a refit without it, and the counts are taken as Poisson, unless the ratio is surely
+    above `exact_below` or the point has a light curve. A point of negative flux gets 0.
     """
+    points, ratios = fit.points, _wald_ratios(fit)
+    doubtful = (ratios > 0) & (ratios < MOST_OVERESTIMATE * exact_below)
+    if not doubtful.any():
+        return ratios
+    near = points.separations < fit.data.beam
+    if errors := fit.model.parts_of(ResponseErrors):
+        # Those errors scale with the brightest sources, and so cannot make them appear. They are
+        # left out for a point that is no side lobe, and has no brighter one within a beam.
+        leading = doubtful & (fit.snr_squared > SIDE_LOBES * fit.snr_squared.max())
+        leading &= ~(near & (fit.snr_squared > fit.snr_squared[:, None])).any(axis=1)
+        if leading.any():
+            plain = Fit.of(fit.data, fit.model.without_parts(*errors))
+            ratios[leading], doubtful[leading] = _wald_ratios(plain)[leading], False
+    doubtful[fit.model.variable] = False
+    # A refit only lowers a ratio, so it is needless far below a limit, if there is one.
+    hopeless = np.nan_to_num(np.min(exact_below) / MOST_OVERESTIMATE, posinf=0)
+    blended = (near & (ratios > ratios[:, None])).any(axis=1) & (ratios > hopeless)
+    for i in np.flatnonzero(doubtful):
+        if blended[i]:
+            ratios[i] = min(ratios[i], max(-refit_among_neighbors(fit, i, points[[]]).gain, 0))
+        ratios[i] *= _poisson_factor(fit, i, ratios[i] / fit.snr_squared[i])
+    return ratios
+
+
+def _wald_ratios(fit: Fit) -> Floats:
+    """Return the square of each point's flux over its error, or 0 if the flux is negative."""
     points, variable, flux = fit.points, fit.model.variable, mean_fluxes(fit)
     # The position of a source that is gone does not matter, so it may as well be held.
     covariance = fit.covariance(points.index)
@@ -80,24 +105,7 @@ def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf) -> Floats:
     removal = np.concatenate([flux, np.zeros((len(points), 2))], axis=1)
     ratios = np.vecdot(removal, np.linalg.solve(covariance, removal[..., None])[..., 0])
     # A flux that no row sees has an arbitrary covariance, but a point is worth only its counts.
-    ratios = np.minimum(ratios, fit.snr_squared) * (flux.sum(axis=1) > 0)
-    doubtful = (ratios > 0) & (ratios < MOST_OVERESTIMATE * exact_below)
-    doubtful[variable] = False
-    if not (doubtful.any() or fit.model.parts_of(ResponseErrors)):
-        return ratios
-    near = points.separations < fit.data.beam
-    if fit.model.parts_of(ResponseErrors) and ratios.any():
-        # Those errors scale with the brightest sources, and so cannot make them appear.
-        leading = (ratios > 0) & (fit.snr_squared > SIDE_LOBES * fit.snr_squared.max())
-        leading &= ~(near & (fit.snr_squared > fit.snr_squared[:, None])).any(axis=1)
-        variances = invert(fit.prediction.points.columns().gram(fit.weights))[0].diagonal()
-        ratios[leading], doubtful[leading] = 1 / variances[leading], False
-    blended = (near & (ratios > ratios[:, None])).any(axis=1)
-    for i in np.flatnonzero(doubtful):
-        if blended[i] and ratios[i] > np.min(exact_below) / MOST_OVERESTIMATE:
-            ratios[i] = min(ratios[i], max(-refit_among_neighbors(fit, i, points[[]]).gain, 0))
-        ratios[i] *= _poisson_factor(fit, i, ratios[i] / fit.snr_squared[i])
-    return ratios
+    return np.minimum(ratios, fit.snr_squared) * (flux.sum(axis=1) > 0)
 
 
 def _poisson_factor(fit: Fit, i: Index, share: float) -> float:

@@ -91,7 +91,7 @@ class State:
 
     @cached_property
     def weights(self) -> Floats:
-        """Those of the rows over the dispersion: missing sources are noise, not to be followed."""
+        """The rows' weights over the dispersion, so that sources not yet found act as noise."""
         return self.fit.weights / self.fit.dispersion
 
     @cached_property
@@ -123,7 +123,7 @@ class State:
         return state
 
     def is_within_reach(self, model: Model) -> bool:
-        """Say cheaply whether a model may fit as well, from one linear step and two more points."""
+        """Say whether a model comes within two thresholds of the score in one linear step."""
         # With the present variances held, the step is exact however far the model starts.
         data = replace(self.fit.data, variance=self.fit.variance)
         fit, present = Fit.of(data, model), self.score(self.fit) - self.fit.deviance

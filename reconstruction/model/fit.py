@@ -199,9 +199,16 @@ class Fit:
 
     @cached_property
     def total_flux_covariance(self) -> Floats:
-        """The covariance of the points' fluxes, each summed over the groups; shape (n, n)."""
+        """The covariance of the points' fluxes, each summed over the groups; shape (n, n).
+
+        A group in which no row sees a point has an arbitrary variance. It is left out of the sum,
+        unless the point is seen in none.
+        """
         (count, each), whole = self.points.index.shape, self.linear.covariance
-        return whole.reshape(count, each, count, each)[:, :-2, :, :-2].sum(axis=(1, 3))
+        seen = self.linear.equations.plain.diagonal()[self.points.index[:, :-2]] > 0
+        seen |= ~seen.any(axis=1, keepdims=True)
+        of_flux = whole.reshape(count, each, count, each)[:, :-2, :, :-2]
+        return np.einsum("ia,iajb,jb->ij", seen, of_flux, seen)
 
     @cached_property
     def flux_correlations(self) -> Floats:
@@ -210,7 +217,7 @@ class Fit:
         return shared**2 / np.outer(shared.diagonal(), shared.diagonal())
 
     def amplitude_of(self, counts: Floats) -> tuple[float, float]:
-        """Return the best factor on further `counts`, and its sigma, all else being fitted."""
+        """Return the best factor on further `counts`, and that over its error, all else fitted."""
         column = Entries.of(counts[:, None])
         information, score = (each.item() for each in self.linear.probe(column)[:2])
         return (score / information, score / information**0.5) if information > 0 else (0.0, 0.0)

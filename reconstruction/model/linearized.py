@@ -31,7 +31,7 @@ class Refit(NamedTuple):
     """Some points as fitted, with the parts adjusting linearly."""
 
     points: Points
-    pull: Floats  #: of the parts, from which `Linearized.part_step` has their change
+    pull: Floats  #: the parts' gradient, whitened by their factor; `part_step` makes it a step
     gain: float  #: the fall of chi-squared
 
 
@@ -73,7 +73,7 @@ class Linearized:
     def averaged(self, held: Booleans, blur: Floats) -> "Linearized":
         """Return the same parts, with the slopes of each point averaged over a `blur`, rad.
 
-        Only the positions that are `held` are then known to better than the field of view.
+        Positions that are not `held` are free, with a weak prior as wide as the field of view.
         """
         other = self._with_points(replace(self.points, held=held), blur)
         other._stride, other.weights = self.data.layout.response.widest, self.weights.copy()

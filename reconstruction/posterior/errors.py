@@ -61,10 +61,11 @@ class Assessor:
         of_flux = flux_covariances(fit, averaged)[own]
         plain = averaged.equations.plain.diagonal()[index[:, :-2]]
         flux, error = summed(mean_fluxes(fit)[own], of_flux, plain > 0, self.sums)
+        of_place = averaged.covariance_of(index[:, -2:])
         if held.any():
             # A known position is reported with the error that the counts alone would give it.
-            averaged = _averaged(fit, np.isin(np.arange(len(fit.points)), own, invert=True))
-        of_place = averaged.covariance_of(index[:, -2:])
+            freed = _averaged(fit, np.isin(np.arange(len(fit.points)), own, invert=True))
+            of_place[held] = freed.covariance_of(index[held, -2:])
         variances, axes = np.linalg.eigh(of_place)
         # Unlisted sources add nothing to the error of one that its known neighbours can stand for.
         lost = is_redundant(np.diagonal(of_flux, axis1=1, axis2=2), plain).all(axis=1) & held
@@ -123,8 +124,8 @@ def _averaged(fit: Fit, held: Booleans) -> Linearized:
 def _tail(pair: float, astray: float) -> _Tail:
     """Return the condition for an entry with these chances to be a pair, and to lie elsewhere.
 
-    A likely pair is a reading of its own, so the condition must hold among its draws alone. Another
-    place has no tail that thins out, so it must be no further off than chance can put a source.
+    Few draws may miss by over four errors, or by over three if any lies at another place. A likely
+    pair is a reading of its own, so the condition must then hold among its draws alone.
     """
     errors = constants.CHANCE_SIGMA if astray else constants.OVERCONFIDENT
     reading = pair if pair > constants.LIKELY_BLEND else 1

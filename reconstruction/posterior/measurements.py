@@ -105,7 +105,8 @@ class Outcome:
     def spanning_events(self, errors: Errors, own: Integers) -> Errors:
         """Widen the errors of sources of events, whose fluxes are those between the events.
 
-        An error then reaches the mean with the events too, as far as the flux stays clear of zero.
+        What the events would add to the mean flux is added to the error, in quadrature. It is at
+        most a third of the flux, which so stays clear of zero.
         """
         added = np.array([self._event_fluxes.get(i, 0.0) for i in own.tolist()])
         share = np.fmin(added / (np.abs(errors.flux[:, 0]) + _TINY), 1 / constants.CHANCE_SIGMA)

@@ -85,8 +85,8 @@ def _cells(
         most = max(most, gram[cell, cell])
     for cell in range(count):
         taken = max(_taken(host, cell), _TINY)
-        # A source of twice the threshold's sigma would be listed. Beside the host the counts rule
-        # out nothing, but the host is the brighter of a pair, unless its position is known.
+        # A source of twice the detection limit would have been listed. Beside the host that limit
+        # is very high, but a companion lends it at most half its flux, or all if its place is held.
         high = 2 * math.sqrt(threshold / max(gram[cell, cell], _TINY))
         high = min(high, host.flux / taken / (1 + host.is_free))
         low = min(FAINTEST_HIDDEN / math.sqrt(most), high)
@@ -97,7 +97,8 @@ def _cells(
             log_flux = math.log(low) + (k + 0.5) * span
             flux[cell, k] = math.exp(log_flux)
             left = host.flux - flux[cell, k] * taken * host.is_free
-            # The host recoils by this share of the cell's offset, which acts as its square.
+            # The true host lies a share s of the cell's offset to the other side. To second order,
+            # that adds s squared times its flux in the opposite cell.
             recoil[cell, k] = left * min(flux[cell, k] * drawn / left, 1.0) ** 2
             # A fainter host is commoner, and its position is less constrained.
             exponent = (3 + slope) * math.log(host.flux / left) - slope * log_flux

@@ -1,4 +1,4 @@
-"""The number counts of the listed sources, as the prior on those that are not listed."""
+"""The number counts of the sources found without a catalogue, as the prior on unlisted ones."""
 
 from dataclasses import dataclass
 from functools import cached_property

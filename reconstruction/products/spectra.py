@@ -57,7 +57,7 @@ def _named(outcome: Outcome, spectra: Iterator[NetSpectrum]) -> list[SourceSpect
     """Give the spectrum of each listed source its files and its keywords."""
     found = []
     for k, (i, net) in enumerate(zip(np.flatnonzero(outcome.listed), spectra, strict=True)):
-        ra, dec = np.degrees(to_angles(outcome.widest_fit.points.directions[i])).tolist()
+        ra, dec = np.degrees(to_angles(outcome.fit.points.directions[i])).tolist()
         keywords = {"OBJECT": header_text(outcome.names[i]), "RA_OBJ": ra, "DEC_OBJ": dec}
         keywords |= {"RADESYS": "ICRS", "FLAGS": str(flag_words(outcome.errors.flags[[k]])[0])}
         found += [(outcome.names[i], each, keywords) for each in without_overlaps(net)]

@@ -24,8 +24,8 @@ def add_points(state: State) -> Iterator[Proposal]:
     """
     if not state.scanner:
         return
-    fit, linear, peaks, misfit = state.fit, state.fit.linear, state.peaks, state.fit.misfit
-    best, promise = None, 0.0
+    fit, linear, peaks = state.fit, state.fit.linear, state.peaks
+    best, promise, misfit = None, 0.0, max(fit.misfit - linear.gain_of_parts, 0)
     while True:
         # Missing sources are noise to the others. But in few rows one source is much of the
         # misfit, and must not hide behind that.
@@ -44,7 +44,7 @@ def add_points(state: State) -> Iterator[Proposal]:
         is_decisive = gain - least * len(new) > decisive_gain(fit.data, misfit)
         if gain < state.prior.part_way(constants.REFIT_SHARE) or (best and not is_decisive):
             break
-        best, promise, misfit = refit, promise + gain - least * len(new), misfit - refit.gain
+        best, promise, misfit = refit, promise + gain - least * len(new), misfit - gain
         if not is_decisive or misfit < decisive_gain(fit.data, misfit):
             break
         linear = linear.after(refit)
@@ -56,7 +56,7 @@ def add_points(state: State) -> Iterator[Proposal]:
 
 
 def decisive_gain(data: Data, misfit: float) -> float:
-    """Return the gain that no rival can beat: most of a `misfit`, and more than chance can hide."""
+    """Return the gain that no rival can beat: half the `misfit`, plus one sigma of chi-squared."""
     return max(misfit, 0) / 2 + (2 * len(data)) ** 0.5
 
 
