@@ -35,7 +35,9 @@ class Canvas:
     @classmethod
     def of(cls, grid: Grid, layout: Layout, memory: float, window_memory: float) -> "Canvas":
         """Share the `memory` for whole matrices among the bands that have rows."""
-        views, whole = [], layout.response
+        # Steps of a twelfth of a FWHM are as fine as the usual pixels. They fill the matrix three
+        # times faster than the exact motion, which only the fitted points need.
+        views, whole = [], layout.response.in_steps()
         for band in np.unique(layout.band).tolist():
             rows = np.flatnonzero(layout.band == band)
             response = whole if len(rows) == len(whole) else whole.select(rows)

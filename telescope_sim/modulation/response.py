@@ -95,6 +95,14 @@ class Response:
         vars(other).update(profiles=self.profiles, looks=self.looks)
         return other
 
+    def in_steps(self) -> "Response":
+        """Return the response that is not `exact`. It shares the axes, which are much memory."""
+        if not len(self.looks.motion):
+            return self
+        other = replace(self, exact=False)
+        vars(other).update(looks=other._looks_from(self.looks.middle, self.looks.aperture))
+        return other
+
     def blurred(self, width: float) -> "Response":
         """Return the approximate response to round Gaussians of standard deviation `width`, rad."""
         # The bands of a detector mostly share its aperture.

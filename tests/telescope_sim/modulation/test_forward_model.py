@@ -161,6 +161,18 @@ def test_a_moving_row_is_the_mean_of_still_ones(options, error):
     )
 
 
+def test_a_response_in_steps_equals_one_that_was_never_exact():
+    sweep = np.random.default_rng(5).normal(0, 0.01, (90, 3))
+    center, _, _, moving = survey(sweep=sweep)
+    points = geometry.unit_vectors(scatter(center, 300, 4, np.random.default_rng(6)))
+    exact, stepped, plain = (
+        each.columns(points).toarray()
+        for each in (moving, moving.in_steps(), survey(sweep=sweep, exact=False)[-1])
+    )
+    np.testing.assert_array_equal(stepped, plain)
+    assert np.abs(stepped - exact).max() > 1e-3
+
+
 @pytest.mark.parametrize("tabulated", [False, True])
 def test_blur_equals_a_sum_over_a_gaussian(tabulated):
     triangle = 1 - np.abs(np.linspace(-1, 1, 41))
