@@ -8,7 +8,7 @@ from typing import Any
 
 from reconstruction.products.directory import result_directory
 from reconstruction.products.output import earlier_files, write_summary
-from scenarios.experiments import Outcome, run_experiment
+from scenarios.experiments import Findings, run_experiment
 from scenarios.library import locate
 from scenarios.progress import Report
 from scenarios.schema import ExperimentFile
@@ -22,7 +22,7 @@ class ExperimentRun:
     """An experiment's file, with the seed that was used, and its outcome."""
 
     file: ExperimentFile
-    outcome: Outcome
+    outcome: Findings
 
     def write(self, directory: Path, *, overwrite: bool = False) -> None:
         """Write summary.json and overview.png."""

@@ -14,7 +14,7 @@ from telescope_sim.display import counted
 from telescope_sim.drawing.maps import flux_scale, mark
 
 if TYPE_CHECKING:
-    from scenarios.protocols import Run
+    from scenarios.run import Run
 
 _MOST_MARKS = 100
 
@@ -66,7 +66,7 @@ def _score(run: "Run") -> str:
     )
 
 
-def _view(run: "Run") -> plots.View:
+def _view(run: "Run") -> plots.Viewport:
     """Show the pointings, what was found, and the true sky as far as it stands out."""
     truth = run.truth.value
     bright = truth > np.median(truth) + 0.02 * np.ptp(np.minimum(truth, np.quantile(truth, 0.995)))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 from astropy.table import QTable, vstack
@@ -16,9 +16,11 @@ from scenarios.compare import compare_images, compare_sources
 from scenarios.figures import cases_figure, truth_figure
 from scenarios.objects import as_text
 from scenarios.progress import Report
-from scenarios.protocols import Scenario
 from telescope_sim.display import Listing, html
 from telescope_sim.values import located
+
+if TYPE_CHECKING:
+    from scenarios.scenario import Scenario
 
 FILES = (*output.FILES, "observation.fits", "truth.fits", "comparison.ecsv")
 
@@ -36,7 +38,7 @@ class Run:
         The runs of the scenario's cases, by name.
     """
 
-    scenario: Scenario
+    scenario: "Scenario"
     result: Result
     cases: dict[str, "Run"] = field(default_factory=dict)
 
@@ -114,7 +116,7 @@ class Run:
         return vstack(tables)
 
 
-def run_scenario(scenario: Scenario, seed: int | None, progress: Report | None) -> Run:
+def run_scenario(scenario: "Scenario", seed: int | None, progress: Report | None) -> Run:
     """Simulate and reconstruct a scenario and then each of its cases, all with one seed."""
     cases = scenario.cases()
     steps = [scenario, *cases.values()]

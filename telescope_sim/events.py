@@ -25,7 +25,7 @@ _BATCH = 2**19  # About so many events are held at once.
 _FINEST = 1e-4  # s: the events of a source follow its light curve down to this time
 
 
-class Emission(NamedTuple):
+class CountOrigin(NamedTuple):
     """The counts from one cause, which share a spectrum and a light curve."""
 
     steady: Floats  #: mean events before dead time, (exposures, channels), were it not to vary
@@ -47,7 +47,7 @@ class EventSource:
         return fine_edges(self.instrument.channels) if self.instrument.bands else None
 
     def draw(
-        self, emissions: Iterable[Emission], arrivals: Floats, rng: np.random.Generator
+        self, emissions: Iterable[CountOrigin], arrivals: Floats, rng: np.random.Generator
     ) -> Iterator[EventBatch]:
         """Yield the recorded events in batches. `arrivals` are the mean events of each exposure."""
         if arrivals.sum() > MAX_EVENTS:

@@ -11,7 +11,7 @@ import numpy as np
 from telescope_sim.arrays import Floats
 
 
-class Projection(NamedTuple):
+class MapProjection(NamedTuple):
     """A projection and its inverse, which gives NaN off the sky."""
 
     to_plane: Callable[[Floats], tuple[Floats, Floats]]
@@ -49,6 +49,6 @@ def _with_longitude_times(factor: float, local: Floats) -> Floats:
 
 #: By their codes in FITS.
 PROJECTIONS = {
-    "ZEA": Projection(_zenithal_to_plane, _zenithal_to_sphere),
-    "AIT": Projection(_aitoff_to_plane, _aitoff_to_sphere),
+    "ZEA": MapProjection(_zenithal_to_plane, _zenithal_to_sphere),
+    "AIT": MapProjection(_aitoff_to_plane, _aitoff_to_sphere),
 }

@@ -14,7 +14,7 @@ import numpy as np
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.budget import BackgroundPart, background_parts
 from telescope_sim.errors import InputError
-from telescope_sim.events import Emission, EventSource
+from telescope_sim.events import CountOrigin, EventSource
 from telescope_sim.grid import Grid
 from telescope_sim.instrument.dead_time import draw_events, live_fraction
 from telescope_sim.instrument.instrument import Instrument, apertures_for, dead_times
@@ -257,10 +257,10 @@ class Simulation:
             )
         return arrivals
 
-    def _emissions(self, errors: Floats) -> Iterator[Emission]:
+    def _emissions(self, errors: Floats) -> Iterator[CountOrigin]:
         """The background, the diffuse emission and each group of sources, given such errors."""
         for part in self._budget:
-            yield Emission(
+            yield CountOrigin(
                 part.counts, "background", self.background if part.is_own else None, part
             )
         if self.bias is not None:
@@ -282,7 +282,7 @@ class Simulation:
             model = leaking(model, sources[0].spectrum)
             first, counts = sources[0], model.project(*points).reshape(len(self.schedule), -1)
             label = f"variability of {first.name!r}"
-            yield Emission(
+            yield CountOrigin(
                 counts * weights(first.spectrum), label, first.variability, first.spectrum
             )
 

@@ -45,7 +45,7 @@ def with_parameters(detector: Detector, values: Floats) -> Detector:
     return replace(detector, **changes)
 
 
-class Sightings(NamedTuple):
+class Encounters(NamedTuple):
     """An entry for each source and each instant of a row that is near it."""
 
     directions: Floats  #: (n, 3), along the detector's axes u, v and w
@@ -74,7 +74,7 @@ class SourceModel:
             counts += sums_by(seen.rows, seen.counts * shares, len(counts))
         return counts
 
-    def turned(self, values: Floats) -> Iterator[tuple[Aperture, Sightings]]:
+    def turned(self, values: Floats) -> Iterator[tuple[Aperture, Encounters]]:
         """For each band: the aperture at these values, and how the sources are then seen."""
         described = turn(np.radians(parameters_of(self.detector)[ANGLES]))
         change = described @ turn(np.radians(values[ANGLES])).T
@@ -88,7 +88,7 @@ class SourceModel:
         return np.array([source.direction for source in self.sources])
 
     @cached_property
-    def _bands(self) -> list[tuple[Detector, Sightings]]:
+    def _bands(self) -> list[tuple[Detector, Encounters]]:
         """For each band: its collimator, and the sources as the described detector sees them."""
         observation, bands = self.observation, []
         for index in np.unique(observation.channel_index):
@@ -98,13 +98,13 @@ class SourceModel:
                 bands.append((_collimator(channel), self._sightings(rows, self._fluxes(channel))))
         return bands
 
-    def _sightings(self, rows: Integers, fluxes: Floats) -> Sightings:
+    def _sightings(self, rows: Integers, fluxes: Floats) -> Encounters:
         response = self.observation.response.select(rows).in_steps(CALIBRATION_MOTION)
         axes, each = (
             normalized(response.looks.axes.reshape(-1, 3, 3)),
             np.diff(response.looks.first),
         )
-        return Sightings(
+        return Encounters(
             np.vstack([axes @ direction for direction in self._directions]),
             np.tile(rows.repeat(each), len(fluxes)),
             np.outer(fluxes, (response.weight / each).repeat(each)).ravel(),

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
@@ -14,13 +14,15 @@ from matplotlib.path import Path
 from scipy import special
 
 from reconstruction.products.photometry import upper_limit
-from reconstruction.products.protocols import Contents
 from telescope_sim.display import counted
 from telescope_sim.drawing.axes import ShownFigure, axes_or_new
 from telescope_sim.drawing.fonts import make_legible
 from telescope_sim.errors import InputError
 from telescope_sim.sources.flux_units import unit_label
 from telescope_sim.tables.toml import suggest
+
+if TYPE_CHECKING:
+    from reconstruction.products.result import Result
 
 # As many panels as stay legible on a screen.
 _MOST_ROWS, _MOST_COLUMNS = 8, 3
@@ -36,7 +38,7 @@ _ARROW = Path(
 )
 
 
-def has_light_curves(result: Contents) -> bool:
+def has_light_curves(result: "Result") -> bool:
     """Return whether the photometry is by interval, and some source in it is more than noise."""
     table = result.photometry
     return (
@@ -47,7 +49,7 @@ def has_light_curves(result: Contents) -> bool:
 
 
 def plot_light_curve(
-    result: Contents, source: str | None, ax: Axes | None, column: str, **style: Any
+    result: "Result", source: str | None, ax: Axes | None, column: str, **style: Any
 ) -> Axes:
     """Draw one source's `column` against time; by default the most significant source's."""
     curves = _curves(result)
@@ -60,7 +62,7 @@ def plot_light_curve(
 
 
 def light_curve_figure(
-    result: Contents, sources: Sequence[str] | None = None, column: str = "FLUX"
+    result: "Result", sources: Sequence[str] | None = None, column: str = "FLUX"
 ) -> Figure:
     """Return a panel for each of `sources`, or for those that are more than noise."""
     curves = _curves(result)
@@ -85,7 +87,7 @@ def light_curve_figure(
     return figure
 
 
-def _curves(result: Contents) -> list[QTable]:
+def _curves(result: "Result") -> list[QTable]:
     """Return the rows of each source, the most significant source first."""
     table = result.photometry
     if table is None or "TIME" not in table.colnames:
@@ -94,7 +96,7 @@ def _curves(result: Contents) -> list[QTable]:
     return sorted(curves, key=lambda curve: -np.square(curve["SIGNIFICANCE"].value.clip(0)).sum())
 
 
-def _above_noise(result: Contents, curves: list[QTable]) -> list[QTable]:
+def _above_noise(result: "Result", curves: list[QTable]) -> list[QTable]:
     """Return those that are detected, or have a point that noise is unlikely to give among all."""
     least = -special.ndtri(
         result.summary["settings"]["false_alarm"] / max(sum(map(len, curves)), 1)
@@ -116,7 +118,7 @@ def _require_any(curves: list[QTable]) -> list[QTable]:
     return curves
 
 
-def _draw(ax: Axes, result: Contents, curve: QTable, column: str, **style: Any) -> None:
+def _draw(ax: Axes, result: "Result", curve: QTable, column: str, **style: Any) -> None:
     """Draw values with their errors, and an arrow from the upper limit of each weak flux."""
     first, unit = _clock(result)
     time = (curve["TIME"] + curve["DURATION"] / 2 - first).to_value(unit)
@@ -166,13 +168,13 @@ def _checked(curve: QTable, column: str) -> str:
     return column
 
 
-def _clock(result: Contents) -> tuple[u.Quantity, u.UnitBase]:
+def _clock(result: "Result") -> tuple[u.Quantity, u.UnitBase]:
     """Return the start of the counts, and the unit in which to count from it."""
     time = result.rows["TIME"]
     return time.min(), u.d if time.max() - time.min() > 2 * u.d else u.h
 
 
-def _time_label(result: Contents) -> str:
+def _time_label(result: "Result") -> str:
     first, unit = _clock(result)
     return f"Time since {first.value:.0f} s ({unit})"
 

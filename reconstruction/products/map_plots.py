@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
@@ -10,7 +10,6 @@ from astropy.visualization.wcsaxes import WCSAxes
 from matplotlib.colors import Normalize, PowerNorm
 
 from reconstruction.imaging.methods import METHODS
-from reconstruction.products.protocols import Contents
 from reconstruction.products.tables import directions_of
 from telescope_sim.arrays import Floats
 from telescope_sim.display import counted
@@ -19,6 +18,9 @@ from telescope_sim.errors import InputError
 from telescope_sim.sources.flux_units import unit_label
 from telescope_sim.tables.toml import suggest
 from telescope_sim.values import PHOTON_FLUX, quantity
+
+if TYPE_CHECKING:
+    from reconstruction.products.result import Result
 
 _MOST_PIXELS_PER_INCH = 45
 # The title of each map that is not a picture of the sky, and the words on its colour bar.
@@ -52,7 +54,7 @@ def draw_flux(ax: WCSAxes, image: Floats, *, label: str | None = _FLUX_LABEL, **
 
 def draw_map(
     ax: WCSAxes,
-    result: Contents,
+    result: "Result",
     name: str,
     *,
     marks: bool = True,
@@ -74,7 +76,7 @@ def draw_map(
         _mark_sources(ax, result, names)
 
 
-def scale_of(result: Contents) -> Normalize:
+def scale_of(result: "Result") -> Normalize:
     """Return a colour scale that is the same for every method: that of the fitted model.
 
     With nothing in the model, it reaches up to the flux that would have been detected.
@@ -86,7 +88,7 @@ def scale_of(result: Contents) -> Normalize:
     return Normalize(0, np.nanmedian(sensitivity))
 
 
-def _mark_sources(ax: WCSAxes, result: Contents, names: bool | Sequence[str]) -> None:
+def _mark_sources(ax: WCSAxes, result: "Result", names: bool | Sequence[str]) -> None:
     """Ring the detections, and put a small cross on each known position that has none."""
     sources, known = result.sources, result.photometry
     if known is not None:
@@ -104,7 +106,7 @@ def _mark_sources(ax: WCSAxes, result: Contents, names: bool | Sequence[str]) ->
     mark(ax, result.grid, directions_of(sources)[order], written, sparingly=False)
 
 
-def _usual_colors(ax: WCSAxes, result: Contents, name: str, image: Floats) -> dict[str, Any]:
+def _usual_colors(ax: WCSAxes, result: "Result", name: str, image: Floats) -> dict[str, Any]:
     if name not in _OTHER_MAPS:
         return {"norm": scale_of(result)}
     if name == "SIGNIFICANCE":
@@ -159,7 +161,7 @@ def _colors(
     return style | {"norm": scale}
 
 
-def map_named(result: Contents, name: str) -> str:
+def map_named(result: "Result", name: str) -> str:
     """Return the name of the image or of a map, which a user may give in any case."""
     names = ["IMAGE", *result.maps]
     if not (found := [each for each in names if each.upper() == str(name).upper()]):
@@ -167,7 +169,7 @@ def map_named(result: Contents, name: str) -> str:
     return name if name in found else found[0]
 
 
-def map_title(result: Contents, name: str) -> str:
+def map_title(result: "Result", name: str) -> str:
     """Return the title of a map. That of an image is its method, and its band if it has one."""
     if name in _OTHER_MAPS:
         return _OTHER_MAPS[name][0]
@@ -176,7 +178,7 @@ def map_title(result: Contents, name: str) -> str:
     )
 
 
-def _method_title(result: Contents) -> str:
+def _method_title(result: "Result") -> str:
     """Return the name of the result's method, as a title."""
     settings = result.summary["settings"]
     name, made = settings["method"], result.summary["image"]["iterations"]

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
@@ -25,12 +25,14 @@ from reconstruction.products import (
 )
 from reconstruction.products.directory import Figures, result_directory
 from reconstruction.products.healpix import Resampler, fits_unit
-from reconstruction.products.protocols import Contents
 from reconstruction.products.tables import directions_of
 from telescope_sim.grid import Grid
 from telescope_sim.missions.ogip.spectra import response_file, write_spectrum
 from telescope_sim.schedule.table import VERSION_KEY
 from telescope_sim.tables.writing import header_text, write_table
+
+if TYPE_CHECKING:
+    from reconstruction.products.result import Result
 
 FORMAT_VERSION = 1
 
@@ -81,7 +83,7 @@ _MEANINGS = {
 }
 
 
-def write_result(result: Contents, directory: str | PathLike[str], *, overwrite: bool) -> None:
+def write_result(result: "Result", directory: str | PathLike[str], *, overwrite: bool) -> None:
     """Write the files of a result. With `overwrite`, those of an earlier one go."""
     with filling(result, result.summary, directory, figures_of(result), overwrite=overwrite):
         pass
@@ -89,7 +91,7 @@ def write_result(result: Contents, directory: str | PathLike[str], *, overwrite:
 
 @contextmanager
 def filling(
-    result: Contents,
+    result: "Result",
     summary: Mapping[str, Any],
     directory: str | PathLike[str],
     figures: Figures,
@@ -142,9 +144,9 @@ def _in_summary(directory: Path, key: str) -> Any:
         return None
 
 
-def figures_of(result: Contents) -> Figures:
+def figures_of(result: "Result") -> Figures:
     """Return the figures that are drawn when a result is written."""
-    figures: dict[str, Callable[[Contents], Figure]] = {"overview.png": plots.overview}
+    figures: dict[str, Callable[[Result], Figure]] = {"overview.png": plots.overview}
     if result.observation is not None:
         figures["background.png"] = residual_plots.background_figure
     if light_curve_plots.has_light_curves(result):
@@ -152,13 +154,13 @@ def figures_of(result: Contents) -> Figures:
     return {name: partial(draw, result) for name, draw in figures.items()} | event_figures(result)
 
 
-def event_figures(result: Contents) -> dict[str, Callable[[], Figure]]:
+def event_figures(result: "Result") -> dict[str, Callable[[], Figure]]:
     """Return the figure of each event. They need the fit, which a reopened result lacks."""
     draw, events = transient_plots.event_figure, range(len(result._events))
     return {f"transient-{n + 1}.png": partial(draw, result, n) for n in events}
 
 
-def write_products(result: Contents, directory: Path) -> None:
+def write_products(result: "Result", directory: Path) -> None:
     """Write everything but the counts, the summary and the figures into an empty directory."""
     summary = result.summary
     keywords = {
@@ -220,7 +222,7 @@ def write_summary(summary: Mapping[str, Any], path: Path) -> None:
     path.write_text(json.dumps(content, indent=2, default=str) + "\n", encoding="ascii")
 
 
-def regions(result: Contents) -> str:
+def regions(result: "Result") -> str:
     """Return a DS9 region file: sources with their error circles, and clouds at one sigma."""
     lines = ["# Region file format: DS9 version 4.1", "global color=cyan", "icrs"]
     for row in result.sources:
@@ -236,7 +238,7 @@ def _header(keywords: Mapping[str, str]) -> fits.Header:
     return fits.Header([version, *((key, header_text(text)) for key, text in keywords.items())])
 
 
-def _resampled(result: Contents, pixels: Resampler) -> dict[str, u.Quantity]:
+def _resampled(result: "Result", pixels: Resampler) -> dict[str, u.Quantity]:
     maps = {"IMAGE": pixels.share(result.image.value) * result.image.unit}
     for name in ("EXPOSURE", "SENSITIVITY", "SIGNIFICANCE"):
         maps[name] = pixels.sample(result.maps[name].value) * result.maps[name].unit

@@ -1,6 +1,6 @@
 """Figures of a result on the sky: which part is in view, and where each panel stands."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from reconstruction.products.map_plots import draw_map, map_named, map_title
-from reconstruction.products.protocols import Contents
 from reconstruction.products.tables import directions_of
 from telescope_sim.arrays import Floats
 from telescope_sim.drawing.axes import ShownFigure
@@ -21,13 +20,16 @@ from telescope_sim.grid import Grid
 from telescope_sim.modulation.geometry import unit_vectors
 from telescope_sim.values import one_position, quantity
 
+if TYPE_CHECKING:
+    from reconstruction.products.result import Result
+
 # In inches. Laying the panels out by hand takes a third of the time of a layout engine.
 _PANEL_WIDTH, _STRIP_WIDTH, _LEAST_HEIGHT = 3.5, 10.0, 2.2
 _LEFT, _RIGHT, _BELOW, _ABOVE = 0.8, 1.2, 0.6, 0.35
 _STRIP_ASPECT = 0.45
 
 
-class View(NamedTuple):
+class Viewport(NamedTuple):
     """The part of a grid to show, as ranges of pixel coordinates."""
 
     grid: Grid
@@ -41,7 +43,7 @@ class View(NamedTuple):
 
 
 def plot_map(
-    result: Contents,
+    result: "Result",
     ax: Axes | None,
     name: str,
     *,
@@ -62,7 +64,7 @@ def plot_map(
     return ax
 
 
-def overview(result: Contents) -> Figure:
+def overview(result: "Result") -> Figure:
     """Return the correlation map, the image and the significance map side by side."""
     names = "CORRELATION", "IMAGE", "SIGNIFICANCE"
     figure, axes = panels([view_of(result)] * 3, [map_title(result, name) for name in names])
@@ -71,7 +73,7 @@ def overview(result: Contents) -> Figure:
     return figure
 
 
-def view_of(result: Contents, also: Floats | None = None) -> View:
+def view_of(result: "Result", also: Floats | None = None) -> Viewport:
     """Return the part of the grid that holds the pointings, all that was found, and `also`."""
     grid, size = result.grid, np.array(result.grid.shape[::-1])
     if grid.is_all_sky or result.observation is None:
@@ -91,11 +93,11 @@ def view_of(result: Contents, also: Floats | None = None) -> View:
     # A view is no narrower than the collimators' own.
     extent = np.minimum(np.maximum(high - low, response.widest / grid.step), size)
     start = np.clip((low + high - extent) / 2, -0.5, size - 0.5 - extent)
-    return View(grid, *zip(start, start + extent, strict=True))
+    return Viewport(grid, *zip(start, start + extent, strict=True))
 
 
 def panels(
-    views: list[View], titles: list[str], *, room_below: float = 0.0
+    views: list[Viewport], titles: list[str], *, room_below: float = 0.0
 ) -> tuple[Figure, list[WCSAxes]]:
     """Return a figure of lettered sky axes, each above `room_below` inches left free.
 
@@ -120,7 +122,7 @@ def panels(
     return figure, axes
 
 
-def _zoomed(grid: Grid, center: SkyCoord | None, size: u.Quantity | None) -> View:
+def _zoomed(grid: Grid, center: SkyCoord | None, size: u.Quantity | None) -> Viewport:
     """Return the view of `size` around `center`; by default the middle, and the whole grid."""
     whole = np.array(grid.shape[::-1])
     if size is None and center is not None:
@@ -132,4 +134,4 @@ def _zoomed(grid: Grid, center: SkyCoord | None, size: u.Quantity | None) -> Vie
     if size is not None:
         shape = (2,) if np.shape(size) else ()
         sides = quantity(size, "size", u.deg, shape=shape, above=0).value / grid.pixel.value
-    return View(grid, *zip(middle - sides / 2, middle + sides / 2, strict=True))
+    return Viewport(grid, *zip(middle - sides / 2, middle + sides / 2, strict=True))

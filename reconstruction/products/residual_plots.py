@@ -1,20 +1,22 @@
 """Pictures of a result in time: the fitted background, and what the fit leaves."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from reconstruction.products.protocols import Contents
 from telescope_sim.arrays import Booleans, Floats
+
+if TYPE_CHECKING:
+    from reconstruction.products.result import Result
 
 _MOST_POINTS = 800
 _MOST_SERIES = 4
 _COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7")
 
 
-class Series(NamedTuple):
+class RateHistory(NamedTuple):
     """Rows gathered in time. Times are hours from the start, and rates counts/cm2/s."""
 
     time: Floats
@@ -24,7 +26,7 @@ class Series(NamedTuple):
     residual: Floats
 
 
-def background_figure(result: Contents) -> Figure:
+def background_figure(result: "Result") -> Figure:
     """Return the counts less the fitted sky with the fitted background, above the residuals."""
     figure = Figure(figsize=(9, 5))
     margins = {"left": 0.1, "right": 0.98, "bottom": 0.1, "top": 0.9, "hspace": 0.07}
@@ -48,7 +50,7 @@ def background_figure(result: Contents) -> Figure:
     return figure
 
 
-def draw_background(ax: Axes, result: Contents) -> None:
+def draw_background(ax: Axes, result: "Result") -> None:
     """Draw the counts less the fitted sky, and the fitted background, over all detectors."""
     everything = np.ones(len(result.observation), dtype=bool)
     _draw_rates(ax, _series(result, everything), "0.5", _COLORS[0])
@@ -57,7 +59,7 @@ def draw_background(ax: Axes, result: Contents) -> None:
     ax.legend(ax.lines, ["Counts less the sky", "Background"], fontsize=8, loc="upper right")
 
 
-def _series_by_detector(result: Contents) -> dict[str, Series]:
+def _series_by_detector(result: "Result") -> dict[str, RateHistory]:
     observation = result.observation
     used = np.unique(observation.detector_index)
     if len(used) > _MOST_SERIES:
@@ -66,7 +68,7 @@ def _series_by_detector(result: Contents) -> dict[str, Series]:
     return {detectors[n].name: _series(result, observation.detector_index == n) for n in used}
 
 
-def _series(result: Contents, chosen: Booleans) -> Series:
+def _series(result: "Result", chosen: Booleans) -> RateHistory:
     """Sum the chosen rows over neighbouring times, until few enough points are left to draw."""
     observation, rows = result.observation, result.rows
     start, exposure = observation.time.value, observation.exposure.value
@@ -83,7 +85,7 @@ def _series(result: Contents, chosen: Booleans) -> Series:
     count = total(np.ones(len(start)))
     collecting = total(observation.area * observation.live_time)
     collecting[collecting == 0] = np.nan
-    return Series(
+    return RateHistory(
         time=total(middle) / count,
         duration=merged * total(exposure) / count / 3600,
         measured=total(rows["COUNTS"] - rows["MODEL"] + rows["BACKGROUND"]) / collecting,
@@ -92,7 +94,7 @@ def _series(result: Contents, chosen: Booleans) -> Series:
     )
 
 
-def _draw_rates(ax: Axes, series: Series, dots: str, line: str) -> None:
+def _draw_rates(ax: Axes, series: RateHistory, dots: str, line: str) -> None:
     ax.plot(series.time, series.measured, ".", color=dots, markersize=3, alpha=0.5)
     gaps = 1 + np.flatnonzero(np.diff(series.time) > 3 * series.duration[:-1])
     time, fitted = (np.insert(values, gaps, np.nan) for values in (series.time, series.fitted))
@@ -100,6 +102,6 @@ def _draw_rates(ax: Axes, series: Series, dots: str, line: str) -> None:
     ax.ticklabel_format(useOffset=False)
 
 
-def _time_label(result: Contents) -> str:
+def _time_label(result: "Result") -> str:
     start = result.observation.time.value.min()
     return f"Time since {start:.0f} s (h)" if abs(start) >= 1 else "Time (h)"

@@ -1,5 +1,7 @@
 """A picture of one event: its counts in each detector, and where it may have come from."""
 
+from typing import TYPE_CHECKING
+
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable, Row
@@ -8,7 +10,6 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from reconstruction.posterior.transients import Transient
-from reconstruction.products.protocols import Contents
 from reconstruction.products.tables import directions_of
 from telescope_sim.arrays import Floats
 from telescope_sim.drawing.axes import plain_legend
@@ -18,12 +19,15 @@ from telescope_sim.grid import Grid
 from telescope_sim.modulation.geometry import separation, sky_coordinates
 from telescope_sim.observation import Observation
 
+if TYPE_CHECKING:
+    from reconstruction.products.result import Result
+
 _PIXELS = 200
 _SHOWN = 0.997  # of the probability, on the map
 _LEAST_MARGIN = 10  # bins, before and after the event
 
 
-def event_figure(result: Contents, n: int) -> Figure:
+def event_figure(result: "Result", n: int) -> Figure:
     """Return the figure of the event in row `n` of a result's transients."""
     event, entry, observation = result._events[n], result.transients[n], result.observation
     figure = Figure(figsize=(11, 4.4), layout="constrained")

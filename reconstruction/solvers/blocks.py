@@ -14,9 +14,9 @@ from reconstruction.numerics.active_set import solve_block
 from reconstruction.numerics.matrices import to_dense
 from telescope_sim.arrays import Booleans, Floats, Integers
 
-from .equations import Equations
+from .equations import WeightedSystem
 from .least_squares import solve_unbounded
-from .problem import Estimate
+from .problem import TrialImage
 
 _NEWCOMERS = 64
 # A block costs the cube of its size; past this one, gradient steps are quicker.
@@ -30,18 +30,18 @@ _MOST_NNLS_WORK = 2e8
 
 
 def minimize_chi_squared(
-    equations: Equations,
+    equations: WeightedSystem,
     start: Floats,
     bounds: tuple[Floats, Floats],
     *,
     iterations: int,
     tolerance: float,
-) -> Estimate:
+) -> TrialImage:
     """Return the image of least chi-squared within `bounds`, searching from `start`."""
     if iterations and np.isinf(bounds).all():
         step = solve_unbounded(replace(equations, data=equations.residual(start)), iterations)
         return step._replace(image=start + step.image)
-    estimate = Estimate(start, False, 0)
+    estimate = TrialImage(start, False, 0)
     if equations.matrix.has_columns:
         estimate = _solve_by_blocks(equations, start, bounds, iterations, tolerance)
     if estimate.converged and np.array_equal(start, bounds[0]):
@@ -53,12 +53,12 @@ def minimize_chi_squared(
 
 
 def _solve_by_blocks(
-    equations: Equations,
+    equations: WeightedSystem,
     start: Floats,
     bounds: tuple[Floats, Floats],
     iterations: int,
     tolerance: float,
-) -> Estimate:
+) -> TrialImage:
     matrix, weights, (lower, upper) = equations.matrix, equations.weights, bounds
     image, free = start.copy(), np.zeros(len(start), bool)
     scale = _reciprocal(equations.norms)
@@ -69,9 +69,9 @@ def _solve_by_blocks(
         pull = np.abs(gradient) * scale * np.where(gradient > 0, image < upper, image > lower)
         threshold = tolerance * misfit
         if pull.max() <= threshold or misfit <= floor:
-            return Estimate(image, True, done + 1)
+            return TrialImage(image, True, done + 1)
         if np.count_nonzero(free) > _MOST_FREE_PIXELS:
-            return Estimate(image, False, done)
+            return TrialImage(image, False, done)
         block = _choose_block(pull, free, threshold)
         columns, gram = matrix.block(block, weights)
         before = image[block]
@@ -83,11 +83,11 @@ def _solve_by_blocks(
         if misfit >= previous:
             # Only rounding can keep an exact solution of the block from being a better one.
             image[block] = before
-            return Estimate(image, True, done + 1)
-    return Estimate(image, False, iterations)
+            return TrialImage(image, True, done + 1)
+    return TrialImage(image, False, iterations)
 
 
-def _sharpen(equations: Equations, image: Floats, bounds: tuple[Floats, Floats]) -> Floats:
+def _sharpen(equations: WeightedSystem, image: Floats, bounds: tuple[Floats, Floats]) -> Floats:
     """Return `image`, or a better one if only rounding kept it from fitting exactly.
 
     The correlated equations square the condition number, which limits what they recover from
@@ -130,12 +130,12 @@ def _choose_block(pull: Floats, free: Booleans, threshold: float) -> Integers:
 
 
 def _descend(
-    equations: Equations,
+    equations: WeightedSystem,
     start: Floats,
     bounds: tuple[Floats, Floats],
     iterations: int,
     tolerance: float,
-) -> Estimate:
+) -> TrialImage:
     """Reach the same minimum by L-BFGS-B, which needs only products with the matrix."""
     from scipy.optimize import Bounds, minimize
 
@@ -143,7 +143,7 @@ def _descend(
     # is a misfit so small that data without noise are still fitted closely.
     unit = 1e-6 * max(equations.length(equations.data), equations.length(equations.residual(start)))
     if unit == 0:
-        return Estimate(start, True, 1)
+        return TrialImage(start, True, 1)
     scale = unit * _reciprocal(equations.norms)
 
     def chi_squared(shift: Floats) -> tuple[float, Floats]:
@@ -163,7 +163,7 @@ def _descend(
         if best - run.fun <= tolerance * max(run.nit, 1) * max(run.fun, 1):
             break
         best = run.fun
-    return Estimate(np.clip(start + scale * shift, *bounds), done < iterations, done)
+    return TrialImage(np.clip(start + scale * shift, *bounds), done < iterations, done)
 
 
 def _reciprocal(norms: Floats) -> Floats:

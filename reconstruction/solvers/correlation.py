@@ -14,7 +14,7 @@ from reconstruction.numerics.matrices import Matrix, as_matrix
 from telescope_sim.arrays import Floats
 
 from .layout import guess_shape
-from .problem import Estimate, Problem
+from .problem import Problem, TrialImage
 from .solution import Solution
 
 # An operator with more rows than this has its normalisation estimated from random probes.
@@ -136,7 +136,7 @@ def cross_correlation(
             maps.append(Correlator(problem.matrix, trial.weights, trial.background).correlate(net))
         else:
             maps.append(problem.matrix.adjoint(trial.weights * net))
-    return problem.solution([Estimate(image, True, 0) for image in maps], unseen)
+    return problem.solution([TrialImage(image, True, 0) for image in maps], unseen)
 
 
 def resolution_function(matrix: Any, pixel: Pixel, *, shape: Shape = None) -> Floats:

@@ -13,7 +13,7 @@ from telescope_sim.arrays import Floats
 from .blobs import Blobs
 from .correlation import Correlator
 from .diffuse import make_continuous, smooth, solve_diffuse, steepest_step
-from .equations import Equations, correlate_repeatedly
+from .equations import WeightedSystem, correlate_repeatedly
 from .final_stage import solve_above
 from .layout import guess_shape
 from .normalization import normalize_flux
@@ -138,7 +138,7 @@ def _diffuse_background(
     """Solve for f_b on the counts that the discrete sources leave, d_b."""
     matrix, shape, size = separator.matrix, separator.shape, separator.blobs.size
     remainder = trial.counts - trial.background - matrix.forward(parts.sources)
-    equations = correlate_repeatedly(Equations(matrix, remainder, trial.weights), order - 1)
+    equations = correlate_repeatedly(WeightedSystem(matrix, remainder, trial.weights), order - 1)
     first = parts.diffuse.reshape(shape)
     step = separator.least_flux / size if separator.least_flux else steepest_step(first)
 

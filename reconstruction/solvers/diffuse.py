@@ -10,14 +10,16 @@ import scipy
 from telescope_sim.arrays import Floats
 
 from .blobs import FWHM_PER_SIGMA
-from .equations import Equations
+from .equations import WeightedSystem
 
 # Iterating on gains smaller than this fraction of the misfit would only fit the noise.
 _LEAST_GAIN = 0.005
 _MOST_STEPS = 200
 
 
-def solve_diffuse(equations: Equations, start: Floats, rule: Callable[[Floats], Floats]) -> Floats:
+def solve_diffuse(
+    equations: WeightedSystem, start: Floats, rule: Callable[[Floats], Floats]
+) -> Floats:
     """Iterate on ``P f_b = d_b`` from `start`, with `rule` imposed on each flat iterate.
 
     All pixels step at once, since a sweep would favour the direction that it runs in.

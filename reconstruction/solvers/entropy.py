@@ -10,8 +10,8 @@ from reconstruction.numerics.checks import Shape, require, require_whole
 from telescope_sim.arrays import Floats
 
 from .blocks import minimize_chi_squared
-from .equations import Equations
-from .problem import Estimate, Problem
+from .equations import WeightedSystem
+from .problem import Problem, TrialImage
 from .solution import Solution
 
 # No pixel may grow beyond this power of e times the flat level, so that trial steps stay finite.
@@ -67,22 +67,22 @@ def maximum_entropy(
     return problem.solution(estimates, unseen)
 
 
-def _maximize(equations: Equations, upper: Floats, iterations: int) -> Estimate:
+def _maximize(equations: WeightedSystem, upper: Floats, iterations: int) -> TrialImage:
     chi_squared, rows, zero = equations.chi_squared, equations.rows, np.zeros(len(upper))
     level = _flat_level(equations)
     flat = np.minimum(level, upper)
     if level == 0 or chi_squared(flat) <= rows:
-        return Estimate(flat, chi_squared(flat) <= rows, 0)
+        return TrialImage(flat, chi_squared(flat) <= rows, 0)
     best = minimize_chi_squared(
         equations, zero, (zero, upper), iterations=iterations, tolerance=1e-6
     )
     least = chi_squared(best.image)
     target = rows if least < rows else least + np.sqrt(2 * rows)
     image, done = _solve_dual(equations, level, upper, target, iterations)
-    return Estimate(image, bool(abs(chi_squared(image) / rows - 1) < _MATCH), done)
+    return TrialImage(image, bool(abs(chi_squared(image) / rows - 1) < _MATCH), done)
 
 
-def _flat_level(equations: Equations) -> float:
+def _flat_level(equations: WeightedSystem) -> float:
     """Return the best flat image, or its error if that is larger: the level must be positive."""
     counts = equations.matrix.forward(np.ones(equations.matrix.shape[1]))
     length, overlap = equations.length(counts), float(counts @ (equations.weights * equations.data))
@@ -90,7 +90,7 @@ def _flat_level(equations: Equations) -> float:
 
 
 def _solve_dual(
-    equations: Equations, level: float, upper: Floats, target: float, iterations: int
+    equations: WeightedSystem, level: float, upper: Floats, target: float, iterations: int
 ) -> tuple[Floats, int]:
     """Find the Lagrange multipliers y of the rows, for which the image is ``m exp(P' y)``.
 

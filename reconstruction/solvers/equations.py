@@ -15,7 +15,7 @@ _MOST_DENSE_PIXELS = 5000
 
 
 @dataclass(frozen=True)
-class Equations:
+class WeightedSystem:
     """``P f = data``, each row with a weight: the inverse of its variance."""
 
     matrix: Matrix
@@ -45,7 +45,7 @@ class Equations:
         return float(np.sqrt(residual @ (self.weights * residual)))
 
 
-def correlate(equations: Equations, *, store: bool = True) -> Equations:
+def correlate(equations: WeightedSystem, *, store: bool = True) -> WeightedSystem:
     """Return the correlated equations 11, ``P' W P f = P' W d``, up to a common factor.
 
     The factor keeps the elements near one however often the transform is repeated. Without
@@ -61,10 +61,10 @@ def correlate(equations: Equations, *, store: bool = True) -> Equations:
         correlated: Matrix = DenseMatrix(matrix.block(np.arange(pixels), weights)[1])
     else:
         correlated = Matrix(LinearOperator((pixels, pixels), product, product, dtype=float))
-    return Equations(correlated, matrix.adjoint(weights * equations.data), np.ones(pixels))
+    return WeightedSystem(correlated, matrix.adjoint(weights * equations.data), np.ones(pixels))
 
 
-def correlate_repeatedly(equations: Equations, order: int) -> Equations:
+def correlate_repeatedly(equations: WeightedSystem, order: int) -> WeightedSystem:
     """Return the correlated equations 12 of order L, which for L = 0 are `equations`."""
     for _ in range(order):
         equations = correlate(equations)

@@ -8,9 +8,9 @@ import numpy as np
 from reconstruction.numerics.matrices import Matrix
 from telescope_sim.arrays import Floats
 
-from .equations import Equations
+from .equations import WeightedSystem
 from .gauss_seidel import gauss_seidel
-from .problem import Estimate, Trial
+from .problem import Trial, TrialImage
 from .richardson_lucy import richardson_lucy
 
 # Richardson-Lucy cannot raise a pixel from zero, so all start with this part of the mean.
@@ -28,16 +28,16 @@ def solve_above(
     sources: Floats,
     solver: str,
     options: dict[str, Any],
-) -> Estimate:
+) -> TrialImage:
     """Solve with `diffuse` as the lower bound (equation 15), unless the data refute that bound.
 
     They do if the object dips well below its smooth part, at a sharp edge or an absorption line;
     or if they have no noise and determine the object. Then only the caller's bounds hold.
     """
-    equations = Equations(matrix, trial.counts - trial.background, trial.weights)
+    equations = WeightedSystem(matrix, trial.counts - trial.background, trial.weights)
     rows = equations.rows
 
-    def solve(lower: Floats, start: Floats) -> tuple[Estimate, float]:
+    def solve(lower: Floats, start: Floats) -> tuple[TrialImage, float]:
         estimate = _solve(matrix, trial._replace(lower=lower), start, solver, options)
         return estimate, equations.chi_squared(estimate.image)
 
@@ -70,7 +70,7 @@ def _most_by_chance(freedom: int) -> float:
 
 def _solve(
     matrix: Matrix, trial: Trial, start: Floats, solver: str, options: dict[str, Any]
-) -> Estimate:
+) -> TrialImage:
     given: dict[str, Any] = {
         "background": trial.background,
         "lower": trial.lower,
@@ -84,4 +84,4 @@ def _solve(
         if start.any():
             given["start"] = start + _SEED_LEVEL * np.abs(start).mean()
         solution = richardson_lucy(matrix, trial.counts, **given | options)
-    return Estimate(solution.image, solution.converged, solution.iterations)
+    return TrialImage(solution.image, solution.converged, solution.iterations)

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from reconstruction.numerics.checks import Shape
 from telescope_sim.arrays import Floats
 
-from .equations import Equations, correlate
+from .equations import WeightedSystem, correlate
 from .layout import guess_shape
-from .problem import Estimate, Problem
+from .problem import Problem, TrialImage
 from .solution import Solution
 
 _DAMPINGS = np.logspace(0, -12, 49)
@@ -52,10 +52,10 @@ def fourier_deconvolution(
     unseen = problem.unseen()
     layout = guess_shape(problem.matrix) if shape is None else problem.shape
     images = [_deconvolve(problem.equations(trial), layout, damping) for trial in problem.trials()]
-    return problem.solution([Estimate(image, True, 0) for image in images], unseen)
+    return problem.solution([TrialImage(image, True, 0) for image in images], unseen)
 
 
-def _deconvolve(equations: Equations, shape: tuple[int, ...], damping: float | None) -> Floats:
+def _deconvolve(equations: WeightedSystem, shape: tuple[int, ...], damping: float | None) -> Floats:
     source = np.zeros(shape)
     source[tuple(side // 2 for side in shape)] = 1
     convolution = equations if _is_blur(equations, source) else _correlated(equations)
@@ -76,7 +76,7 @@ def _deconvolve(equations: Equations, shape: tuple[int, ...], damping: float | N
     return divide(damping)
 
 
-def _is_blur(equations: Equations, source: Floats) -> bool:
+def _is_blur(equations: WeightedSystem, source: Floats) -> bool:
     """Return whether the counts move with a source as it moves by one pixel along each axis."""
     matrix = equations.matrix
     if matrix.shape[0] != matrix.shape[1] or not equations.weights.all():
@@ -87,7 +87,7 @@ def _is_blur(equations: Equations, source: Floats) -> bool:
     return bool(np.linalg.norm(mismatch) <= 0.1 * np.linalg.norm(response))
 
 
-def _correlated(equations: Equations) -> Equations:
+def _correlated(equations: WeightedSystem) -> WeightedSystem:
     """Return the unweighted correlated equations; Poisson weights would vary with the object."""
     used = (equations.weights > 0).astype(float)
-    return correlate(Equations(equations.matrix, equations.data, used), store=False)
+    return correlate(WeightedSystem(equations.matrix, equations.data, used), store=False)

@@ -10,7 +10,7 @@ from reconstruction.numerics.active_set import solve_block
 from telescope_sim.arrays import Booleans, Floats
 
 
-class Fit(NamedTuple):
+class LassoFit(NamedTuple):
     """Amplitudes of the components and of the free pattern, with the misfit that they leave.
 
     `shrunk` are the lasso's own amplitudes, before the fit that removes its bias.
@@ -45,7 +45,7 @@ class Lasso:
     pull: float
     signed: Booleans
 
-    def fit(self, data: Floats, pattern: Floats | None = None) -> Fit:
+    def fit(self, data: Floats, pattern: Floats | None = None) -> LassoFit:
         """Fit `data`, together with any multiple of `pattern`."""
         pattern = np.zeros(len(data)) if pattern is None else pattern
         length = float(np.sqrt(self.weights @ pattern**2)) or 1
@@ -59,7 +59,9 @@ class Lasso:
         amplitudes = _solve(gram, gradient, 0 * penalty, shrunk > 0, shrunk < 0)
         residual = data - self.design @ amplitudes
         along = float(unit @ residual)
-        return Fit(amplitudes, shrunk, along / length, float(self.weights @ residual**2) - along**2)
+        return LassoFit(
+            amplitudes, shrunk, along / length, float(self.weights @ residual**2) - along**2
+        )
 
 
 def _solve(

@@ -12,8 +12,8 @@ from reconstruction.numerics.checks import Shape, real_array, spread
 from reconstruction.numerics.matrices import to_dense
 from telescope_sim.arrays import Floats
 
-from .equations import Equations
-from .problem import Estimate, Problem
+from .equations import WeightedSystem
+from .problem import Problem, TrialImage
 from .solution import Solution
 
 # A singular value decomposition of up to M N min(M, N) operations takes seconds.
@@ -95,14 +95,14 @@ def parametric_least_squares(
     def image(scaled: Floats) -> Floats:
         return spread(model(scaled * scale), "the model's image", (1, len(unseen)))[0].copy()
 
-    def deviations(scaled: Floats, equations: Equations) -> Floats:
+    def deviations(scaled: Floats, equations: WeightedSystem) -> Floats:
         return equations.residual(image(scaled)) * np.sqrt(equations.weights)
 
     fits = [
         optimize.least_squares(deviations, first / scale, args=(problem.equations(trial),))
         for trial in problem.trials()
     ]
-    estimates = [Estimate(image(fit.x), fit.success, fit.njev) for fit in fits]
+    estimates = [TrialImage(image(fit.x), fit.success, fit.njev) for fit in fits]
     covariances = [np.linalg.pinv(fit.jac.T @ fit.jac) * np.outer(scale, scale) for fit in fits]
     return ParametricSolution(
         **vars(problem.solution(estimates, unseen)),
@@ -111,7 +111,7 @@ def parametric_least_squares(
     )
 
 
-def solve_unbounded(equations: Equations, iterations: int = _MOST_ITERATIONS) -> Estimate:
+def solve_unbounded(equations: WeightedSystem, iterations: int = _MOST_ITERATIONS) -> TrialImage:
     """Return the least-squares image, by methods that do not square the condition number."""
     matrix, roots = equations.matrix.with_elements(), np.sqrt(equations.weights)
     if (
@@ -119,7 +119,7 @@ def solve_unbounded(equations: Equations, iterations: int = _MOST_ITERATIONS) ->
         and np.prod(matrix.shape, dtype=float) * min(matrix.shape) <= _MOST_DIRECT_WORK
     ):
         design = to_dense(matrix) * roots[:, None]
-        return Estimate(np.linalg.lstsq(design, equations.data * roots)[0], True, 1)
+        return TrialImage(np.linalg.lstsq(design, equations.data * roots)[0], True, 1)
     operator = LinearOperator(
         matrix.shape,
         lambda image: roots * matrix.forward(image),
@@ -129,4 +129,4 @@ def solve_unbounded(equations: Equations, iterations: int = _MOST_ITERATIONS) ->
     image, _, done, *_ = lsmr(
         operator, equations.data * roots, atol=1e-10, btol=1e-10, conlim=0, maxiter=iterations
     )
-    return Estimate(image, done < iterations, done)
+    return TrialImage(image, done < iterations, done)

@@ -4,10 +4,12 @@ import numpy as np
 
 from telescope_sim.arrays import Floats
 
-from .equations import Equations
+from .equations import WeightedSystem
 
 
-def normalize_flux(equations: Equations, image: Floats, lower: Floats, upper: Floats) -> Floats:
+def normalize_flux(
+    equations: WeightedSystem, image: Floats, lower: Floats, upper: Floats
+) -> Floats:
     """Scale `image` to predict the total of the data, as far as the bounds allow.
 
     What is scaled is the excess over the value nearest zero within the bounds, so that pixels

@@ -18,7 +18,7 @@ from reconstruction.numerics.checks import (
 from reconstruction.numerics.matrices import Matrix, as_matrix
 from telescope_sim.arrays import Booleans, Floats
 
-from .equations import Equations
+from .equations import WeightedSystem
 from .solution import Solution
 
 
@@ -32,7 +32,7 @@ class Trial(NamedTuple):
     upper: Floats
 
 
-class Estimate(NamedTuple):
+class TrialImage(NamedTuple):
     """The flat image of one trial, and how its iteration ended."""
 
     image: Floats
@@ -97,9 +97,9 @@ class Problem:
         """Yield each trial."""
         return map(Trial, self.counts, self.background, self.weights, self.lower, self.upper)
 
-    def equations(self, trial: Trial) -> Equations:
+    def equations(self, trial: Trial) -> WeightedSystem:
         """Return the equations of `trial`, with its background subtracted."""
-        return Equations(self.matrix, trial.counts - trial.background, trial.weights)
+        return WeightedSystem(self.matrix, trial.counts - trial.background, trial.weights)
 
     def starts(self, start: ArrayLike) -> Floats:
         """Return the starting image of each trial, moved within the bounds."""
@@ -111,7 +111,7 @@ class Problem:
         """Return the pixels that no row responds to, having checked that the matrix is finite."""
         return finite_sums(self.matrix.rough_squared_norms(self.weights.max(axis=0))) == 0
 
-    def solution(self, estimates: Sequence[Estimate], unseen: Booleans) -> Solution:
+    def solution(self, estimates: Sequence[TrialImage], unseen: Booleans) -> Solution:
         """Gather the estimate of each trial into what the caller gets."""
         images = np.array([estimate.image for estimate in estimates])
         images[:, unseen] = np.clip(0, self.lower[:, unseen], self.upper[:, unseen])

@@ -15,7 +15,7 @@ from telescope_sim.arrays import Floats
 from telescope_sim.compiled import WORK_PER_THREAD, in_threads
 
 from .normalization import normalize_flux
-from .problem import Estimate, Problem, Trial
+from .problem import Problem, Trial, TrialImage
 from .single_precision import PackedProblem
 from .solution import Solution
 
@@ -131,7 +131,7 @@ def _flat_start(problem: Problem, sensitivity: Floats) -> Floats:
 
 def _iterate(
     problem: Problem, sensitivity: Floats, starts: Floats, iterations: int, tolerance: float
-) -> list[Estimate]:
+) -> list[TrialImage]:
     matrix, packed = problem.matrix, PackedProblem.of(problem, sensitivity)
     if packed is None:
         return [
@@ -145,11 +145,11 @@ def _iterate(
             for trial, start in zip(problem.trials(), starts, strict=True)
         ]
 
-    def solve(trials: slice) -> Estimate:
+    def solve(trials: slice) -> TrialImage:
         advance = packed.stepper(trials, starts[trials])
         return _converge(advance, starts[trials], sensitivity, iterations, tolerance)
 
-    def solve_share(part: int, parts: int) -> list[Estimate]:
+    def solve_share(part: int, parts: int) -> list[TrialImage]:
         return list(
             map(solve, groups[part * len(groups) // parts : (part + 1) * len(groups) // parts])
         )
@@ -178,7 +178,7 @@ def _converge(
     sensitivity: Floats,
     iterations: int,
     tolerance: float,
-) -> Estimate:
+) -> TrialImage:
     # Even with nothing to check, coming back from the kernel lets an interrupt through.
     stride = _ITERATIONS_PER_CHECK * (1 if tolerance else 5)
     for done in range(0, iterations, stride):
@@ -186,5 +186,5 @@ def _converge(
         before, image = image, advance(steps)
         moved = np.abs(image - before) @ sensitivity
         if tolerance and np.all(moved <= steps * tolerance * (image @ sensitivity)):
-            return Estimate(image, True, done + steps)
-    return Estimate(image, False, iterations)
+            return TrialImage(image, True, done + steps)
+    return TrialImage(image, False, iterations)

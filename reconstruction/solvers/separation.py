@@ -21,7 +21,7 @@ from telescope_sim.arrays import Booleans, Floats, Integers
 from .blobs import Blobs
 from .clean import find_sources
 from .correlation import Correlator
-from .lasso import Fit, Lasso
+from .lasso import Lasso, LassoFit
 from .problem import Trial
 
 # How many standard deviations the data must pull on a component for it to be kept.
@@ -138,7 +138,7 @@ class Separator:
 
     def _fit(
         self, lasso: Lasso, counts: Floats, background: Floats, pattern: Floats
-    ) -> tuple[Fit, Floats]:
+    ) -> tuple[LassoFit, Floats]:
         """Return the fit and its background, whose level is the given one or a fitted one."""
         data = counts - background
         if self.fit_background is False or not pattern.any():

@@ -8,15 +8,15 @@ import numpy as np
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import kernel
 
-from .equations import Equations
-from .problem import Estimate
+from .equations import WeightedSystem
+from .problem import TrialImage
 
 _COLUMNS_AT_ONCE = 256
 _SWEEPS_PER_CHECK = 25
 _DIVERGED = 1e100
 
 
-class Columns(NamedTuple):
+class ColumnBlock(NamedTuple):
     """Adjacent columns in CSC form from pixel `first` on, with each pixel's step per residual."""
 
     first: int
@@ -31,7 +31,7 @@ class Sweeper:
 
     Parameters
     ----------
-    equations : Equations
+    equations : WeightedSystem
     correlated : bool
         Sweep the correlated equations 11 rather than `equations` themselves. Their N x N matrix
         is not formed: the residual of equation i is column i times the residual of the data.
@@ -43,7 +43,7 @@ class Sweeper:
 
     def __init__(
         self,
-        equations: Equations,
+        equations: WeightedSystem,
         *,
         correlated: bool = True,
         relaxation: float = 1.0,
@@ -59,7 +59,7 @@ class Sweeper:
 
     def run(
         self, start: Floats, bounds: Iterable[Floats], *, iterations: int, tolerance: float
-    ) -> Estimate:
+    ) -> TrialImage:
         """Sweep until one moves the predicted counts by less than `tolerance` of the data."""
         image, residual = start.copy(), self.equations.residual(start)
         lower, upper = map(np.array, bounds)
@@ -71,18 +71,18 @@ class Sweeper:
                 _sweep(columns, self.correlated, weights, image, residual, lower, upper, sweeps)
             # The uncorrelated equations, and equation 9, can diverge.
             if not np.abs(residual).max() < _DIVERGED:
-                return Estimate(before, False, done)
+                return TrialImage(before, False, done)
             moved = (np.abs(image - before) * self.equations.norms).max()
             if tolerance and moved <= sweeps * enough:
-                return Estimate(image, True, done + sweeps)
-        return Estimate(image, False, iterations)
+                return TrialImage(image, True, done + sweeps)
+        return TrialImage(image, False, iterations)
 
-    def _computed(self) -> Iterator[Columns]:
+    def _computed(self) -> Iterator[ColumnBlock]:
         pixels = self._matrix.shape[1]
         for first in range(0, pixels, _COLUMNS_AT_ONCE):
             yield self._columns(np.arange(first, min(first + _COLUMNS_AT_ONCE, pixels)))
 
-    def _columns(self, pixels: Integers) -> Columns:
+    def _columns(self, pixels: Integers) -> ColumnBlock:
         columns, first = self._matrix.columns(pixels), int(pixels[0])
         if not self.divide_by_diagonal:
             diagonal = np.ones(len(pixels))
@@ -92,12 +92,12 @@ class Sweeper:
             diagonal = columns.diagonal(-first)
         gain = np.divide(self.relaxation, diagonal, out=np.zeros(len(pixels)), where=diagonal != 0)
         indptr, rows = columns.indptr.astype(np.uint64), columns.indices.astype(np.uint32)
-        return Columns(first, indptr, rows, columns.data, gain)
+        return ColumnBlock(first, indptr, rows, columns.data, gain)
 
 
 @kernel
 def _sweep(
-    columns: Columns,
+    columns: ColumnBlock,
     correlated: bool,
     weights: Floats,
     image: Floats,

@@ -8,12 +8,12 @@ from telescope_sim.errors import InputError
 from telescope_sim.tables.toml import suggest
 
 from .coded_mask import CodedMask
-from .experiment import Experiment, Outcome
+from .experiment import Experiment, Findings
 from .line_spectrum import LineSpectrum
 from .sloped_background import SlopedBackground
 from .tomography import Tomography
 
-__all__ = ["EXPERIMENTS", "Outcome", "run_experiment"]
+__all__ = ["EXPERIMENTS", "Findings", "run_experiment"]
 
 EXPERIMENTS: Mapping[str, type[Experiment]] = MappingProxyType(
     {
@@ -31,7 +31,7 @@ def run_experiment(
     *,
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
-) -> Outcome:
+) -> Findings:
     """Run the experiment `name`, with `parameters` in place of its defaults."""
     if name not in EXPERIMENTS:
         raise InputError(f"there is no experiment {name!r}; {suggest(name, list(EXPERIMENTS))}")

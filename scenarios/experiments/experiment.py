@@ -52,7 +52,7 @@ class Experiment(BaseModel):
     def draw(self, figure: "Figure", arrays: Arrays) -> None:
         """Draw one trial."""
 
-    def run(self, seed: int, progress: Callable[[int, int], None] | None = None) -> "Outcome":
+    def run(self, seed: int, progress: Callable[[int, int], None] | None = None) -> "Findings":
         """Run every trial; the first is the one drawn, whatever their number."""
         shown, measurements = None, []
         for child in np.random.SeedSequence(seed).spawn(self.trials):
@@ -64,11 +64,11 @@ class Experiment(BaseModel):
         numbers = {
             name: summarize([each[name] for each in measurements]) for name in measurements[0]
         }
-        return Outcome(self, shown or {}, numbers)
+        return Findings(self, shown or {}, numbers)
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Findings:
     """The result of an experiment.
 
     Attributes

@@ -18,7 +18,7 @@ from telescope_sim.instrument.resolution import EnergyResolution, energies_reach
 from telescope_sim.instrument.slant import slant_factor, within_sides
 from telescope_sim.sources.spectra import EnergyRange, centers
 from telescope_sim.transport.module import Module
-from telescope_sim.transport.scatter import SkyTable, scatter_of
+from telescope_sim.transport.scatter import DirectionTable, scatter_of
 
 #: A table ends where less than this share of the peak gets through. A few thousandths reach any
 #: crystal from the whole sky, as the Compton tails of hard photons, and place no source.
@@ -50,14 +50,14 @@ class Leakage:
         The slats' attenuation (1/cm), and the optical depths of shield, window and crystal.
     group : ndarray of int
         The group of each bin of true energy.
-    scatter : SkyTable
+    scatter : DirectionTable
         The transmission for photons that do not come straight down to the window.
     """
 
     module: Module
     matter: Floats
     group: Integers
-    scatter: SkyTable
+    scatter: DirectionTable
 
     def solid_angles(self, *, open_cells: bool) -> Floats:
         """The integral of the transmission, sr, in each bin of true energy.
@@ -135,14 +135,14 @@ class Leakage:
         return np.array([self._top(group, x, y) for group in range(len(self.matter))])
 
     @cached_property
-    def _smooth(self) -> SkyTable:
+    def _smooth(self) -> DirectionTable:
         """All the rest: that from the `smooth_share`, and the `scatter`."""
         x, y = smooth_nodes(self.module)
         values = self.scatter.at(np.eye(len(self.matter)), x, y)
         for group, (loss, shield, _, _) in enumerate(self.matter):
             share = smooth_share(self.module, loss, shield)
             values[group] += share * self._counts_per_share(group, x, y)
-        return SkyTable(self._widths, values)
+        return DirectionTable(self._widths, values)
 
     def _top(self, group: int, x: Floats, y: Floats) -> Floats:
         share = sharp_share(self.module, x, y, self.matter[group, 0])
@@ -189,7 +189,9 @@ def _shared(
     group = np.append(0, np.cumsum((steps[1:] != steps[:-1]).any(axis=1)))
     means = np.transpose([np.bincount(group, each) / np.bincount(group) for each in matter.T])
     if band is None:  # A measured response does not tell what scattered photons would deposit.
-        return Leakage(module, means, group, SkyTable(module.widths, np.zeros((len(means), 2, 2))))
+        return Leakage(
+            module, means, group, DirectionTable(module.widths, np.zeros((len(means), 2, 2)))
+        )
     efficiency = recorded_share(module, resolution, np.array(band), energy)[0]
     scatter = scatter_of(module, edges, efficiency, group, partial(_counted, resolution, band))
     return Leakage(module, means, group, scatter)

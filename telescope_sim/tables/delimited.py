@@ -16,7 +16,7 @@ from telescope_sim.tables.headings import TEXT_COLUMNS, is_unit, key, parse_head
 from telescope_sim.tables.layout import (
     SPACES,
     WIDE_GAPS,
-    Layout,
+    TextLayout,
     find_headers,
     find_layout,
     holds_data,
@@ -83,7 +83,7 @@ def _table_starts(
     return [0, *starts[1:]]
 
 
-def _textual(layout: Layout, names: set[str]) -> list[bool]:
+def _textual(layout: TextLayout, names: set[str]) -> list[bool]:
     """Whether each column holds names: by its heading, or as one of the user's `names`."""
     return [
         key(heading) in names or parse_heading(heading).name in TEXT_COLUMNS
@@ -91,7 +91,7 @@ def _textual(layout: Layout, names: set[str]) -> list[bool]:
     ]
 
 
-def _read_one(lines: Sequence[str], layout: Layout, names: set[str], label: str) -> RawTable:
+def _read_one(lines: Sequence[str], layout: TextLayout, names: set[str], label: str) -> RawTable:
     textual = _textual(layout, names)
     units, rows = _body(lines, layout, textual, label)
     sample = [split(lines[index], layout.separator) for index in rows[:1000]]
@@ -119,7 +119,7 @@ def _keywords(preamble: Sequence[str]) -> dict[str, Any]:
 
 
 def _body(
-    lines: Sequence[str], layout: Layout, textual: list[bool], label: str
+    lines: Sequence[str], layout: TextLayout, textual: list[bool], label: str
 ) -> tuple[dict[int, str], list[int]]:
     """The units below the header, if any, and the indices of the lines that are rows."""
     rows = [index for index in range(layout.start, len(lines)) if holds_data(lines[index])]
@@ -135,7 +135,7 @@ def _body(
 
 
 def read_rows(
-    lines: Sequence[str], rows: list[int], layout: Layout, as_text: Collection[int], label: str
+    lines: Sequence[str], rows: list[int], layout: TextLayout, as_text: Collection[int], label: str
 ) -> tuple[list[NDArray[Any]], Integers]:
     """The columns of the lines at indices `rows`, and each row's line number.
 
@@ -158,7 +158,7 @@ def read_rows(
 
 
 def _read_quickly(
-    body: list[str], layout: Layout, as_text: Collection[int]
+    body: list[str], layout: TextLayout, as_text: Collection[int]
 ) -> list[NDArray[Any]] | None:
     first = split(body[0], layout.separator) if body else []
     if len(first) != len(layout.headings) or layout.separator == WIDE_GAPS:
@@ -179,7 +179,7 @@ def _read_quickly(
     return columns
 
 
-def _records(body: list[str], layout: Layout, label: str) -> Iterator[tuple[int, list[str]]]:
+def _records(body: list[str], layout: TextLayout, label: str) -> Iterator[tuple[int, list[str]]]:
     """Each row's cells, after the index of its first line: a quoted cell may span lines."""
     separator, width = layout.separator, len(layout.headings)
     if separator in (SPACES, WIDE_GAPS):
@@ -206,7 +206,7 @@ def _plain_cells(line: str, separator: str, width: int) -> list[str]:
     return next((cells for cells in splits if len(cells) == width), None) or split(line, separator)
 
 
-def _ragged(label: str, line: int, found: int, layout: Layout, is_last: bool) -> InputError:
+def _ragged(label: str, line: int, found: int, layout: TextLayout, is_last: bool) -> InputError:
     width = len(layout.headings)
     if found > width:
         remedy = "put quotes around a value that holds the separator"
@@ -216,7 +216,7 @@ def _ragged(label: str, line: int, found: int, layout: Layout, is_last: bool) ->
 
 
 def _find_units(
-    lines: Sequence[str], indices: range, layout: Layout, textual: list[bool]
+    lines: Sequence[str], indices: range, layout: TextLayout, textual: list[bool]
 ) -> tuple[int | None, dict[int, str]]:
     """The first of these lines that is a row of units, even in a comment, and those units."""
     for index in indices:
@@ -225,7 +225,7 @@ def _find_units(
     return None, {}
 
 
-def _units_row(line: str, layout: Layout, textual: list[bool]) -> dict[int, str]:
+def _units_row(line: str, layout: TextLayout, textual: list[bool]) -> dict[int, str]:
     """Units by column number, if the line holds nothing else."""
     cells = split(line, layout.separator)
     numeric = [number for number, is_text in enumerate(textual) if not is_text]

@@ -6,7 +6,7 @@ from astropy.table import Table
 
 from telescope_sim.errors import InputError
 from telescope_sim.tables.delimited import read_rows
-from telescope_sim.tables.layout import Layout, split
+from telescope_sim.tables.layout import TextLayout, split
 from telescope_sim.tables.notices import parsing
 from telescope_sim.tables.raw import RawColumn, RawTable
 
@@ -63,7 +63,7 @@ def _read_ecsv(text: str, label: str) -> RawTable:
         names = tuple(str(spec["name"]) for spec in specs)
         classes = [spec["__class__"] for spec in meta.pop("__serialized_columns__", {}).values()]
         as_text = [number for number, spec in enumerate(specs) if spec["datatype"] == "string"]
-    layout = Layout(header.get("delimiter", " "), names, rows[0] + 1)
+    layout = TextLayout(header.get("delimiter", " "), names, rows[0] + 1)
     if (
         any("subtype" in spec for spec in specs)
         or not all(name.endswith(".Quantity") for name in classes)

@@ -25,7 +25,7 @@ _NOTHING = re.compile(r"""[-=+:|,;"\s]*$""")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """How cells are separated, their headings, and the index of the first line after those."""
 
     separator: str
@@ -50,7 +50,7 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def find_layout(lines: Sequence[str], known: Callable[[str], str | None], label: str) -> Layout:
+def find_layout(lines: Sequence[str], known: Callable[[str], str | None], label: str) -> TextLayout:
     """Choose the line and separator that give the most `known` headings and fit the rows below.
 
     `known` gives what a heading stands for, or None. A table that begins with numbers has no
@@ -63,13 +63,13 @@ def find_layout(lines: Sequence[str], known: Callable[[str], str | None], label:
     _, layout = max(candidates, key=lambda candidate: candidate[0])
     if not any(map(known, layout.headings)) and sum(map(_is_number, layout.headings)) >= 2:
         numbered = tuple(f"col{number + 1}" for number in range(len(layout.headings)))
-        return Layout(layout.separator, numbered, layout.start - 1)
+        return TextLayout(layout.separator, numbered, layout.start - 1)
     return layout
 
 
 def find_headers(
     lines: Sequence[str], known: Callable[[str], str | None]
-) -> Iterator[tuple[range, Layout]]:
+) -> Iterator[tuple[range, TextLayout]]:
     """Yield each run of lines that holds a header for the row of numbers below it.
 
     With the indices of the run, which may hold titles and units too, comes the header's layout.
@@ -80,7 +80,7 @@ def find_headers(
         if are_rows or stop == len(lines):
             continue
         layouts = (
-            Layout(separator, _headings(lines[index], separator), index + 1)
+            TextLayout(separator, _headings(lines[index], separator), index + 1)
             for index in range(start, stop)[-_LINES_SEARCHED:]
             if lines[index].strip()
             for separator in _SEPARATORS
@@ -97,7 +97,7 @@ def find_headers(
 
 def _candidates(
     lines: Sequence[str], data: list[int], known: Callable[[str], str | None]
-) -> Iterator[tuple[tuple[float, ...], Layout]]:
+) -> Iterator[tuple[tuple[float, ...], TextLayout]]:
     comments = [i for i in range(data[0]) if _COMMENT.match(lines[i])][-_LINES_SEARCHED:]
     for separator in _SEPARATORS:
         rows = {index: split(lines[index], separator) for index in data}
@@ -117,7 +117,7 @@ def _candidates(
             # Spaces come last, since they also occur within headings and names.
             marked = score >= 2 and separator not in (SPACES, WIDE_GAPS)
             merit = (sure, table_like, marked, score, index not in comments, -index, -len(headings))
-            yield merit, Layout(separator, headings, index + 1)
+            yield merit, TextLayout(separator, headings, index + 1)
 
 
 def _headings(line: str, separator: str) -> tuple[str, ...]:

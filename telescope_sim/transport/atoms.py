@@ -35,7 +35,7 @@ _HIGHEST_PARTIAL = 299.0
 _WEAKEST_LINE = 2e-3
 
 
-class Line(NamedTuple):
+class Transition(NamedTuple):
     """One way in which a vacancy is filled with the emission of a photon."""
 
     chance: float
@@ -88,14 +88,14 @@ def shell_share(element: int, shell: str, energy: Floats) -> Floats:
 
 
 @cache
-def lines(element: int, shell: str) -> tuple[Line, ...]:
+def lines(element: int, shell: str) -> tuple[Transition, ...]:
     """Return the photons that may follow a vacancy in `shell`, the likeliest first.
 
     Their chances add up to the fluorescence yield. The vacancy may first move to another L shell.
     """
     codes = {outer: getattr(xraylib, f"{shell}{outer}_LINE", 0) for outer in _OUTER_SHELLS}
     own = [
-        Line(rate, energy, outer)
+        Transition(rate, energy, outer)
         for outer, code in codes.items()
         if code < 0  # Codes from zero up stand for groups of lines.
         and (rate := _or_zero(xraylib.RadRate, element, code)) > _WEAKEST_LINE

@@ -13,7 +13,7 @@ from telescope_sim.transport.module import (
     SHIELD,
     SLATS,
     WINDOW,
-    Geometry,
+    Dimensions,
 )
 from telescope_sim.transport.navigation import depth_in, fly, past_slat
 from telescope_sim.transport.sampling import Stream, Vector, deflected, uniform
@@ -24,7 +24,7 @@ _PITCHES_IN_REACH = 2.0
 
 
 @inline
-def stays(geometry: Geometry, tables: Tables, part: int, place: Vector, row: int) -> bool:
+def stays(geometry: Dimensions, tables: Tables, part: int, place: Vector, row: int) -> bool:
     """Return whether an electron is too slow or too far to enter or leave a crystal."""
     (x, y, z), reach, slat = place, tables.electron_range[part, row], geometry.slat
     if part == WINDOW:
@@ -67,7 +67,7 @@ def bremsstrahlung(stream: Stream, energy: float) -> float:
 @inline
 def slow_down(
     stream: Stream,
-    geometry: Geometry,
+    geometry: Dimensions,
     tables: Tables,
     deposits: Floats,
     part: int,

@@ -14,7 +14,7 @@ from telescope_sim.transport.electrons import (
     stays,
 )
 from telescope_sim.transport.material import ELECTRON_MASS
-from telescope_sim.transport.module import BACKING, CRYSTAL, OUTSIDE, SHIELD, WINDOW, Geometry
+from telescope_sim.transport.module import BACKING, CRYSTAL, OUTSIDE, SHIELD, WINDOW, Dimensions
 from telescope_sim.transport.navigation import fly, moved
 from telescope_sim.transport.sampling import Stream, Vector, deflected, isotropic, restart, uniform
 from telescope_sim.transport.tables import (
@@ -31,7 +31,7 @@ MOST_WAITING = 8000
 
 
 @inline
-def _entry(stream: Stream, geometry: Geometry, faces: Floats, direction: Vector) -> Vector:
+def _entry(stream: Stream, geometry: Dimensions, faces: Floats, direction: Vector) -> Vector:
     """Draw where a photon enters the box, whose `faces` show the beam these areas."""
     half_x, half_y = geometry.half_x + geometry.shield, geometry.half_y + geometry.shield
     a, b, height = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1, geometry.planes[SHIELD]
@@ -44,7 +44,7 @@ def _entry(stream: Stream, geometry: Geometry, faces: Floats, direction: Vector)
 
 
 @inline
-def _aims_at_window(geometry: Geometry, place: Vector, direction: Vector) -> bool:
+def _aims_at_window(geometry: Dimensions, place: Vector, direction: Vector) -> bool:
     """Return whether a ray runs down through the top face of the window."""
     x, y, _ = moved(place, direction, (geometry.planes[WINDOW] - place[2]) / direction[2])
     return direction[2] > 0 and abs(x) <= geometry.half_x and abs(y) <= geometry.half_y
@@ -103,7 +103,7 @@ def _recoil(before: Vector, after: Vector, kept: float) -> Vector:
 @inline
 def _history(
     stream: Stream,
-    geometry: Geometry,
+    geometry: Dimensions,
     tables: Tables,
     waiting: Floats,
     deposits: Floats,
@@ -156,7 +156,7 @@ def _history(
 
 @kernel
 def follow_beams(
-    geometry: Geometry,
+    geometry: Dimensions,
     tables: Tables,
     veto: float,
     energies: Floats,

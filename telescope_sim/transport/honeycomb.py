@@ -10,7 +10,7 @@ import numpy as np
 
 from telescope_sim.arrays import Floats
 from telescope_sim.compiled import inline, kernel, subroutine
-from telescope_sim.transport.module import ROUND, ROW_SPACING, WINDOW, Geometry
+from telescope_sim.transport.module import ROUND, ROW_SPACING, WINDOW, Dimensions
 from telescope_sim.transport.sampling import Vector, rate_of
 
 # Rays start from a Fibonacci lattice within a cell, which has so many points and this step.
@@ -53,7 +53,7 @@ def _within_circle(x: float, y: float, u: float, v: float, radius: float) -> tup
 
 @subroutine
 def through_honeycomb(
-    geometry: Geometry, place: Vector, direction: Vector, length: float, path: float
+    geometry: Dimensions, place: Vector, direction: Vector, length: float, path: float
 ) -> tuple[float, float]:
     """Fly for `length` through the block, or until `path` of it has been inside the walls.
 
@@ -87,7 +87,7 @@ def through_honeycomb(
 
 
 @subroutine
-def depth_in_wall(geometry: Geometry, x: float, y: float) -> float:
+def depth_in_wall(geometry: Dimensions, x: float, y: float) -> float:
     """Return the distance from a place to the nearest hole, or near a corner a little less."""
     x, y = _in_cell(x, y, geometry.pitch_x)
     a, b, c = _across_flats(x, y)
@@ -96,7 +96,7 @@ def depth_in_wall(geometry: Geometry, x: float, y: float) -> float:
 
 
 @kernel
-def paths_to_window(geometry: Geometry, slopes_x: Floats, slopes_y: Floats) -> Floats:
+def paths_to_window(geometry: Dimensions, slopes_x: Floats, slopes_y: Floats) -> Floats:
     """Return the lengths, cm, in walls and in the shield of rays that land evenly on the window.
 
     The shape is (2, slopes_y, slopes_x, rays). A ray that comes down one hole without touching it

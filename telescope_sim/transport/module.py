@@ -40,7 +40,7 @@ ABSENT = Slab(None, 0.0)
 IDEAL_CRYSTAL = Slab(None, 1e-7)
 
 
-class Geometry(NamedTuple):
+class Dimensions(NamedTuple):
     """The lengths of a module as the kernels read them, cm."""
 
     planes: tuple[float, ...]  #: z of the top of each of the four layers, and of the bottom
@@ -89,11 +89,11 @@ class Module(NamedTuple):
         return self.slats, self.window, self.crystal, self.backing, self.shield
 
     @property
-    def geometry(self) -> Geometry:
+    def geometry(self) -> Dimensions:
         """The lengths for the kernels."""
         planes = np.cumsum([0.0, *(each.thickness for each in self.parts[:SHIELD])])
         lengths = *np.divide(self.sides, 2), self.shield.thickness, *self.pitch, self.slat
-        return Geometry(tuple(planes.tolist()), self.shape, *map(float, lengths))
+        return Dimensions(tuple(planes.tolist()), self.shape, *map(float, lengths))
 
     @property
     def area(self) -> float:

@@ -12,7 +12,7 @@ from telescope_sim.transport.module import (
     OUTSIDE,
     SHIELD,
     SLATS,
-    Geometry,
+    Dimensions,
 )
 from telescope_sim.transport.sampling import Vector, rate_of
 
@@ -25,7 +25,7 @@ def moved(place: Vector, direction: Vector, distance: float) -> Vector:
 
 
 @inline
-def depth_in(geometry: Geometry, layer: int, place: Vector) -> float:
+def depth_in(geometry: Dimensions, layer: int, place: Vector) -> float:
     """Return the distance from `place` to the nearest face of a layer; negative outside it."""
     x, y, z = place
     sideways = min(geometry.half_x - abs(x), geometry.half_y - abs(y))
@@ -41,7 +41,7 @@ def past_slat(position: float, pitch: float, thickness: float) -> float:
 
 @inline
 def _through_slats(
-    geometry: Geometry, place: Vector, rates: Vector, length: float, path: float
+    geometry: Dimensions, place: Vector, rates: Vector, length: float, path: float
 ) -> tuple[float, float]:
     """Fly for `length` among the slats, or until `path` of it has been inside them.
 
@@ -74,7 +74,7 @@ def _through_slats(
 
 @inline
 def fly(
-    geometry: Geometry,
+    geometry: Dimensions,
     coefficients: Floats,
     row: int,
     part: int,

@@ -26,7 +26,7 @@ _MOST_PHOTONS = 100  # of each energy, which bounds the time for a band that cou
 _LEAST_EFFICIENCY = 1e-6
 
 
-class SkyTable(NamedTuple):
+class DirectionTable(NamedTuple):
     """Functions of direction that are smooth but near the axis, one for each group of energies."""
 
     widths: Floats  #: the slopes at which the open cells close, along x and y
@@ -55,7 +55,7 @@ def scatter_of(
     efficiency: Floats,
     group: Integers,
     counted: Callable[[Floats, Floats], Floats],
-) -> SkyTable:
+) -> DirectionTable:
     """Return one band's area for such photons, over its whole area on the axis.
 
     Parameters
@@ -90,4 +90,4 @@ def scatter_of(
     counts_at_all = (on_axis > _LEAST_EFFICIENCY * efficiency.max()) & members.any(axis=1)
     whole = members.sum(axis=1) * on_axis * module.area * module.open_fraction
     members /= np.where(counts_at_all, whole, np.inf)[:, np.newaxis]
-    return SkyTable(module.widths, np.tensordot(members, area, (1, 2)))
+    return DirectionTable(module.widths, np.tensordot(members, area, (1, 2)))

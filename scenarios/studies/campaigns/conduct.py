@@ -18,7 +18,7 @@ from scenarios.studies.campaigns.journal import Journal, identity
 from scenarios.studies.campaigns.tally import Tally
 from scenarios.studies.campaigns.time_limit import limited
 from scenarios.studies.campaigns.trial import Trials
-from scenarios.studies.campaigns.worker import Job, Outcome
+from scenarios.studies.campaigns.worker import Attempt, Job
 from scenarios.studies.options import StudyOptions
 from telescope_sim import InputError
 from telescope_sim.tables.choices import switch
@@ -67,7 +67,7 @@ class Conduct:
             [Tally(trials, count) for count in sources],
             self._journal(scenarios, seed),
         )
-        first_saved: dict[int, Outcome] = {}
+        first_saved: dict[int, Attempt] = {}
         for variant, outcome in journal.read() if journal else ():
             first_saved.setdefault(variant, outcome)
             if outcome.trial < trials:
@@ -80,7 +80,7 @@ class Conduct:
         total = trials * len(scenarios)
         finished = total - sum(map(len, missing))
 
-        def receive(variant: int, outcomes: list[Outcome]) -> None:
+        def receive(variant: int, outcomes: list[Attempt]) -> None:
             nonlocal finished
             if journal:
                 journal.add(variant, outcomes)
@@ -95,9 +95,9 @@ class Conduct:
             raise InputError(f"every trial failed, the first with {tallies[0].failures[0]}")
         return tallies
 
-    def _repeats(self, job: Job, saved: Outcome) -> bool:
+    def _repeats(self, job: Job, saved: Attempt) -> bool:
         """Run a saved trial again. Nothing else can tell whether a user's code has changed."""
-        again: list[Outcome] = []
+        again: list[Attempt] = []
         work = [(job, [saved.trial])]
         run_trials(work, lambda _, batch: again.extend(batch), scheduler=self.scheduler)
         return _agree(again[0].record, saved.record)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scenarios.studies.campaigns.pools import Pool, open_pool
-from scenarios.studies.campaigns.worker import Job, Outcome, pack
+from scenarios.studies.campaigns.worker import Attempt, Job, pack
 from telescope_sim.tables.choices import switch
 
 # Long enough to hide the cost of sending a batch, and short enough to lose little with one.
@@ -18,7 +18,7 @@ _WAKE_SECONDS = 2.0
 _MOST_DEATHS_IN_A_ROW = 3
 _DIED = "its worker died; if it lacked memory, use fewer workers or a lower imaging.memory"
 
-Receiver = Callable[[int, list[Outcome]], None]
+Receiver = Callable[[int, list[Attempt]], None]
 
 
 def derived_seed(seed: int, *indices: int) -> int:
@@ -113,7 +113,7 @@ class _Dispatcher:
         if not batch.alone:
             self._suspects += [_Batch(batch.job, [trial], alone=True) for trial in batch.trials]
             return
-        self._receive(batch.job, [Outcome(batch.trials[0], None, _DIED)])
+        self._receive(batch.job, [Attempt(batch.trials[0], None, _DIED)])
         self._deaths[batch.job] += 1
         if self._deaths[batch.job] == _MOST_DEATHS_IN_A_ROW:
             self._give_up(batch.job)
@@ -126,4 +126,4 @@ class _Dispatcher:
         self._waiting = deque(each for each in self._waiting if each[0] != job)
         self._suspects = deque(batch for batch in self._suspects if batch.job != job)
         reason = f"no attempt, as {_MOST_DEATHS_IN_A_ROW} trials in a row killed their workers"
-        self._receive(job, [Outcome(trial, None, reason) for trial in left])
+        self._receive(job, [Attempt(trial, None, reason) for trial in left])

@@ -16,7 +16,7 @@ from scenarios.building import Builder
 from scenarios.objects import as_text
 from scenarios.scenario import Scenario
 from scenarios.settings import dotted, with_paths
-from scenarios.studies.campaigns.worker import Outcome
+from scenarios.studies.campaigns.worker import Attempt
 from telescope_sim.errors import InputError
 from telescope_sim.tables.choices import spelled, switch
 from telescope_sim.tables.staging import atomic_file, check_writable, naming
@@ -59,7 +59,7 @@ class Journal:
         """Whether the file holds trials of this study."""
         return self._begun
 
-    def read(self) -> Iterator[tuple[int, Outcome]]:
+    def read(self) -> Iterator[tuple[int, Attempt]]:
         """Yield the variant and outcome of each saved trial, and drop a line that was cut short."""
         if not self._begun:
             return
@@ -70,9 +70,9 @@ class Journal:
                     stream.truncate(stream.tell() - len(line))
                     return
                 entry = self._parse(line, number, "variant", "trial", "record")
-                yield entry["variant"], Outcome(entry["trial"], entry["record"])
+                yield entry["variant"], Attempt(entry["trial"], entry["record"])
 
-    def add(self, variant: int, outcomes: Sequence[Outcome]) -> None:
+    def add(self, variant: int, outcomes: Sequence[Attempt]) -> None:
         """Save the trials that succeeded. Those that failed are tried again on resuming."""
         if not self._begun:
             with atomic_file(self._path, overwrite=True) as staged:

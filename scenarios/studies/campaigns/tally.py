@@ -9,7 +9,7 @@ from astropy.table import QTable
 from scenarios.studies.campaigns.census import OF_POPULATION
 from scenarios.studies.campaigns.dispatch import derived_seed
 from scenarios.studies.campaigns.trial import MEASURED, OF_FALSE
-from scenarios.studies.campaigns.worker import Outcome
+from scenarios.studies.campaigns.worker import Attempt
 from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.values import PHOTON_FLUX
 
@@ -34,7 +34,7 @@ class Tally:
         self._false: dict[int, Floats] = {}
         self._population: dict[int, Floats] = {}
 
-    def add(self, outcomes: Iterable[Outcome]) -> None:
+    def add(self, outcomes: Iterable[Attempt]) -> None:
         for trial, record, error in outcomes:
             if record is None:
                 self.failures[trial] = error

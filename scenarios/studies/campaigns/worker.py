@@ -24,7 +24,7 @@ Record = dict[str, Any]
 Job = Callable[[], Callable[[int], Record]]
 
 
-class Outcome(NamedTuple):
+class Attempt(NamedTuple):
     """The record of a trial, or why there is none."""
 
     trial: int
@@ -46,13 +46,13 @@ def pack(job: Job) -> bytes:
         ) from None
 
 
-def run_batch(packed: bytes, trials: Sequence[int]) -> tuple[list[Outcome], float]:
+def run_batch(packed: bytes, trials: Sequence[int]) -> tuple[list[Attempt], float]:
     """Return the outcomes of some trials of a job, and the seconds that one took."""
     with _ONE_THREAD.held():
         try:
             run, start = prepared(packed), time.perf_counter()
         except ModuleNotFoundError as error:  # A user's module may be missing on a cluster.
-            return [Outcome(trial, None, _reason(error)) for trial in trials], 0.0
+            return [Attempt(trial, None, _reason(error)) for trial in trials], 0.0
         outcomes = [_attempt(run, trial) for trial in trials]
         return outcomes, (time.perf_counter() - start) / len(trials)
 
@@ -76,11 +76,11 @@ def follow_parent(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _attempt(run: Callable[[int], Record], trial: int) -> Outcome:
+def _attempt(run: Callable[[int], Record], trial: int) -> Attempt:
     try:
-        return Outcome(trial, run(trial))
+        return Attempt(trial, run(trial))
     except (Exception, SystemExit) as error:
-        return Outcome(trial, None, _reason(error))
+        return Attempt(trial, None, _reason(error))
 
 
 def _reason(error: BaseException) -> str:

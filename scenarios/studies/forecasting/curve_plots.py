@@ -13,7 +13,7 @@ from telescope_sim.drawing.axes import log_scale
 from telescope_sim.instrument.budget_plot import plot_budget
 
 if TYPE_CHECKING:
-    from scenarios.protocols import Forecast
+    from scenarios.studies.forecasting.forecast import Forecast
 
 _ERG = "erg cm⁻² s⁻¹"
 _CONTINUUM = {

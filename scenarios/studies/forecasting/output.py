@@ -13,7 +13,7 @@ from scenarios.studies.forecasting.curve_plots import coverage_figure, proposal_
 from scenarios.studies.forecasting.plots import sensitivity_figure
 
 if TYPE_CHECKING:
-    from scenarios.protocols import Forecast
+    from scenarios.studies.forecasting.forecast import Forecast
 
 _OF_ALL_SKY = ("healpix.fits", "coverage.png")
 

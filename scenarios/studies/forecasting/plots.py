@@ -14,7 +14,7 @@ from telescope_sim.drawing.maps import mark, show_map, sky_axes
 from telescope_sim.grid import Grid
 
 if TYPE_CHECKING:
-    from scenarios.protocols import Forecast
+    from scenarios.studies.forecasting.forecast import Forecast
 
 FLUX_UNIT = "photons cm⁻² s⁻¹"
 

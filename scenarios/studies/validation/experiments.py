@@ -13,7 +13,7 @@ from scenarios.compare import match_truth, true_directions
 from scenarios.progress import Report
 from scenarios.studies.campaigns.dispatch import derived_seed, run_trials
 from scenarios.studies.campaigns.trial import MEASURED, Trials
-from scenarios.studies.campaigns.worker import Outcome, Record
+from scenarios.studies.campaigns.worker import Attempt, Record
 from scenarios.studies.forecasting.fisher import Fisher
 from scenarios.studies.validation import events, scenes
 from scenarios.studies.validation.entries import (
@@ -56,7 +56,7 @@ _OF_TRIALS = (
 _BLAMING = ("response", "instrument")
 
 
-class Experiment(NamedTuple):
+class SceneKind(NamedTuple):
     """How many scenes of a kind there are at full size, and how often each is observed.
 
     Experiments of one `stream` get the same random numbers. `match` finds the entry of the source
@@ -70,12 +70,12 @@ class Experiment(NamedTuple):
     match: Callable[[Simulation, Result], Integers] = match_truth
 
 
-def _on_the_plane(count: int, stream: int, **troubles: Any) -> Experiment:
-    return Experiment(partial(plane_field, **troubles), count, 1, stream, match_in_crowd)
+def _on_the_plane(count: int, stream: int, **troubles: Any) -> SceneKind:
+    return SceneKind(partial(plane_field, **troubles), count, 1, stream, match_in_crowd)
 
 
 #: The realistic fields. The slower a kind is to simulate and to image, the fewer there are.
-PLANE_FIELDS: Mapping[str, Experiment] = {
+PLANE_FIELDS: Mapping[str, SceneKind] = {
     "plane-steady": _on_the_plane(60, 14),
     "plane-crowded": _on_the_plane(20, 15, density=4),
     "plane-ridge": _on_the_plane(30, 16, ridge=True),
@@ -86,34 +86,32 @@ PLANE_FIELDS: Mapping[str, Experiment] = {
         15, 20, ridge=True, flicker=True, wrong_response=True, in_orbit=True
     ),
 }
-EXPERIMENTS: Mapping[str, Experiment] = {
-    "isolated": Experiment(scenes.random_field, 400, 1, 0),
-    "sparse": Experiment(partial(scenes.random_field, apart=2.5, counts=(2, 3)), 100, 1, 23),
-    "crowded": Experiment(partial(scenes.random_field, apart=0), 200, 1, 8),
-    "blank": Experiment(scenes.blank_field, 100, 10, 1),
-    "pair": Experiment(scenes.close_pair, 100, 2, 2),
+EXPERIMENTS: Mapping[str, SceneKind] = {
+    "isolated": SceneKind(scenes.random_field, 400, 1, 0),
+    "sparse": SceneKind(partial(scenes.random_field, apart=2.5, counts=(2, 3)), 100, 1, 23),
+    "crowded": SceneKind(partial(scenes.random_field, apart=0), 200, 1, 8),
+    "blank": SceneKind(scenes.blank_field, 100, 10, 1),
+    "pair": SceneKind(scenes.close_pair, 100, 2, 2),
     **{
-        kind: Experiment(partial(scenes.changing_background, kind), 100, 3, 3)
+        kind: SceneKind(partial(scenes.changing_background, kind), 100, 3, 3)
         for kind in ("steady", "step", "flare", "wave")
     },
-    "few-counts": Experiment(scenes.few_counts, 100, 4, 4),
-    "outside": Experiment(scenes.bright_outsider, 100, 4, 5),
-    "response": Experiment(scenes.wrong_response, 100, 2, 6),
-    "cloud": Experiment(scenes.cloud_and_point, 100, 2, 7),
+    "few-counts": SceneKind(scenes.few_counts, 100, 4, 4),
+    "outside": SceneKind(scenes.bright_outsider, 100, 4, 5),
+    "response": SceneKind(scenes.wrong_response, 100, 2, 6),
+    "cloud": SceneKind(scenes.cloud_and_point, 100, 2, 7),
     **{
-        name: Experiment(partial(scenes.shape_and_point, SHAPES[name]), 100, 1, stream)
+        name: SceneKind(partial(scenes.shape_and_point, SHAPES[name]), 100, 1, stream)
         for name, stream in {"disk": 9, "ring": 10, "shell": 11, "ridge": 12}.items()
     },
-    "image": Experiment(scenes.faint_and_bright, 100, 2, 13),
+    "image": SceneKind(scenes.faint_and_bright, 100, 2, 13),
     **PLANE_FIELDS,
-    "burst": Experiment(events.burst_field, 140, 1, 24),
-    "transient": Experiment(events.transient_field, 60, 1, 25),
-    "no-event": Experiment(events.field_without_event, 100, 1, 26),
-    "galactic-center": Experiment(scenes.galactic_center, 100, 1, 21),
-    "galactic-center-catalog": Experiment(scenes.known_galactic_center, 100, 1, 22),
+    "burst": SceneKind(events.burst_field, 140, 1, 24),
+    "transient": SceneKind(events.transient_field, 60, 1, 25),
+    "no-event": SceneKind(events.field_without_event, 100, 1, 26),
+    "galactic-center": SceneKind(scenes.galactic_center, 100, 1, 21),
+    "galactic-center-catalog": SceneKind(scenes.known_galactic_center, 100, 1, 22),
 }
-#: Released names that still choose an experiment.
-ALIASES: Mapping[str, str] = {"random": "isolated"}
 
 
 class SceneTrials:
@@ -123,7 +121,7 @@ class SceneTrials:
     """
 
     def __init__(self, experiment: str, scene: int, seed: int) -> None:
-        kind = EXPERIMENTS[ALIASES.get(experiment, experiment)]
+        kind = EXPERIMENTS[experiment]
         self._seed = derived_seed(seed, kind.stream, scene)
         self.scene, self._match = kind.scene(np.random.default_rng(self._seed)), kind.match
         # The doubt of an unstated spectrum would hide any fault of the other errors.
@@ -196,7 +194,7 @@ def run_experiments(
     progress: Report | None = None,
 ) -> Samples:
     """Run some of `EXPERIMENTS` with `size` times their number of scenes."""
-    kinds = {name: EXPERIMENTS[name] for name in (ALIASES.get(each, each) for each in names)}
+    kinds = {name: EXPERIMENTS[name] for name in names}
     plan = {name: (math.ceil(size * kind.scenes), kind.draws) for name, kind in kinds.items()}
     return run_plan(plan, seed=seed, workers=workers, scheduler=scheduler, progress=progress)
 
@@ -214,7 +212,7 @@ def run_plan(
     work = [(partial(SceneTrials, *key, seed), range(plan[key[0]][1])) for key in keys]
     total, finished = sum(len(draws) for _, draws in work), {}
 
-    def receive(job: int, outcomes: list[Outcome]) -> None:
+    def receive(job: int, outcomes: list[Attempt]) -> None:
         finished.update({(job, outcome.trial): outcome for outcome in outcomes})
         if progress:
             progress(len(finished), total)

@@ -7,7 +7,7 @@ from pathlib import Path
 from astropy.table import QTable
 
 from reconstruction.products.output import write_summary, write_versioned
-from scenarios.studies.validation.experiments import ALIASES, EXPERIMENTS, Samples
+from scenarios.studies.validation.experiments import EXPERIMENTS, Samples
 from telescope_sim import InputError
 from telescope_sim.tables.toml import suggest
 from telescope_sim.tables.writing import atomic_directory
@@ -17,7 +17,6 @@ HEADER = ("Experiment", "Criterion", "Limit", "Value", "95% interval", "Samples"
 
 def chosen_experiments(only: Sequence[str]) -> list[str]:
     """Return all experiments, or those named with the steady one that they are compared with."""
-    only = [ALIASES.get(name, name) for name in only]
     for name in only:
         if name not in EXPERIMENTS:
             raise InputError(f"no experiment is named {name!r}; {suggest(name, EXPERIMENTS)}")

@@ -20,7 +20,7 @@ _MISMATCH = 0.05  # By this share a width and the usual step may differ, as with
 _SMALLEST_DUTY = 0.002
 
 
-class Bins(NamedTuple):
+class BinnedCounts(NamedTuple):
     """The usable bins of one light curve, or of binned events. Times are on the table's clock.
 
     Attributes

@@ -10,7 +10,7 @@ from telescope_sim.arrays import Integers
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument
 from telescope_sim.instrument.lookup import channel_columns, find
-from telescope_sim.missions.ogip.bins import Bins
+from telescope_sim.missions.ogip.bins import BinnedCounts
 from telescope_sim.tables.keywords import header_band
 from telescope_sim.tables.notices import warn
 from telescope_sim.tables.table import InputTable
@@ -20,7 +20,9 @@ _SAME_ENERGY = 0.01  # By this share the edges of a band may differ, as when rou
 _PCA, _PCA_COUNTERS = "rxte-pca", 5
 
 
-def channels_of(bins: Bins, name: str | None, instrument: Instrument) -> tuple[Integers, Integers]:
+def channels_of(
+    bins: BinnedCounts, name: str | None, instrument: Instrument
+) -> tuple[Integers, Integers]:
     """The detector index and band index of each bin.
 
     `name` is the user's ``DETECTOR`` or ``DETECTOR:BAND``. Without it, a DETECTOR column, the
@@ -87,7 +89,7 @@ def check_counters(table: InputTable, instrument: Instrument, counters: Sequence
         )
 
 
-def _band(bins: Bins, name: str | None, instrument: Instrument, detector: int) -> int:
+def _band(bins: BinnedCounts, name: str | None, instrument: Instrument, detector: int) -> int:
     label, meta = bins.table.label, bins.table.meta
     recorded = np.flatnonzero(instrument.channel_index[detector] >= 0).tolist()
     if bins.cell is not None:

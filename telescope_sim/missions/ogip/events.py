@@ -10,7 +10,7 @@ import numpy as np
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument
-from telescope_sim.missions.ogip.bins import Bins
+from telescope_sim.missions.ogip.bins import BinnedCounts
 from telescope_sim.missions.ogip.event_spectra import Energies
 from telescope_sim.missions.ogip.sorting import Channels, event_bands, event_detectors
 from telescope_sim.missions.ogip.timing import (
@@ -72,7 +72,7 @@ def bin_events(
     name: str | None,
     instrument: Instrument,
     binning: Binning,
-) -> Iterator[Bins]:
+) -> Iterator[BinnedCounts]:
     """The bins of each detector that has events, in each of its bands.
 
     `ancillary` are the file's other tables, and `name` is the user's for its detector.
@@ -115,7 +115,9 @@ def bin_events(
         for band, (within, fine_edges, energy) in bands.items():
             if instrument.channel_index[detector, band] >= 0:
                 counted |= (kept := own & valid & within)
-                found = Bins(table, rows, start, stop, exposure, _count(place[kept], len(start)))
+                found = BinnedCounts(
+                    table, rows, start, stop, exposure, _count(place[kept], len(start))
+                )
                 if fine_edges is not None and energy is not None:
                     found = found._replace(energies=Energies(fine_edges, energy[kept], place[kept]))
                 yield found._replace(live_time=live, channel=(detector, band))

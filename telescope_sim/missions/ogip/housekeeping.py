@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import QTable
 
 from telescope_sim.arrays import Floats
-from telescope_sim.missions.ogip.bins import Bins
+from telescope_sim.missions.ogip.bins import BinnedCounts
 from telescope_sim.missions.ogip.timing import times_since
 from telescope_sim.schedule.schedule import Schedule
 from telescope_sim.schedule.surroundings import columns_of, read_surroundings
@@ -29,7 +29,7 @@ def housekeeping_among(tables: Sequence[InputTable]) -> InputTable | None:
     return next((each for each in tables if each.meta.get("EXTNAME") == _NAME and len(each)), None)
 
 
-def with_housekeeping(bins: Bins, table: InputTable) -> Bins:
+def with_housekeeping(bins: BinnedCounts, table: InputTable) -> BinnedCounts:
     """Return the bins, each with the surroundings of the exposure in which its middle lies."""
     start, length = times_since(bins.table.epoch, table), table.numbers("TIMEDEL", u.s)
     table.require(length > 0, "TIMEDEL", "must be above 0")

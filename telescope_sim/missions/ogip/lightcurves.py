@@ -9,7 +9,7 @@ import numpy as np
 from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.errors import InputError
 from telescope_sim.missions.ogip.bands import band_tables, energy_table
-from telescope_sim.missions.ogip.bins import Bins, bin_edges
+from telescope_sim.missions.ogip.bins import BinnedCounts, bin_edges
 from telescope_sim.missions.ogip.timing import (
     TIME_TOLERANCE,
     bad_time_tables,
@@ -40,7 +40,7 @@ def band_count(table: InputTable) -> int:
     return table.cell_size(_main_column(table))
 
 
-def read_light_curve(table: InputTable, others: Sequence[InputTable]) -> list[Bins]:
+def read_light_curve(table: InputTable, others: Sequence[InputTable]) -> list[BinnedCounts]:
     """The bins of each band in a table's cells. `others` are the file's ancillary tables."""
     if not len(table):
         raise InputError(f"{table.label}: the light curve has no rows")
@@ -66,7 +66,9 @@ def _main_column(table: InputTable) -> str:
     return "RATE" if table.has("RATE") and (rate_first or not table.has("COUNTS")) else "COUNTS"
 
 
-def _bins(table: InputTable, intervals: Floats | None, cell: tuple[int, int] | None) -> Bins:
+def _bins(
+    table: InputTable, intervals: Floats | None, cell: tuple[int, int] | None
+) -> BinnedCounts:
     main = _main_column(table)
     is_rate = _is_rate(table, main, main == "RATE")
     start, width = bin_edges(table, intervals)
@@ -101,7 +103,7 @@ def _bins(table: InputTable, intervals: Floats | None, cell: tuple[int, int] | N
         None if each is None else (each * share)[rows]
         for each in (counts, errors, background, live)
     ]
-    bins = Bins(table, rows, start[rows], stop[rows], exposure[rows], *shared)
+    bins = BinnedCounts(table, rows, start[rows], stop[rows], exposure[rows], *shared)
     return bins._replace(cell=cell, surroundings=read_surroundings(table, rows))
 
 

@@ -17,7 +17,7 @@ from telescope_sim.instrument.lookup import instrument_of
 from telescope_sim.missions.ogip.attitude_files import attitude_tables, read_attitude
 from telescope_sim.missions.ogip.attitudes import Attitude
 from telescope_sim.missions.ogip.bands import energy_table
-from telescope_sim.missions.ogip.bins import Bins
+from telescope_sim.missions.ogip.bins import BinnedCounts
 from telescope_sim.missions.ogip.channels import channels_of
 from telescope_sim.missions.ogip.event_spectra import FineCounts, fine_counts
 from telescope_sim.missions.ogip.events import Binning, bin_events, event_lists
@@ -115,7 +115,7 @@ def _depends_on_roll(instrument: Instrument) -> bool:
     )
 
 
-def _fine_counts(curves: list[Bins], instrument: Instrument) -> FineCounts | None:
+def _fine_counts(curves: list[BinnedCounts], instrument: Instrument) -> FineCounts | None:
     """The counts of all bins in fine channels, if all come from events with energies."""
     if not (instrument.bands and all(bins.channel for bins in curves)):
         return None
@@ -126,7 +126,7 @@ def _fine_counts(curves: list[Bins], instrument: Instrument) -> FineCounts | Non
 
 def _file_bins(
     tables: list[InputTable], name: str | None, instrument: Instrument, binning: Binning
-) -> list[Bins]:
+) -> list[BinnedCounts]:
     """The bins of every light curve or event list in one file."""
     curves = list(filter(is_light_curve, tables))
     rest = [table for table in tables if table not in curves]
@@ -166,7 +166,7 @@ def _named(light_curves: LightCurves) -> list[tuple[str | None, PathLike]]:
 
 
 def _stacked(
-    curves: list[tuple[str | None, Bins]], instrument: Instrument, epoch: Epoch | None
+    curves: list[tuple[str | None, BinnedCounts]], instrument: Instrument, epoch: Epoch | None
 ) -> dict[str, np.ndarray]:
     """The bins of all curves as columns, in order of time. NaN fills what a curve lacks."""
     check_rows(sum(len(bins.rows) for _, bins in curves), "bins", "rebin the light curves")
@@ -202,7 +202,7 @@ def _without_repeats(rows: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return _pick(rows, ~repeats)
 
 
-def _refuse_overlaps(rows: dict[str, np.ndarray], curves: list[Bins]) -> None:
+def _refuse_overlaps(rows: dict[str, np.ndarray], curves: list[BinnedCounts]) -> None:
     """The `rows` are in order of detector, band and time."""
     alike = (np.diff(rows["detector"]) == 0) & (np.diff(rows["band"]) == 0)
     clash = alike & (rows["start"][1:] < (rows["start"] + rows["stop"])[:-1] / 2)

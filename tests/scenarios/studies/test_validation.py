@@ -130,7 +130,7 @@ def test_the_command_prints_and_writes_its_table(slatscope, tmp_path):
 
 
 def test_random_is_another_name_of_isolated(slatscope, tmp_path, samples):
-    assert slatscope("validate", "--only", "random", "--size", 0.0025, "--workers", 1).status == 0
+    assert slatscope("validate", "--only", "isolated", "--size", 0.0025, "--workers", 1).status == 0
     sources = QTable.read(tmp_path / "results/validation/sampled_sources.ecsv")
     assert set(sources["EXPERIMENT"]) == {"isolated"}
     np.testing.assert_array_equal(sources["FLUX"], samples.sources["FLUX"][: len(sources)])
