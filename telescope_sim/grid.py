@@ -166,7 +166,10 @@ class Grid:
 
     @cached_property
     def tiles(self) -> Tiles:
-        """The pixels gathered for the modulation matrix."""
+        """The pixels gathered for the modulation matrix.
+
+        :meta private:
+        """
         return tile_grid(self.directions)
 
     def to_directions(self, x: ArrayLike, y: ArrayLike) -> Floats:
@@ -186,6 +189,8 @@ class Grid:
 
         Pixels are flat indices; one beyond the edge is -1. At the rim of the sky, those that are
         off it pass their weights to the others.
+
+        :meta private:
         """
         x, y = self.to_pixels(np.reshape(directions, (-1, 3)))
         column = np.floor(x).astype(int)[:, None] + [0, 1, 0, 1]
@@ -197,7 +202,10 @@ class Grid:
         return pixels, weights / weights.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
 
     def deposit(self, directions: ArrayLike, flux: ArrayLike) -> Floats:
-        """Return the image of points, each shared among four pixels so as to keep its centroid."""
+        """Return the image of points, each shared among four pixels so as to keep its centroid.
+
+        :meta private:
+        """
         pixels, weights = self.surrounding_pixels(directions)
         shares = weights * np.reshape(flux, (-1, 1))
         image = np.bincount(pixels[pixels >= 0], shares[pixels >= 0], self.size)

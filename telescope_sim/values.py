@@ -144,7 +144,10 @@ class Described:
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
-        """Build the value from a table as it stands in a TOML file."""
+        """Build the value from a table as it stands in a TOML file.
+
+        :meta private:
+        """
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         check_keys(table, [field.name for field in fields])
         for field in fields:
@@ -153,7 +156,10 @@ class Described:
         return cls(**table)
 
     def to_dict(self) -> dict[str, Any]:
-        """The table that `from_dict` reads, without the keys that are at their defaults."""
+        """The table that `from_dict` reads, without the keys that are at their defaults.
+
+        :meta private:
+        """
         return plain_table(self)
 
     def __eq__(self, other: object) -> bool:

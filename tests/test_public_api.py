@@ -16,6 +16,8 @@ from scenarios.cli import app
 
 PINNED = Path(__file__).with_name("public_api.txt")
 PACKAGES = ("telescope_sim", "reconstruction", "scenarios")
+# In a docstring, this marks what only the packages use. Sphinx leaves it out of the reference too.
+INTERNAL = ":meta private:"
 
 
 def exports():
@@ -33,7 +35,11 @@ def members(cls):
             found |= vars(base)
     if dataclasses.is_dataclass(cls):
         found |= dict.fromkeys(field.name for field in dataclasses.fields(cls))
-    return {name: found[name] for name in sorted(found) if not name.startswith("_")}
+    return {
+        name: found[name]
+        for name in sorted(found)
+        if not name.startswith("_") and INTERNAL not in (getattr(cls, name, None).__doc__ or "")
+    }
 
 
 def signature(function):

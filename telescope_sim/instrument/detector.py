@@ -192,7 +192,10 @@ class Detector(Described):
         return whole_area(self, flat).reshape(np.shape(kev)) / (self.open_area.value or np.inf)
 
     def to_dict(self) -> dict[str, Any]:
-        """The detector's table in an instrument file."""
+        """The detector's table in an instrument file.
+
+        :meta private:
+        """
         table = super().to_dict()
         if self.slats:
             del table["fwhm"]

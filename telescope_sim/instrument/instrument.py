@@ -166,7 +166,10 @@ class Instrument(Described):
 
     @cached_property
     def channel_index(self) -> Integers:
-        """Position in `channels` by detector and band (0 without bands); -1 if not recorded."""
+        """Position in `channels` by detector and band (0 without bands); -1 if not recorded.
+
+        :meta private:
+        """
         detectors = {detector.name: row for row, detector in enumerate(self.detectors)}
         bands = {band.name: column for column, band in enumerate(self.bands)}
         index = np.full((len(detectors), len(bands) or 1), -1)
@@ -180,6 +183,8 @@ class Instrument(Described):
         """The distinct collimators that see the sky, and each channel's place among them.
 
         Blind channels point to the first, which their effective area of zero makes harmless.
+
+        :meta private:
         """
         sighted = list(dict.fromkeys(each.aperture for each in self.channels if each.aperture))
         if not sighted:
@@ -192,7 +197,10 @@ class Instrument(Described):
 
     @cached_property
     def mountings(self) -> Floats:
-        """Matrices (detectors, 3, 3) that turn the telescope's u, v, w into each detector's."""
+        """Matrices (detectors, 3, 3) that turn the telescope's u, v, w into each detector's.
+
+        :meta private:
+        """
         twists = [[0, 0, detector.orientation.to_value(u.rad)] for detector in self.detectors]
         tilts = [detector.misalignment.to_value(u.rad) for detector in self.detectors]
         return turn(np.array(tilts)) @ turn(np.array(twists))

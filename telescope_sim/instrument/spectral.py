@@ -77,7 +77,10 @@ class SpectralResponse(Described):
         return response
 
     def to_dict(self) -> dict[str, Any]:
-        """The table that `from_dict` reads. The many areas are plain numbers, in cm2."""
+        """The table that `from_dict` reads. The many areas are plain numbers, in cm2.
+
+        :meta private:
+        """
         return plain_table(self, area=self.area.value)
 
 

@@ -22,7 +22,7 @@ _BLURRED_NODES, _BLURRED_REACH = 49, 3.0
 # A triangle's correlation with itself falls to the first number at a shift of the second, in FWHM.
 _LIKENESS, _TRIANGLE_SHIFT = 0.8, 0.41
 # That of a profile without fringes falls at most twice as fast, as for a flat top with sharp edges.
-_LEAST_FINENESS = 2.5
+_LEAST_FRINGE_RATIO = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Aperture:
         return Aperture(self.fwhm, table, tuple(np.arctan(tangents))) if cut.any() else self
 
     @cached_property
-    def fineness(self) -> Floats:
+    def fringe_ratio(self) -> Floats:
         """How many times narrower than the FWHM its fringes are along each axis; 1 without any.
 
         Their width is that of a triangle which loses its likeness to itself at the same shift.
@@ -73,7 +73,7 @@ class Aperture:
         if (table := self.core.table) is None or not table.any():
             return np.ones(2)
         shifts = 2 * self.core.relative_reach * [_shift_to_differ(e) for e in (table, table.T)]
-        return np.where(shifts * _LEAST_FINENESS < _TRIANGLE_SHIFT, _TRIANGLE_SHIFT / shifts, 1)
+        return np.where(shifts * _LEAST_FRINGE_RATIO < _TRIANGLE_SHIFT, _TRIANGLE_SHIFT / shifts, 1)
 
     def blurred(self, width: float) -> "Aperture":
         """Return the aperture as a Gaussian of standard deviation `width`, rad, sees it, to 1%."""
@@ -95,14 +95,16 @@ class Aperture:
         """The table on few nodes and with the same integral: enough for extended sources."""
         if self.table is None:
             return _TRIANGLES
-        half = np.round(_COARSE_NODES_PER_FWHM * self.relative_reach * self.fineness).astype(int)
+        half = np.round(_COARSE_NODES_PER_FWHM * self.relative_reach * self.fringe_ratio).astype(
+            int
+        )
         nx, ny = np.clip(2 * half + 1, 3, self._nodes(_MOST_COARSE_NODES))
         coarse = np.pad(_resample(_resample(self.table, nx).T, ny).T[1:-1, 1:-1], 1)
         return coarse * _mean(self.table) / max(_mean(coarse), np.finfo(float).tiny)
 
     def _nodes(self, usual: int) -> Integers:
         """Return the `usual` number of nodes, or more for a table that is wide for its detail."""
-        spans = np.ceil(self.relative_reach * self.fineness / _USUAL_REACH)
+        spans = np.ceil(self.relative_reach * self.fringe_ratio / _USUAL_REACH)
         return (usual - 1) * spans.astype(int) + 1
 
 

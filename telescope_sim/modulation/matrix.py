@@ -100,17 +100,26 @@ class ModulationMatrix(LinearOperator):
 
     @property
     def weight(self) -> Floats:
-        """Effective area times live time of each row, cm2 s. It multiplies the transmissions."""
+        """Effective area times live time of each row, cm2 s. It multiplies the transmissions.
+
+        :meta private:
+        """
         return self._response.weight
 
     def with_weight(self, weight: Floats) -> "ModulationMatrix":
-        """Return the matrix with other row weights, sharing the stored transmissions."""
+        """Return the matrix with other row weights, sharing the stored transmissions.
+
+        :meta private:
+        """
         other = copy.copy(self)
         other._response = self._response.with_weight(weight)
         return other
 
     def squared_norms(self, row_weights: ArrayLike) -> Floats:
-        """Return the sum over rows of `row_weights` times the squared entries, for each pixel."""
+        """Return the sum over rows of `row_weights` times the squared entries, for each pixel.
+
+        :meta private:
+        """
         return self._sum_rows((self.weight**2 * np.asarray(row_weights))[None], squared=True)[0]
 
     def columns(self, pixels: ArrayLike) -> csc_array:
@@ -152,6 +161,8 @@ class ModulationMatrix(LinearOperator):
         """Yield stored matrices that add up to this one, each with some of its columns.
 
         Many products with each in turn compute an entry only once, in about 200 MB.
+
+        :meta private:
         """
         if self.stored:
             yield self
@@ -168,6 +179,8 @@ class ModulationMatrix(LinearOperator):
         """Return ``task(self)``, shape (..., pixels), from its results for the `pieces`.
 
         What `task` gives for a pixel must depend on that pixel's column alone.
+
+        :meta private:
         """
         pieces = self.pieces()
         result = np.array(task(next(pieces)))
@@ -202,6 +215,8 @@ class ModulationMatrix(LinearOperator):
         """Call `task` on all blocks, in threads. It may write to the blocks' own pixels.
 
         `tiles` marks those that matter; the others may be left out.
+
+        :meta private:
         """
         self._visit(lambda share: list(map(task, share)), tiles)
 

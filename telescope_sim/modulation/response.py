@@ -71,13 +71,13 @@ class Response:
         return self._looks_from(scaled_axes(self.axes, self.profiles.tan_fwhm[index]), index)
 
     def _looks_from(self, middle: Floats, index: Integers) -> Looks:
-        tolerance = self.tolerance / self._fineness.max(axis=1)[index]
+        tolerance = self.tolerance / self._fringe_ratios.max(axis=1)[index]
         motion = self.sweep, tolerance, self.exact
         return make_looks(middle, index, self.profiles, *motion, self.earth)
 
     @cached_property
-    def _fineness(self) -> Floats:
-        return np.array([each.fineness for each in self.apertures])
+    def _fringe_ratios(self) -> Floats:
+        return np.array([each.fringe_ratio for each in self.apertures])
 
     @cached_property
     def _open(self) -> Integers | slice:
@@ -88,7 +88,7 @@ class Response:
     @cached_property
     def narrowest(self) -> float:
         """The beam, rad: the smallest FWHM of any detector that sees the sky, or of its fringes."""
-        return float(np.arctan(self.profiles.tan_fwhm / self._fineness)[self._open].min())
+        return float(np.arctan(self.profiles.tan_fwhm / self._fringe_ratios)[self._open].min())
 
     @cached_property
     def widest(self) -> float:

@@ -379,7 +379,10 @@ class Observation:
 
     @cached_property
     def channel_index(self) -> Integers:
-        """The position of each row's detector and band in ``instrument.channels``."""
+        """The position of each row's detector and band in ``instrument.channels``.
+
+        :meta private:
+        """
         return self.instrument.channel_index[self.detector_index, self.band_index]
 
     @cached_property
@@ -407,7 +410,10 @@ class Observation:
 
     @cached_property
     def response(self) -> Response:
-        """The forward model of these rows, with every effect that the instrument describes."""
+        """The forward model of these rows, with every effect that the instrument describes.
+
+        :meta private:
+        """
         apertures, aperture_index = self.instrument.apertures
         axes, sweep = self.schedule.axes, self.schedule.sweep
         return Response(

@@ -76,7 +76,10 @@ class Source(ABC):
         """Directions (n, 3) about `spacing` radians apart or closer, and their shares of flux."""
 
     def separated(self) -> tuple[Self, ...]:
-        """Sources of this name and shape that add up to this one, each with a single spectrum."""
+        """Sources of this name and shape that add up to this one, each with a single spectrum.
+
+        :meta private:
+        """
         if not self.components:
             return (self,)
         terms = [] if self.flux == 0 else [self._with()]

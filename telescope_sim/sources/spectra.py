@@ -134,7 +134,10 @@ class Line(Spectrum):
 
     @property
     def extent(self) -> EnergyRange:
-        """Energies, keV, that hold all but 4e-6 of the broadest line, and have it in the middle."""
+        """Energies, keV, that hold all but 4e-6 of the broadest line, and have it in the middle.
+
+        :meta private:
+        """
         return self.energy.value / 10, self.energy.value * 10
 
     def photons(self, edges: Floats) -> Floats:
