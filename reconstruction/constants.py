@@ -51,6 +51,14 @@ PART_PRICE = 12.0
 #: A change must lower the score by this much, well above what a fit leaves unconverged.
 PROGRESS = 1.0
 
+# ---- Pointed observations
+#: The relative error of a measured background, unless one is stated. Missions that model theirs, or
+#: scale it from blind detectors, reach one to a few per cent.
+BACKGROUND_ACCURACY = 0.02
+#: An attitude is that of a target if it is held for over this share of the time. A rocking
+#: telescope has half there and a quarter to each side, and a raster of three pointings a third.
+TARGET_SHARE = 0.4
+
 # ---- Changes in time
 #: The numbers of splines that are tried are this factor apart; the evidence is flat over less.
 KNOT_RATIO = 1.5

@@ -10,23 +10,22 @@ from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from reconstruction.detection.catalog import Catalog
+from reconstruction.constants import BACKGROUND_ACCURACY
 from reconstruction.detection.moves import ADDITIONS, REVISIONS
 from reconstruction.detection.scanner import Scanner
 from reconstruction.detection.search import Search
 from reconstruction.detection.state import Move, State
+from reconstruction.detection.targets import known_in
 from reconstruction.imaging.canvas import Canvas, Drawing
 from reconstruction.imaging.field import grid_around, grid_including
 from reconstruction.imaging.methods import Picture, method_of
 from reconstruction.imaging.own_method import OwnMethod
 from reconstruction.imaging.settings import Settings
-from reconstruction.model.background import steady_model
 from reconstruction.model.data import Data
 from reconstruction.model.diffuse import Diffuse
+from reconstruction.model.empty_sky import EmptySky
 from reconstruction.model.fit import refine
 from reconstruction.model.layout import Layout, fineness_for
-from reconstruction.model.response import ResponseErrors
-from reconstruction.model.surroundings import surroundings_of, terms_of
 from reconstruction.numerics.blas import one_blas_thread
 from reconstruction.posterior.measurements import Outcome
 from reconstruction.posterior.photons import Spectrometer
@@ -65,6 +64,7 @@ def reconstruct(
     progress: Progress | None = None,
     spectrum: Spectrum | None = None,
     moves: Sequence[Move] = (),
+    background_accuracy: float = BACKGROUND_ACCURACY,
 ) -> Result:
     """Make an image, a source list and a background from counts.
 
@@ -96,7 +96,8 @@ def reconstruct(
     catalog : path, Table, Sky or SkyCoord, optional
         Known positions, at which a source is detected more easily and gets its name.
         ``result.photometry`` has them all, detected or not. A column PHOTON_INDEX, or one of
-        objects called SPECTRUM, states their spectra.
+        objects called SPECTRUM, states their spectra. Without a catalog, the target at which a
+        telescope stares or rocks is a known position.
     interval : Quantity or "scan", optional
         Make ``result.photometry`` light curves, in intervals of this length or with a point for
         each scan. A scan ends at a gap of over an hour, and where one of several observations ends
@@ -114,6 +115,9 @@ def reconstruct(
         band stays free. By default each source's shape is fitted, and FLUX_ERR holds its doubt.
     moves : sequence of callable, optional
         Your own moves of the search, which propose further parts of the model.
+    background_accuracy : float
+        The relative error with which a BACKGROUND column, or else the blind detectors, give the
+        level of the background. It sets the faintest source that a stare can find.
 
     Returns
     -------
@@ -156,7 +160,7 @@ class Imager:
         self._intervals = self._intervals_of(observation)
         memory = self._settings.memory
         self._memory = DEFAULT_MEMORY if memory is None else memory
-        self._catalog = self._settings.catalog or Catalog([], np.empty((0, 3)), [])
+        self._catalog = known_in(observation, self._settings.catalog)
         layout, known = self._layout(1), self._catalog.directions
         self._seen = layout.response.columns(known).sum(axis=0) > 0
         self._spectrometer = Spectrometer(self._instrument, layout.fitted, self._settings.spectrum)
@@ -197,8 +201,8 @@ class Imager:
         spare = self._memory - scanner.nbytes
         canvas = Canvas.of(grid, layout, spare, self._memory)
         is_steady = self._settings.background == "steady"
-        causes = {} if is_steady else terms_of(self._observation, layout)
-        return _Setup(layout, causes, scanner, canvas, spare)
+        empty_sky = EmptySky.of(self._observation, layout, steady=is_steady)
+        return _Setup(layout, empty_sky, scanner, canvas, spare)
 
     def _start(self, observation: Observation) -> tuple["_Setup", State]:
         """Return the empty sky, in rows that follow the motion as finely as its sources need."""
@@ -217,11 +221,8 @@ class Imager:
 
     def _empty_sky(self, data: Data, setup: "_Setup") -> State:
         """Return the fit of what the background and the response are known to depend on."""
-        model, size = steady_model(data), self._settings.systematic
-        model = model.with_parts(*surroundings_of(data, setup.causes))
-        if size:
-            errors = ResponseErrors.none(data, size=size, sizes=(size, size), price=0)
-            model = model.with_parts(errors)
+        size = self._settings.systematic
+        model = setup.empty_sky.model(data, self._settings.background_accuracy, size)
         return State(
             refine(data, model), setup.scanner, self._settings.background == "steady", size
         )
@@ -301,7 +302,7 @@ class _Setup(NamedTuple):
     """The rows that are fitted, and the matrices of the search and of the image for those."""
 
     layout: Layout
-    causes: dict[str, Floats]  #: of changes of the background, as from `terms_of`
+    empty_sky: EmptySky
     scanner: Scanner
     canvas: Canvas
     spare_memory: float  #: bytes that the scanner leaves to the canvas

@@ -36,6 +36,8 @@ SCHEDULES: Kinds = {
     "raster": sim.Schedule.raster,
     "scan": sim.Schedule.scan,
     "rotation": sim.Schedule.rotation,
+    "stare": sim.Schedule.stare,
+    "rocking": sim.Schedule.rocking,
     "survey": sim.Schedule.survey,
     "table": sim.Schedule.read,
 }

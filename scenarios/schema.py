@@ -75,6 +75,7 @@ class ImagingTable(_Table):
     grid: Any = None
     pixel: Any = None
     background: str | None = None
+    background_accuracy: float | None = None
     false_alarm: float | None = None
     systematic: float | None = None
     catalog: Any = None

@@ -21,6 +21,10 @@ from telescope_sim.schedule.schedule import Schedule
 from telescope_sim.sky.sky import Sky, diffuse_level
 from telescope_sim.sources.spectra import Spectrum, centers
 
+#: This share of the variance of a background model's error is common to all channels. A fault is as
+#: likely to lie in the particle flux that it assumes as in one detector or band.
+COMMON_BACKGROUND_ERROR = 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class BackgroundPart:

@@ -11,7 +11,7 @@ from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from reconstruction.constants import RESPONSE_ERRORS
+from reconstruction.constants import BACKGROUND_ACCURACY, RESPONSE_ERRORS
 from reconstruction.detection.catalog import Catalog
 from reconstruction.imaging.methods import METHODS, method_of
 from reconstruction.imaging.own_method import OwnMethod, check_signature, name_of
@@ -45,6 +45,7 @@ class Settings:
     memory: float | None = None
     spectrum: Spectrum | None = None
     moves: tuple[Callable[..., Any], ...] = ()
+    background_accuracy: float = BACKGROUND_ACCURACY
 
     @property
     def method_name(self) -> str:
@@ -87,6 +88,9 @@ class Settings:
             "background": _choice(given["background"], "background", BACKGROUNDS),
             "false_alarm": number(
                 given["false_alarm"], "false_alarm", at_least=1e-100, at_most=0.5
+            ),
+            "background_accuracy": number(
+                given["background_accuracy"], "background_accuracy", at_least=1e-6, at_most=1
             ),
             "seed": whole_number(given["seed"], "seed", at_least=0),
         }

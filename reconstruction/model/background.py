@@ -74,12 +74,19 @@ class Segments(LinearPart):
 
     @classmethod
     def of(cls, data: Data, division: Division, channel: int | None, level: Floats) -> "Segments":
-        """Return a `division` as a factor on the steady counts `level`."""
+        """Return a `division` as a factor on the steady counts `level`.
+
+        The longest segment has the steady level itself, which a measurement of that then holds.
+        """
         rows = data.layout.rows_of(channel)
         columns, price = division.columns(data, rows, level[rows]), division.price
+        heights = division.basis.columns[division.basis.starts[:-1]]
+        longest, values = np.bincount(heights).argmax(), division.values.copy()
+        values[heights] -= values[longest]
+        columns = columns._replace(values=columns.values * (columns.columns != longest))
         price += LONE_EDGE * (division.count - 1) * (channel is not None)
         return cls(
-            values=division.values,
+            values=values,
             columns=columns,
             price=price,
             channel=channel,
@@ -108,10 +115,9 @@ def steady_model(data: Data) -> Model:
     """Return the model of an empty sky and a steady background."""
     columns = by_channel(data, data.template)
     levels = data.channel_sums(data.counts) / data.channel_sums(data.template)
-    modelled = data.channel_sums(np.abs(data.template - data.exposure)) > 0
-    if modelled.any():
+    if data.modelled.any():
         # A background model may lack a constant part, such as the diffuse glow of the sky.
-        constants = by_channel(data, data.exposure * modelled[data.layout.channel])
+        constants = by_channel(data, data.exposure * data.modelled[data.layout.channel])
         columns, levels = columns.beside(constants), np.append(levels, 0 * levels)
     nothing = Points.at(np.empty((0, 3)), np.zeros(data.groups))
     return Model(nothing, (Levels(values=levels, columns=columns, price=0),))

@@ -96,6 +96,11 @@ class Data:
         """Which groups have a row that sees the sky."""
         return sums_by(self.group, self.weight, self.groups) > 0
 
+    @cached_property
+    def modelled(self) -> Booleans:
+        """Which channels have a model of their background."""
+        return self.channel_sums(np.abs(self.template - self.exposure)) > 0
+
     def channel_sums(self, values: Floats) -> Floats:
         """Return the sum of `values` over each channel."""
         return sums_by(self.layout.channel, values, self.layout.channels)

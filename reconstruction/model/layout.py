@@ -113,6 +113,14 @@ class Layout:
         return bool(len(self.slot) < np.count_nonzero(self.place >= 0))
 
     @cached_property
+    def is_stare(self) -> bool:
+        """Whether each detector looks within a beam of one place, and so never away from it."""
+        boresights = self.response.axes[:, 2]
+        first = boresights[np.searchsorted(self.channel, self.channel)]
+        # Pointings that are just a beam apart do look away, whatever the rounding.
+        return bool(np.vecdot(boresights, first).min() > np.cos(0.99 * self.response.narrowest))
+
+    @cached_property
     def step(self) -> float:
         """The usual time from one slot to the next."""
         return float(np.median(np.diff(self.times))) if len(self.times) > 1 else 1.0

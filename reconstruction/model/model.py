@@ -167,7 +167,7 @@ class Prediction:
     def deviations(self) -> list[Floats]:
         """For each part, the values of its prior's rows."""
         parts = self.model.parts
-        return [part.prior.rows.times(part.values) if part.prior else np.empty(0) for part in parts]
+        return [part.prior.deviations(part.values) if part.prior else np.empty(0) for part in parts]
 
     @property
     def part_jacobian(self) -> Rows:

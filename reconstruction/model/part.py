@@ -16,11 +16,16 @@ from telescope_sim.modulation.looks import Looks
 
 
 class Prior(NamedTuple):
-    """A Gaussian prior, under which ``rows @ values`` scatters about zero by the part's size."""
+    """A Gaussian prior, under which ``rows @ values`` scatters about `center` by a part's size."""
 
     rows: Entries
     rank: int  #: of `rows`
     log_determinant: float  #: of ``rows' rows``, within that rank
+    center: Floats | float = 0.0
+
+    def deviations(self, values: Floats) -> Floats:
+        """Return by how much each of its rows misses, for some `values` of the part."""
+        return self.rows.times(values) - self.center
 
     @classmethod
     def independent(cls, count: int) -> "Prior":

@@ -60,11 +60,13 @@ def surroundings_of(data: Data, causes: Mapping[str, Floats]) -> Iterator[Surrou
     level = data.evened(data.counts.clip(0) if data.variance is None else data.variance)
     for cause, terms in causes.items():
         rows, count = np.arange(len(data))[:, None], terms.shape[1]
+        # Each term has a mean of zero, so that a level is the mean background that is measured.
+        counts = np.column_stack([each - data.evened(each) for each in terms.T * level])
         places = count * data.layout.channel[:, None] + np.arange(count)
         prior = Prior.alike(data.layout.channels, count, constants.COMMON_SURROUNDINGS)
         yield Surroundings(
             values=np.zeros(prior.rank),
-            columns=Entries.at(rows, places, terms * level[:, None], (len(data), prior.rank)),
+            columns=Entries.at(rows, places, counts, (len(data), prior.rank)),
             prior=prior,
             size=constants.USUAL_SHARE,
             sizes=constants.SHARES,

@@ -8,6 +8,7 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.detection.catalog import absent_from
 from reconstruction.detection.state import State
+from reconstruction.detection.targets import is_target
 from reconstruction.model.fit import Fit
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.geometry import normalized, separation
@@ -51,14 +52,16 @@ class NumberCounts:
 
         It is the number of other sources over the number that a unit density would have given,
         with most weight on the sky nearby. Half a source is added to the whole field (Jeffreys'
-        prior), so that the density is never zero.
+        prior), so that the density is never zero. That is not done for the target of a pointed
+        observation, whose one field of view would then always seem to be crowded.
         """
         points, (tiles, yields) = self.state.fit.points, self._yields
         if not len(yields):
             return 0.0
         others = ~points.held & (np.arange(len(points)) != i)
         found = self._closeness(points.directions[others] @ place).sum()
-        return float(found / (self._closeness(tiles @ place) @ yields) + 0.5 / yields.sum())
+        unfound = 0.0 if is_target(self.state.fit.data, place) else 0.5
+        return float(found / (self._closeness(tiles @ place) @ yields) + unfound / yields.sum())
 
     def known_around(self, fit: Fit, i: int, reach: float) -> Floats:
         """Return the offsets (n, 2) from point `i` of the nearest known positions that a fit lacks.

@@ -14,6 +14,7 @@ from reconstruction.model.background import Drift, Levels, Segments
 from reconstruction.model.data import silent_rows
 from reconstruction.model.events import Event
 from reconstruction.model.fit import Fit, refine
+from reconstruction.model.measured import MeasuredLevels
 from reconstruction.model.response import ResponseErrors
 from reconstruction.posterior.errors import FLAGS, Errors
 from reconstruction.posterior.measurements import Outcome
@@ -115,6 +116,7 @@ def fit_warnings(outcome: Outcome, quality: dict[str, Any]) -> list[str]:
             f"{counted(doubtful, 'transient')} may instead be the background flaring (flag "
             "'ambiguous'); a blind detector, or open ones at more angles, would tell"
         )
+    warnings += staring_warnings(fit)
     if _is_mirrored(fit):
         warnings.append(
             "all rows share one pointing, so a source cannot be told from its mirror image across "
@@ -158,12 +160,31 @@ def fit_warnings(outcome: Outcome, quality: dict[str, Any]) -> list[str]:
     return warnings
 
 
+def staring_warnings(fit: Fit) -> list[str]:
+    """Return what is amiss with the measurement of the background on which a stare depends."""
+    if not fit.data.layout.is_stare:
+        return []
+    if not isinstance(levels := fit.model.parts[0], MeasuredLevels):
+        return [
+            "the telescope stares and nothing measures the background, so a steady source cannot "
+            "be told from it; give the counts a BACKGROUND column (in a scenario, "
+            "[background_model]), or use a blind detector, or rock on and off the source"
+        ]
+    if levels.size > levels.accuracy:
+        return [
+            f"the counts miss the measured background by {levels.size:.1%}, where "
+            f"background_accuracy is {levels.accuracy:.1%}, and the errors have been widened to "
+            "match; check the BACKGROUND column, or the nominal backgrounds of the detectors"
+        ]
+    return []
+
+
 def _is_mirrored(fit: Fit) -> bool:
     """Say whether all rows share one pointing, across which a point's mirror image looks the same.
 
     It does behind symmetric collimators, but not behind grids that are out of phase.
     """
-    response, places = fit.data.response, fit.points.directions
+    response, places = fit.data.response, fit.points.directions[~fit.points.held]
     axes = response.axes[:, 2]
     if not len(places) or np.ptp(axes, axis=0).max() >= constants.MERGED_MOTION * fit.data.beam:
         return False

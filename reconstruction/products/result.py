@@ -190,6 +190,7 @@ class Result:
                 "method": settings.method_name,
                 "iterations": settings.iterations,
                 "background": settings.background,
+                "background_accuracy": settings.background_accuracy,
                 "false_alarm": settings.false_alarm,
                 "systematic": settings.systematic,
                 "known_positions": len(settings.catalog.names) if settings.catalog else 0,

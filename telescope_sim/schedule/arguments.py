@@ -10,6 +10,7 @@ from telescope_sim.arrays import Floats
 from telescope_sim.environment.orbit import Orbit
 from telescope_sim.errors import InputError
 from telescope_sim.modulation.geometry import FRAMES, attitude_angles, attitude_axes
+from telescope_sim.schedule.limits import check_rows
 from telescope_sim.values import one_position, quantity
 
 # At this eccentricity, the zenith turns up to 4% faster or slower than on average.
@@ -58,6 +59,16 @@ def spin_period(mode: str, period: u.Quantity | None, orbit: Orbit | None) -> fl
             f"{orbit.eccentricity:.3g}; use mode 'sun', or a table of pointings"
         )
     return float(orbit.period.value)
+
+
+def time_bins(duration: u.Quantity, length: u.Quantity, name: str) -> tuple[u.Quantity, u.Quantity]:
+    """Return the starts and lengths of exposures that fill a `duration`; the last may be short."""
+    whole, step = quantity(duration, "duration", u.s, above=0), quantity(length, name, u.s, above=0)
+    # Rounding must not leave a last exposure of no length.
+    count = np.ceil(float(whole / step) * (1 - 1e-12))
+    check_rows(count, "exposures", f"use a longer {name}")
+    start = np.arange(count) * step
+    return start, np.minimum(step, whole - start)
 
 
 def extent(size: u.Quantity) -> Floats:

@@ -31,6 +31,7 @@ from telescope_sim.schedule.arguments import (
     pointing_and_roll,
     radians,
     spin_period,
+    time_bins,
 )
 from telescope_sim.schedule.interruptions import mean_levels, usable_parts
 from telescope_sim.schedule.limits import check_rows
@@ -248,6 +249,61 @@ class Schedule:
         axes, sweep = patterns.spin_axes(axes, radians(offset, "offset"), stride, bins)
         time = np.arange(bins) * bin_time
         return cls(time, bin_time, *pointing_and_roll(axes, frame), sweep=sweep * u.rad)
+
+    @classmethod
+    def stare(
+        cls,
+        center: SkyCoord,
+        *,
+        duration: u.Quantity,
+        bin_time: u.Quantity = 16 * u.s,
+        roll: u.Quantity = 0 * u.deg,
+    ) -> Self:
+        """One pointing, held still. Something else must then measure the background.
+
+        Parameters
+        ----------
+        center : SkyCoord
+        duration : Quantity
+        bin_time : Quantity
+            Length of each exposure. The last is cut short where the `duration` ends.
+        roll : Quantity
+            Position angle of the u axis.
+        """
+        axes, frame = axes_at(center, radians(roll, "roll"))
+        time, exposure = time_bins(duration, bin_time, "bin_time")
+        return cls(time, exposure, *pointing_and_roll(axes[np.newaxis], frame))
+
+    @classmethod
+    def rocking(
+        cls,
+        center: SkyCoord,
+        *,
+        offset: u.Quantity,
+        dwell: u.Quantity,
+        duration: u.Quantity,
+        roll: u.Quantity = 0 * u.deg,
+    ) -> Self:
+        """On a target, off to one side, on again and off to the other, with no time to move.
+
+        Parameters
+        ----------
+        center : SkyCoord
+            The target.
+        offset : Quantity
+            How far the boresight moves along the u axis. Beyond the FWHM it sees only background.
+        dwell, duration : Quantity
+            Of each exposure, and of the whole schedule.
+        roll : Quantity
+            Position angle of the u axis, and so of the first offset.
+        """
+        axes, frame = axes_at(center, radians(roll, "roll"))
+        time, exposure = time_bins(duration, dwell, "dwell")
+        if len(time) < 2:
+            raise InputError("dwell must be shorter than duration, or the telescope never rocks")
+        tilts = radians(offset, "offset", above=0, at_most=90) * np.resize([0, 1, 0, -1], len(time))
+        axes = turn(np.outer(tilts, [1, 0, 0])) @ axes
+        return cls(time, exposure, *pointing_and_roll(axes, frame))
 
     @classmethod
     def survey(

@@ -136,6 +136,12 @@ POINTED = {"center": (HERE, THERE)}
 STARTING = {"start": ("1 h", "2 h"), "factor": (3, 9)}
 FIELD = {"center": HERE, "size": "2 deg", "pixel": "0.5 deg"}
 OTHER_FIELD = {"center": THERE, "size": "3 deg", "pixel": "0.25 deg"}
+STARING = {
+    "instrument.detector": [{"name": "A"}, {"name": "B", "blind": True}],
+    "instrument.detector_defaults.fwhm": None,
+    f"{A}.fwhm": DETECTOR["fwhm"],
+    "schedule": {"kind": "stare", "center": THERE, "duration": "100 s"},
+}
 RENAMED = {"columns": {"RA": "X"}, "units": {"DEC": "arcmin"}}
 TABLES = [
     Table(
@@ -242,6 +248,15 @@ TABLES = [
             "duration": ("40 s", "50 s"),
             "bin_time": (None, "2 s"),
             "offset": (None, "1 deg"),
+        },
+        stare=POINTED
+        | {"duration": ("40 s", "50 s"), "bin_time": (None, "2 s"), "roll": (None, "5 deg")},
+        rocking=POINTED
+        | {
+            "offset": ("3 deg", "4 deg"),
+            "dwell": ("10 s", "5 s"),
+            "duration": ("40 s", "50 s"),
+            "roll": (None, "5 deg"),
         },
         survey={
             "start": ("2030-01-31", "2030-03-01"),
@@ -423,6 +438,7 @@ TABLES = [
             "grid": FIELD,
             "pixel": "0.5 deg",
             "background": "steady",
+            "background_accuracy": None,
             "false_alarm": 1e-6,
             "systematic": 0.1,
             "catalog": "b.csv",
@@ -438,6 +454,7 @@ TABLES = [
         },
         imaged,
     ),
+    Table("imaging", ["background_accuracy"], {}, {"background_accuracy": 0.1}, STARING, imaged),
     Table("imaging.grid", FIELD, FIELD, OTHER_FIELD, outcome=imaged),
     Table(
         "study",
