@@ -11,10 +11,12 @@ import numpy as np
 from reconstruction.constants import CALIBRATION_MOTION, FIELD_MARGIN
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Floats, Integers
+from telescope_sim.compiled import kernel
 from telescope_sim.instrument.channel import Channel
 from telescope_sim.instrument.detector import Detector, slants
 from telescope_sim.modulation.aperture import Aperture
 from telescope_sim.modulation.geometry import normalized, separation
+from telescope_sim.modulation.occultation import clear_share
 from telescope_sim.observation import Observation
 from telescope_sim.schedule.turns import turn
 from telescope_sim.sources.shapes import PointSource
@@ -50,7 +52,7 @@ class Encounters(NamedTuple):
 
     directions: Floats  #: (n, 3), along the detector's axes u, v and w
     rows: Integers
-    counts: Floats  #: that it would give on the axis
+    counts: Floats  #: that it would give on the axis, while the Earth leaves it in view
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,19 +97,21 @@ class SourceModel:
             channel = observation.instrument.channels[index]
             rows = np.flatnonzero((observation.channel_index == index) & self._near(channel))
             if len(rows):
-                bands.append((_collimator(channel), self._sightings(rows, self._fluxes(channel))))
+                bands.append((_collimator(channel), self._encounters(rows, self._fluxes(channel))))
         return bands
 
-    def _sightings(self, rows: Integers, fluxes: Floats) -> Encounters:
+    def _encounters(self, rows: Integers, fluxes: Floats) -> Encounters:
         response = self.observation.response.select(rows).in_steps(CALIBRATION_MOTION)
         axes, each = (
             normalized(response.looks.axes.reshape(-1, 3, 3)),
             np.diff(response.looks.first),
         )
+        on_axis = np.outer(fluxes, response.weight)
+        _hide(response.looks.earth, self._directions, on_axis)
         return Encounters(
             np.vstack([axes @ direction for direction in self._directions]),
             np.tile(rows.repeat(each), len(fluxes)),
-            np.outer(fluxes, (response.weight / each).repeat(each)).ravel(),
+            (on_axis / each).repeat(each, axis=1).ravel(),
         )
 
     def _near(self, channel: Channel) -> np.ndarray:
@@ -129,6 +133,15 @@ class SourceModel:
         spectra = [source.spectrum for source in self.sources]
         shares = [channel.count_rate(s) / sum(map(s.photon_integral, bands)) for s in spectra]
         return fluxes * shares / channel.effective_area
+
+
+@kernel
+def _hide(earth: Floats, directions: Floats, counts: Floats) -> None:
+    """Take what the Earth hides out of the `counts` (sources, rows) from these `directions`."""
+    for source in range(len(directions)):
+        x, y, z = directions[source, 0], directions[source, 1], directions[source, 2]
+        for row in range(len(earth)):
+            counts[source, row] *= clear_share(earth, row, x, y, z)
 
 
 def _collimator(channel: Channel) -> Detector:

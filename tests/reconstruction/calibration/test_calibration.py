@@ -15,6 +15,7 @@ from telescope_sim import (
     InputError,
     Instrument,
     Observation,
+    Orbit,
     PointSource,
     PowerLaw,
     Schedule,
@@ -137,6 +138,17 @@ def test_bands_motion_slats_and_dead_time_leave_no_bias():
     assert np.abs(pulls(found, truth)).max() < 0.3  # Without noise, a small part of the errors.
     assert found.instrument.detectors[0].open_area == detector.open_area
     assert found.instrument.detectors[1] == blind
+
+
+def test_the_time_in_which_the_earth_hides_the_source_is_no_loss_of_gain():
+    wide = Instrument([Detector("A", "500 cm2", [30, 20] * u.deg, background=0.2 * FLUX)])
+    raster = Schedule.raster(CRAB.position, size=50 * u.deg, step=4 * u.deg, duration=6 * u.h)
+    flown = raster.in_orbit(Orbit(limb_angle=0, latitude_effect=0))
+    simulation = Simulation(wide, flown, Sky([CRAB]))
+    unhidden = Simulation(wide, replace(flown, craft_position=None, craft_turn=None), Sky([CRAB]))
+    assert (simulation.expected < 0.9 * unhidden.expected).sum() > 10
+    found = calibrate(simulation.draw(0).with_counts(simulation.expected), CRAB)
+    assert np.abs(pulls(found, [0, 0, 0, 30, 20, 0, 0, 0, 1])).max() < 0.3
 
 
 def test_a_detector_that_misses_the_source_is_left_alone(scan):
