@@ -10,7 +10,7 @@ import astropy.units as u
 import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.instrument.collimator import ResponseTable, aperture_of, resampled, triangles
+from telescope_sim.instrument.collimator import ResponseTable, aperture_of, triangles
 from telescope_sim.instrument.detector import (
     Detector,
     area_between,
@@ -230,7 +230,7 @@ class Channel:
     @cached_property
     def aperture(self) -> Aperture | None:
         """The collimator's transmission; None if the detector sees nothing."""
-        return self._aperture_of(self.response)
+        return self._seen_through(self.response)
 
     def aperture_for(self, spectrum: Spectrum) -> Aperture | None:
         """The transmission for a source of `spectrum`, which may leak unlike the assumed one."""
@@ -244,28 +244,20 @@ class Channel:
             # Too few of the band's photons have just these energies, so others are followed.
             leakage = leakage_of(self.detector, self.band.edges, edges[line.start : line.stop + 1])
             counts = counts[line]
-        return self._aperture_of(self._leaking_response(leakage, counts))
+        return self._seen_through(self._leaking_response(leakage, counts))
 
-    def _aperture_of(self, response: ResponseTable | None) -> Aperture | None:
+    def _seen_through(self, response: ResponseTable | None) -> Aperture | None:
+        """The aperture of a `response`, or of ideal slats, with the detector's correction."""
         detector = self.detector
         if self.effective_area == 0 or detector.fwhm is None:
             return None
         a, b = detector.fwhm.to_value(u.rad).tolist()
-        if response and not detector.correction:
-            return aperture_of(response, (a, b))
-        if response:
-            x, y, table = resampled(response)
-        elif detector.correction:
-            ramp = np.linspace(-1, 1, _CORRECTION_NODES)
-            x, y, table = np.tan(a) * ramp, np.tan(b) * ramp, np.outer(*[1 - np.abs(ramp)] * 2)
-        else:
-            return Aperture(fwhm=(a, b))
-        alpha, beta = np.arctan(x), np.arctan(y)
-        if detector.correction:
-            u_end, v_end = _CORRECTED_WIDTHS * np.array([a, b]) if self._leakage else [np.pi] * 2
-            near = alpha.clip(-u_end, u_end), beta.clip(-v_end, v_end)
-            table = table * _correction(detector.correction, *near)
-        return Aperture(fwhm=(a, b), table=table, reach=(float(alpha[-1]), float(beta[-1])))
+        plain = aperture_of(response, (a, b)) if response else Aperture((a, b))
+        if not detector.correction:
+            return plain
+        return _corrected(
+            plain, detector.correction, _CORRECTED_WIDTHS if self._leakage else np.inf
+        )
 
     @cached_property
     def solid_angle(self) -> float:
@@ -337,8 +329,16 @@ def _check_efficiency(
         require_energies(curve, band)
 
 
-def _correction(coefficients: Sequence[float], alpha: Floats, beta: Floats) -> Floats:
-    """The factor of `Detector.correction` on a grid of angles in radians, shape (beta, alpha)."""
-    a, b, c, d = coefficients
-    alpha2, beta2 = np.degrees(alpha) ** 2, np.degrees(beta)[:, np.newaxis] ** 2
-    return np.maximum(a * alpha2 * beta2 + b * alpha2 + c * beta2 + d, 0)
+def _corrected(plain: Aperture, correction: Sequence[float], widths: float) -> Aperture:
+    """An aperture times the factor of `Detector.correction`, held level beyond `widths` FWHM."""
+    ramp = 1 - np.abs(np.linspace(-1, 1, _CORRECTION_NODES))
+    table = np.outer(ramp, ramp) if plain.table is None else plain.table
+    reach = plain.reach or plain.fwhm
+    slopes = map(np.linspace, -np.tan(reach), np.tan(reach), table.shape[::-1])
+    alpha2, beta2 = (
+        np.degrees(np.minimum(np.abs(np.arctan(each)), widths * fwhm)) ** 2
+        for each, fwhm in zip(slopes, plain.fwhm, strict=True)
+    )
+    (a, b, c, d), beta2 = correction, beta2[:, np.newaxis]
+    factor = np.maximum(a * alpha2 * beta2 + b * alpha2 + c * beta2 + d, 0)
+    return Aperture(plain.fwhm, table * factor, reach)

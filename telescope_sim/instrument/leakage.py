@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.instrument.collimator import ResponseTable, mirrored
 from telescope_sim.instrument.detector import Detector, above_threshold, is_transported, module_of
 from telescope_sim.instrument.passage import sharp_share, smooth_nodes, smooth_share
@@ -18,11 +18,14 @@ from telescope_sim.instrument.resolution import EnergyResolution, energies_reach
 from telescope_sim.instrument.slant import slant_factor, within_sides
 from telescope_sim.sources.spectra import EnergyRange, centers
 from telescope_sim.transport.module import Module
-from telescope_sim.transport.scatter import DirectionTable, scatter_of
+from telescope_sim.transport.scatter import DirectionTable, scatter_of, sky_nodes
 
 #: A table ends where less than this share of the peak gets through. A few thousandths reach any
 #: crystal from the whole sky, as the Compton tails of hard photons, and place no source.
 NEGLIGIBLE = 5e-3
+# Within so many FWHM it goes down to this share. There the photons that the slats scatter form a
+# halo, which a deep observation of a bright source would take for faint sources around it.
+_HALO_WIDTHS, _FAINTEST_HALO = 3, 5e-4
 # A table has up to so many nodes on each side of the axis, and loses detail before it loses
 # reach. The fewest nodes still follow the ripple of the leak, whose period is one FWHM.
 _MOST_NODES, _NODES_PER_FWHM, _FEWEST_PER_FWHM = 384, 24, 6
@@ -83,28 +86,28 @@ class Leakage:
     def is_alike(self, first: Floats, second: Floats) -> bool:
         """Whether the responses to two sets of counts differ by less than a table leaves out."""
         difference = self._weights(first) - self._weights(second)
-        return bool(np.abs(np.tensordot(difference, self._over_the_sky, 1)).max() < NEGLIGIBLE)
+        return bool((np.abs(np.tensordot(difference, self._over_the_sky, 1)) < self._least).all())
 
     def _weights(self, counts: Floats) -> Floats:
         return np.bincount(self.group, counts) / counts.sum()
 
     def _table(self, weights: Floats) -> tuple[ResponseTable, float]:
         coarse = np.tensordot(weights, self._over_the_sky, 1)
-        x, y = map(_nodes, self._reach(coarse, NEGLIGIBLE), self._widths)
-        quadrant = self._smooth.at(weights, x, y)
+        x, y = map(_nodes, self._reach(coarse > self._least), self._widths)
+        quadrant = self._smooth.at(weights, x, y) + self.scatter.at(weights, x, y)
         for group, (weight, sky) in enumerate(zip(weights, self._tops, strict=True)):
             # Soft photons stay near the axis, and need no work far from it.
-            ends = self._reach(weight * sky, NEGLIGIBLE / 5 / len(weights))
+            ends = self._reach(weight * sky > self._least / 5 / len(weights))
             nx, ny = (np.searchsorted(*pair) + 1 for pair in zip((x, y), ends, strict=True))
             quadrant[:ny, :nx] += weight * self._top(group, x[:nx], y[:ny])
         along_x, along_y = map(centers, self._sky_edges)
         outside = (along_x > x[-1]) | (along_y > y[-1])[:, np.newaxis]
         return mirrored(x, y, quadrant), float(coarse[outside].max(initial=0))
 
-    def _reach(self, sky: Floats, least: float) -> list[float]:
-        """The slopes along u and v that hold the open cells, and all of `sky` above `least`."""
+    def _reach(self, wanted: Booleans) -> list[float]:
+        """The slopes along u and v that hold the open cells, and the `wanted` cells of the sky."""
         return [
-            edges[1:][sky.max(axis=axis) > least].max(initial=self._widths[axis])
+            edges[1:][wanted.any(axis=axis)].max(initial=self._widths[axis])
             for axis, edges in enumerate(self._sky_edges)
         ]
 
@@ -119,8 +122,16 @@ class Leakage:
     @cached_property
     def _over_the_sky(self) -> Floats:
         """The transmission of each group in the cells of the sky."""
-        x, y = map(centers, self._sky_edges)
-        return self._tops + self._smooth.at(np.eye(len(self.matter)), x, y)
+        (x, y), each = map(centers, self._sky_edges), np.eye(len(self.matter))
+        return self._tops + self._smooth.at(each, x, y) + self.scatter.at(each, x, y)
+
+    @cached_property
+    def _least(self) -> Floats:
+        """The transmission below which a table may leave out each cell of the sky."""
+        x, y = (
+            centers(each) / width for each, width in zip(self._sky_edges, self._widths, strict=True)
+        )
+        return np.where(np.maximum.outer(y, x) < _HALO_WIDTHS, _FAINTEST_HALO, NEGLIGIBLE)
 
     @property
     def _in_cells(self) -> Floats:
@@ -136,13 +147,13 @@ class Leakage:
 
     @cached_property
     def _smooth(self) -> DirectionTable:
-        """All the rest: that from the `smooth_share`, and the `scatter`."""
-        x, y = smooth_nodes(self.module)
-        values = self.scatter.at(np.eye(len(self.matter)), x, y)
-        for group, (loss, shield, _, _) in enumerate(self.matter):
-            share = smooth_share(self.module, loss, shield)
-            values[group] += share * self._counts_per_share(group, x, y)
-        return DirectionTable(self._widths, values)
+        """The part that comes from the `smooth_share`."""
+        x, y = nodes = smooth_nodes(self.module)
+        values = [
+            smooth_share(self.module, loss, shield) * self._counts_per_share(group, x, y)
+            for group, (loss, shield, _, _) in enumerate(self.matter)
+        ]
+        return DirectionTable(nodes, np.array(values))
 
     def _top(self, group: int, x: Floats, y: Floats) -> Floats:
         share = sharp_share(self.module, x, y, self.matter[group, 0])
@@ -189,9 +200,8 @@ def _shared(
     group = np.append(0, np.cumsum((steps[1:] != steps[:-1]).any(axis=1)))
     means = np.transpose([np.bincount(group, each) / np.bincount(group) for each in matter.T])
     if band is None:  # A measured response does not tell what scattered photons would deposit.
-        return Leakage(
-            module, means, group, DirectionTable(module.widths, np.zeros((len(means), 2, 2)))
-        )
+        nothing = DirectionTable(sky_nodes(module.widths, 2), np.zeros((len(means), 2, 2)))
+        return Leakage(module, means, group, nothing)
     efficiency = recorded_share(module, resolution, np.array(band), energy)[0]
     scatter = scatter_of(module, edges, efficiency, group, partial(_counted, resolution, band))
     return Leakage(module, means, group, scatter)

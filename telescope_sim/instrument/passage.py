@@ -29,7 +29,7 @@ def sharp_share(module: Module, x: Floats, y: Floats, loss: float) -> Floats:
     return module.open_fraction * _TUBES[module.shape].overlap(*shifts)
 
 
-def smooth_nodes(module: Module) -> list[Floats]:
+def smooth_nodes(module: Module) -> Floats:
     """Return the slopes at which `smooth_share` is found."""
     count = _NODES_FOR_SLATS if module.shape == CROSSED else _NODES_FOR_TUBES
     return sky_nodes(module.widths, count)

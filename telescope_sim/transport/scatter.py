@@ -15,7 +15,9 @@ from telescope_sim.transport.beams import follow, from_slopes
 from telescope_sim.transport.module import SHIELD, SLATS, Module
 
 _STEEPEST = 10.0  # The area hardly changes beyond this slope, which is 84 deg.
-_DIRECTIONS = 10  # along each axis
+# The first directions along each axis, in widths of the open cells. The area grows while the foot
+# of the slats is lit, and falls steeply once that is in shadow. The rest are even in log(slope).
+_NEAR, _FAR_COUNT = (0, 1, 1.1, 1.6), 7
 _ENERGIES = 1024
 # From each direction come so many photons of each energy that about this number of them would be
 # counted on the axis. The area is then good to about 5%, or to a thousandth of that on the axis.
@@ -29,24 +31,35 @@ _LEAST_EFFICIENCY = 1e-6
 class DirectionTable(NamedTuple):
     """Functions of direction that are smooth but near the axis, one for each group of energies."""
 
-    widths: Floats  #: the slopes at which the open cells close, along x and y
-    values: Floats  #: (groups, n, n), at the slopes of `sky_nodes` along y and x
+    nodes: Floats  #: (2, n), rising slopes along x and y, from 0
+    values: Floats  #: (groups, n, n), at those along y and x
 
     def at(self, weights: Floats, x: Floats, y: Floats) -> Floats:
         """Return the sum over the groups, with `weights` (..., groups), at slopes: (..., y, x)."""
-        along_x, along_y = map(self._interpolation, (x, y), self.widths)
+        along_x, along_y = map(_interpolation, (x, y), self.nodes)
         return along_y @ np.tensordot(weights, self.values, 1) @ along_x.T
 
-    def _interpolation(self, slopes: Floats, width: float) -> Floats:
-        """Return the weight of each node at each of `slopes`, shape (slopes, nodes)."""
-        last = self.values.shape[1] - 1
-        place = np.arcsinh(slopes / width) / np.arcsinh(_STEEPEST / width) * last
-        return (1 - np.abs(place.clip(0, last)[:, np.newaxis] - np.arange(last + 1))).clip(0)
+
+def _interpolation(slopes: Floats, nodes: Floats) -> Floats:
+    """Return the weight of each node at each of `slopes`, shape (slopes, nodes).
+
+    It is linear in the slope near the axis, and in its logarithm far from there.
+    """
+    index = np.arange(len(nodes))
+    place = np.interp(np.arcsinh(slopes / nodes[1]), np.arcsinh(nodes / nodes[1]), index)
+    return (1 - np.abs(place[:, np.newaxis] - index)).clip(0)
 
 
-def sky_nodes(widths: Floats, count: int) -> list[Floats]:
+def sky_nodes(widths: Floats, count: int) -> Floats:
     """Return `count` slopes along x and along y, which are even in asinh(slope / width)."""
-    return [each * np.sinh(np.linspace(0, np.arcsinh(_STEEPEST / each), count)) for each in widths]
+    return (widths * np.sinh(np.linspace(0, np.arcsinh(_STEEPEST / widths), count))).T
+
+
+def _followed_slopes(widths: Floats) -> Floats:
+    """Return the slopes along x and along y from which photons are followed."""
+    near = np.outer(_NEAR, widths)
+    far = np.geomspace(near[-1], np.maximum(_STEEPEST, 2 * near[-1]), _FAR_COUNT + 1)
+    return np.vstack([near, far[1:]]).T
 
 
 def scatter_of(
@@ -78,7 +91,7 @@ def scatter_of(
     energy, span = (edges[bins] + edges[bins + 1]) / 2, (spans / chance)[bins]
     photons = round(min(_COUNTED / (chance @ efficiency), _MOST_PHOTONS))
 
-    x, y = sky_nodes(module.widths, _DIRECTIONS)
+    x, y = nodes = _followed_slopes(module.widths)
     events = follow(module, energy, from_slopes(x, y[:, np.newaxis])[:, :, np.newaxis], photons)
     indirect = ~events.frontal | (events.first == SLATS) | (events.first == SHIELD)
     beam, deposit = (each[indirect & (events.deposit > 0)] for each in events[:2])
@@ -90,4 +103,4 @@ def scatter_of(
     counts_at_all = (on_axis > _LEAST_EFFICIENCY * efficiency.max()) & members.any(axis=1)
     whole = members.sum(axis=1) * on_axis * module.area * module.open_fraction
     members /= np.where(counts_at_all, whole, np.inf)[:, np.newaxis]
-    return DirectionTable(module.widths, np.tensordot(members, area, (1, 2)))
+    return DirectionTable(nodes, np.tensordot(members, area, (1, 2)))

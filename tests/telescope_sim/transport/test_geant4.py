@@ -137,3 +137,18 @@ def test_an_even_sky_gives_the_counts_of_geant4s_beams(name, band, cosmic, glow)
     (channel,) = Instrument(MODULES[name], bands=Band("b", band * u.keV)).channels
     ours = [channel.diffuse_rate(each) for each in (COSMIC_BACKGROUND, ATMOSPHERIC_GLOW)]
     assert ours == pytest.approx([cosmic, glow], rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["slats", "shielded-czt"])
+def test_a_table_holds_the_photons_that_the_slats_scatter_round_the_edge_of_the_field(name):
+    (channel,) = Instrument(MODULES[name], bands=Band("all", [0.5, 700] * u.keV)).channels
+    line = TabulatedSpectrum(100 * np.array([0.999, 1, 1.001]) * u.keV, [0, 1, 0])
+    aperture = channel.aperture_for(line)
+    alpha = np.arctan(np.tan(aperture.fwhm[0]) * np.array([0, 1, 1.2]))
+    traced = trace_photons(
+        MODULES[name], alpha * u.rad, 0 * u.rad, energy=100 * u.keV, photons=500_000
+    ).value
+    # Opaque slats would give nothing from the edge on. There it is 1%, and beyond it 0.1%.
+    tabulated, shares = aperture.transmission(alpha, 0), traced / traced[0]
+    assert tabulated[1] == pytest.approx(shares[1], rel=0.25)
+    assert 0 < tabulated[2] == pytest.approx(shares[2], abs=1.5e-3)
