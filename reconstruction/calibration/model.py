@@ -103,7 +103,7 @@ class SourceModel:
     def _encounters(self, rows: Integers, fluxes: Floats) -> Encounters:
         response = self.observation.response.select(rows).in_steps(CALIBRATION_MOTION)
         axes, each = (
-            normalized(response.looks.axes.reshape(-1, 3, 3)),
+            normalized(response.looks.axes.T.reshape(-1, 3, 3)),
             np.diff(response.looks.first),
         )
         on_axis = np.outer(fluxes, response.weight)

@@ -85,10 +85,8 @@ def correlate_near(
     matrix: ModulationMatrix, tiles: Tiles, series: Floats, centers: Floats, reach: float
 ) -> tuple[Integers, Floats]:
     """Return the places within `reach` of some `centers`, rad, and their sums of each series."""
-    cones = tiles.cones
-    wanted = (cones[:, :3] @ centers.T).max(axis=1) > np.cos(np.minimum(reach + cones[:, 3], np.pi))
-    places = tiles.pixels[wanted]
-    places, number = places[places >= 0], np.full(matrix.shape[1] + 1, -1)
+    wanted = tiles.near(centers, reach)
+    places, number = tiles.pixels_of(wanted), np.full(matrix.shape[1] + 1, -1)
     number[places], sums = np.arange(len(places)), np.zeros((len(places), SERIES), np.float32)
     matrix.for_each(lambda blocks: _sum_series(blocks, series, number, sums), wanted)
     return places, sums

@@ -221,9 +221,9 @@ class Scanner:
     def near(self, places: Floats, reach: float) -> "Scanner":
         """Return a scanner that seeks only points, and only within `reach` of some places, rad."""
         whole, other = self.lattice, copy(self)
-        close = (whole.tiles.directions @ places.T > np.cos(reach)).any(axis=1)
+        close = whole.tiles.pixels_of(whole.tiles.near(places, reach))
         other.known = self.known[(self.known @ places.T > np.cos(reach)).any(axis=1)]
-        other._lattices = [whole.with_tiles(tiles_among(whole.tiles, np.flatnonzero(close)))]
+        other._lattices = [whole.with_tiles(tiles_among(whole.tiles, close))]
         return other
 
 

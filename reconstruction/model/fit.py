@@ -184,8 +184,8 @@ class Fit:
         seen, response = self.prediction.points, self.data.layout.response
         if response.core is response:
             return self.snr_squared
-        axes = seen.looks.middle[seen.rows].reshape(-1, 3, 3)
-        x, y, along = np.vecdot(axes, self.points.directions[seen.source, None]).T
+        axes = seen.looks.middle[:, seen.rows].reshape(3, 3, -1)
+        x, y, along = np.einsum("ake,ek->ae", axes, self.points.directions[seen.source])
         signal = self.weights[seen.rows] * seen.counts**2 * (np.maximum(abs(x), abs(y)) < along)
         return np.bincount(seen.source, signal, len(self.points)).astype(float)
 

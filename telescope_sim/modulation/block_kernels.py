@@ -17,9 +17,12 @@ from telescope_sim.modulation.tiles import TILE, Tiles
 from telescope_sim.modulation.transmission import (
     Profiles,
     ideal_profile,
+    ideal_transmission,
     profile,
     swept_profile,
 )
+
+_NOWHERE = 0.0, 0.0, 0.0
 
 
 class Blocks(NamedTuple):
@@ -60,9 +63,9 @@ def find_rows(looks: Looks, tiles: Tiles, chosen: Integers) -> tuple[Integers, I
 
     The rows are the start of a longer array.
     """
-    cones, near = tiles.cones, np.empty(len(looks.middle), np.int32)
-    # The rows near a patch are gathered in columns, so that the test of each tile is vectorised.
-    middle, bounds = np.empty((9, 0)).T, np.empty((5, 0)).T
+    cones, near = tiles.cones, np.empty(len(looks.aperture), np.int32)
+    # The rows near a patch are gathered, so that the test of each tile is vectorised.
+    middle, bounds = np.empty((9, 0)), np.empty((5, 0))
     sees, starts = np.empty(len(near), np.int64), np.empty(len(chosen) + 1, np.int64)
     rows, patch, count = np.empty(8 * len(near), np.int32), -1, 0
     starts[0] = 0
@@ -70,11 +73,11 @@ def find_rows(looks: Looks, tiles: Tiles, chosen: Integers) -> tuple[Integers, I
         if tile // TILE != patch:
             patch = tile // TILE
             count = rows_in_view(looks, tiles.patch_cones, patch, tiles.patch_cones[patch, 3], near)
-            middle, bounds = np.empty((9, count)).T, np.empty((5, count)).T
+            middle, bounds = np.empty((9, count)), np.empty((5, count))
             gather(looks.middle, near[:count], middle)
             gather(looks.bounds, near[:count], bounds)
         center, radius, end = vector_at(cones, tile), cones[tile, 3], starts[i]
-        for j in range(count):
+        for j in range(np.uint64(count)):
             sees[j] = may_see(middle, bounds, j, center, radius)
         if end + count > len(rows):
             rows = np.concatenate((rows, rows))
@@ -87,30 +90,15 @@ def find_rows(looks: Looks, tiles: Tiles, chosen: Integers) -> tuple[Integers, I
 
 @kernel
 def fill_ideal(looks: Looks, directions: Floats, blocks: Blocks) -> None:
-    """Fill `blocks` for ideal apertures and one look a row. The inner loop is vectorised."""
-    axes, motion = np.empty((9, most_rows(blocks))).T, np.empty((6, most_rows(blocks))).T
-    for tile in range(len(blocks.pixels)):
+    """Fill `blocks` for ideal apertures and one instant a row. The inner loop is vectorised."""
+    axes = np.empty((9, most_rows(blocks)))
+    for tile, pixels in enumerate(blocks.pixels):
         gather(looks.middle, rows_of(blocks, tile), axes)
-        if len(looks.motion):
-            gather(looks.motion, rows_of(blocks, tile), motion)
         for pixel in range(TILE):
-            i, line = blocks.pixels[tile, pixel], line_of(blocks, tile, pixel)
-            if i < 0:
-                for j in range(len(line)):
-                    line[j] = 0.0
-                continue
-            direction = vector_at(directions, i)
-            if len(looks.motion):
-                for j in range(len(line)):
-                    along_u, along_v, cos_theta = components(axes, j, direction)
-                    x, y = along_u / cos_theta, along_v / cos_theta
-                    dx, dy = drift(motion, j, x, y)
-                    line[j] = swept_profile(x, y, dx, dy)[0] * cos_theta if cos_theta > 0 else 0.0
-                continue
-            for j in range(len(line)):
-                along_u, along_v, cos_theta = components(axes, j, direction)
-                value = ideal_profile(along_u / cos_theta, along_v / cos_theta)[0] * cos_theta
-                line[j] = value if cos_theta > 0 else 0.0
+            direction = vector_at(directions, pixels[pixel]) if pixels[pixel] >= 0 else _NOWHERE
+            line = line_of(blocks, tile, pixel)
+            for j in range(np.uint64(len(line))):
+                line[j] = ideal_transmission(components(axes, j, direction))
 
 
 @kernel
@@ -122,9 +110,7 @@ def fill_general(looks: Looks, profiles: Profiles, directions: Floats, blocks: B
     x, y, slant = np.empty(width), np.empty(width), np.empty(width)
     for tile, pixels in enumerate(blocks.pixels):
         rows, block = rows_of(blocks, tile), blocks.values[TILE * blocks.starts[tile] :]
-        for pixel in range(TILE):
-            for axis in range(3):
-                vectors[pixel, axis] = directions[pixels[pixel], axis] if pixels[pixel] >= 0 else 0
+        _gather_directions(directions, pixels, vectors)
         for j, row in enumerate(rows):
             aperture, share = np.uint32(looks.aperture[row]), 1 / (first[row + 1] - first[row])
             for pixel in range(TILE):
@@ -135,9 +121,9 @@ def fill_general(looks: Looks, profiles: Profiles, directions: Floats, blocks: B
                     per_cos = 1 / cos_theta if cos_theta > 0 else 0.0
                     x[pixel], y[pixel] = along_u * per_cos, along_v * per_cos
                     slant[pixel] = max(cos_theta, 0.0)
-                if profiles.nodes[aperture, 0] == 0 and len(looks.motion):
+                if profiles.nodes[aperture, 0] == 0 and looks.motion.size:
                     for pixel in range(width):
-                        dx, dy = drift(looks.motion, row, x[pixel], y[pixel])
+                        dx, dy = drift(looks.motion, np.uint64(row), x[pixel], y[pixel])
                         totals[pixel] += swept_profile(x[pixel], y[pixel], dx, dy)[0] * slant[pixel]
                 elif profiles.nodes[aperture, 0] == 0:
                     for pixel in range(width):
@@ -153,16 +139,28 @@ def fill_general(looks: Looks, profiles: Profiles, directions: Floats, blocks: B
 @kernel
 def hide(earth: Floats, directions: Floats, cones: Floats, blocks: Blocks) -> None:
     """Take what the Earth hides out of `blocks`, whose tiles have these bounding `cones`."""
+    width = blocks.pixels.shape[1]
+    vectors, shares = np.empty((3, width)).T, np.empty(width)
     for tile, pixels in enumerate(blocks.pixels):
         rows, block = rows_of(blocks, tile), blocks.values[TILE * blocks.starts[tile] :]
+        _gather_directions(directions, pixels, vectors)
         for j, row in enumerate(rows):
             x, y, z = vector_at(cones, tile)
-            if clearance(earth, row, x, y, z) > cones[tile, 3]:
+            if earth[row, 6] > 1 or clearance(earth, row, x, y, z) > cones[tile, 3]:
                 continue
+            for pixel in range(width):
+                x, y, z = vector_at(vectors, pixel)
+                shares[pixel] = clear_share(earth, row, x, y, z)
             for pixel in range(TILE):
-                if block[pixel * len(rows) + j]:
-                    x, y, z = vector_at(directions, pixels[pixel])
-                    block[pixel * len(rows) + j] *= clear_share(earth, row, x, y, z)
+                block[np.uint64(pixel * len(rows) + j)] *= shares[pixel]
+
+
+@inline
+def _gather_directions(directions: Floats, pixels: Integers, out: Floats) -> None:
+    """Copy the directions of a tile's `pixels` to `out`; zeros where it has none."""
+    for pixel in range(TILE):
+        for axis in range(3):
+            out[pixel, axis] = directions[pixels[pixel], axis] if pixels[pixel] >= 0 else 0
 
 
 @kernel

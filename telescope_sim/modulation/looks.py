@@ -4,13 +4,14 @@ A still row has one look. A moving row is the mean of one or more, each the midd
 its path. An ideal aperture is integrated along that stretch in closed form.
 """
 
+import math
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from telescope_sim.arrays import Booleans, Floats, Index, Integers
-from telescope_sim.compiled import inline
-from telescope_sim.modulation.geometry import rotation_matrices
+from telescope_sim.compiled import inline, kernel
 from telescope_sim.modulation.occultation import Arcs, packed_arcs
 from telescope_sim.modulation.transmission import Profiles
 
@@ -18,23 +19,24 @@ from telescope_sim.modulation.transmission import Profiles
 ROWS_PER_CONE = 32
 _MOST_LOOKS_PER_ROW = 512
 _MOST_LOOKS = 8_000_000
-# Turning looks takes three times their own memory, so it is done to some at a time.
-_LOOKS_AT_ONCE = 50_000
 
 #: A subroutine is compiled anew for each layout of an array and type of its index. This has one.
 Vector = tuple[float, float, float]
 
 
 class Looks(NamedTuple):
-    """The attitudes of the rows. Axes are flat: u / tan(a), v / tan(b) and w."""
+    """The attitudes of the rows. Axes are flat: u / tan(a), v / tan(b) and w.
 
-    middle: Floats  #: (rows, 9), axes at mid-exposure
-    axes: Floats  #: (looks, 9)
+    Rows run along the last axis, so that loops over neighbouring rows are vectorised.
+    """
+
+    middle: Floats  #: (9, rows), axes at mid-exposure
+    axes: Floats  #: (9, looks)
     first: Integers  #: (rows + 1,), where the looks of each row start
     aperture: Integers  #: (rows,)
-    bounds: Floats  #: (rows, 5), see `may_see`
+    bounds: Floats  #: (5, rows), see `may_see`
     cones: Floats  #: (cones, 4), centre and chord radius of all that the rows see
-    motion: Floats  #: (rows, 6), see `drift`; (0, 6) if the looks are taken as instants
+    motion: Floats  #: (6, rows), see `drift`; (6, 0) if the looks are taken as instants
     earth: Floats  #: (rows, 10), see `packed_arcs`; (0, 10) if the Earth hides nothing
 
 
@@ -52,34 +54,49 @@ def make_looks(
     `middle` is `Looks.middle`, from `scaled_axes`, and each row has its own `tolerance`.
     """
     tan_fwhm, reach = profiles.tan_fwhm[aperture], profiles.reach[aperture]
-    turn, count, instants = np.zeros(len(middle)), np.ones(len(middle), np.int64), middle
-    motion: Floats = np.empty((0, 6))
+    turn, count, instants = np.zeros(len(aperture)), np.ones(len(aperture), np.int64), middle
+    motion: Floats = np.empty((6, 0))
     if sweep is not None and sweep.any():
-        about = np.vecdot(middle.reshape(-1, 3, 3), sweep[:, None])
+        about = np.einsum("akr,rk->ra", middle.reshape(3, 3, -1), sweep)
         about[:, :2] *= tan_fwhm
         turn, is_swept = np.linalg.norm(sweep, axis=1), exact & (profiles.nodes[aperture, 0] == 0)
         count[:] = _looks_needed(np.abs(about), tan_fwhm, reach, tolerance, is_swept)
         if is_swept.any():
             motion = _motion(about / count[:, None], tan_fwhm)
-    if sweep is not None and (count > 1).any():
-        row = np.repeat(np.arange(len(middle)), count)
-        phase = (np.arange(len(row)) - (np.cumsum(count) - count)[row] + 0.5) / count[row] - 0.5
-        instants = middle[row].reshape(-1, 3, 3)
-        for start in range(0, len(row), _LOOKS_AT_ONCE):
-            part = slice(start, start + _LOOKS_AT_ONCE)
-            instants[part] @= rotation_matrices(sweep[row[part]] * -phase[part, None])
     first = np.concatenate([[0], np.cumsum(count)])
-    bounds = np.column_stack([reach, np.hypot(1 / tan_fwhm, reach), turn / 2])
-    field = middle[:, 6:], np.arctan(np.hypot(*(tan_fwhm * reach).T)) + turn / 2
+    if sweep is not None and (count > 1).any():
+        instants = _turned(middle, np.ascontiguousarray(sweep, float), first)
+    bounds = np.array([*reach.T, *np.hypot(1 / tan_fwhm, reach).T, turn / 2])
+    field = middle[6:].T, np.arctan(np.hypot(*(tan_fwhm * reach).T)) + turn / 2
     cones, arcs = _cones(*field), packed_arcs(earth, *field)
-    return Looks(middle, instants.reshape(-1, 9), first, aperture, bounds, cones, motion, arcs)
+    return Looks(middle, instants, first, aperture, bounds, cones, motion, arcs)
 
 
 def scaled_axes(axes: Floats, tan_fwhm: Floats) -> Floats:
     """Return `Looks.middle` of unit `axes` (rows, 3, 3)."""
-    middle = np.array(axes, float, order="C")
-    middle[:, :2] /= tan_fwhm[:, :, None]
-    return middle.reshape(-1, 9)
+    middle = np.array(np.moveaxis(axes, 0, 2), float, order="C")
+    middle[:2] /= tan_fwhm.T[:, None]
+    return middle.reshape(9, -1)
+
+
+@kernel
+def _turned(middle: Floats, sweep: Floats, first: Integers) -> Floats:
+    """Return `Looks.axes`: each row's at even steps of its `sweep` (Rodrigues' formula)."""
+    axes = np.empty((9, first[-1]))
+    for row in range(len(sweep)):
+        x, y, z = vector_at(sweep, row)
+        turn = math.sqrt(x * x + y * y + z * z) + 1e-100
+        x, y, z, count = x / turn, y / turn, z / turn, first[row + 1] - first[row]
+        for step in range(count):
+            angle, look = turn * ((step + 0.5) / count - 0.5), first[row] + step
+            cos, sin = math.cos(angle), math.sin(angle)
+            for k in range(0, 9, 3):
+                a, b, c = middle[k, row], middle[k + 1, row], middle[k + 2, row]
+                along = (a * x + b * y + c * z) * (1 - cos)
+                axes[k, look] = a * cos + (y * c - z * b) * sin + x * along
+                axes[k + 1, look] = b * cos + (z * a - x * c) * sin + y * along
+                axes[k + 2, look] = c * cos + (x * b - y * a) * sin + z * along
+    return axes
 
 
 def _motion(turn: Floats, tan_fwhm: Floats) -> Floats:
@@ -87,7 +104,7 @@ def _motion(turn: Floats, tan_fwhm: Floats) -> Floats:
     (about_u, about_v, about_w), (a, b) = turn.T, tan_fwhm.T
     # The axes are left-handed, so u turns by ``about_v w - about_w v``, and the others likewise.
     terms = -about_w * b / a, about_v / a, about_w * a / b, -about_u / b, -about_v * a, about_u * b
-    return np.column_stack(terms)
+    return np.array(terms)
 
 
 def distorted(looks: Looks, starts: Integers, maps: Floats) -> Looks:
@@ -97,10 +114,13 @@ def distorted(looks: Looks, starts: Integers, maps: Floats) -> Looks:
     """
 
     def mapped(axes: Floats, ends: Integers) -> Floats:
-        runs = zip(np.split(axes, ends[1:-1]), maps, strict=True)
-        return np.concatenate([run @ np.kron(each.T, np.eye(3)) for run, each in runs])
+        out = np.empty((3, 3, axes.shape[1]))
+        for run, each in zip(starmap(slice, pairwise(ends)), maps, strict=True):
+            for k in range(3):
+                np.matmul(each, axes[k::3, run], out=out[:, k, run])
+        return out.reshape(9, -1)
 
-    middle, moves = mapped(looks.middle, starts), len(looks.axes) > len(looks.middle)
+    middle, moves = mapped(looks.middle, starts), looks.axes.size > looks.middle.size
     axes = mapped(looks.axes, looks.first[starts]) if moves else middle
     # No corner of a field moves outwards by a larger factor than this.
     growth = np.abs(np.linalg.inv(maps)).sum(axis=2).max()
@@ -135,10 +155,10 @@ def _cones(boresight: Floats, radius: Floats) -> Floats:
 
 @inline
 def gather(values: Floats, rows: Integers, out: Floats) -> None:
-    """Copy some rows to `out`, whose columns are contiguous."""
-    for column in range(values.shape[1]):
+    """Copy the `values` of some rows to the start of `out`."""
+    for k in range(len(values)):
         for j in range(len(rows)):
-            out[j, column] = values[np.uint32(rows[j]), column]
+            out[k, j] = values[k, np.uint32(rows[j])]
 
 
 @inline
@@ -152,9 +172,9 @@ def components(axes: Floats, look: Index, vector: Vector) -> Vector:
     """Return the components of a vector along the three axes of one look."""
     x, y, z = vector
     return (
-        axes[look, 0] * x + axes[look, 1] * y + axes[look, 2] * z,
-        axes[look, 3] * x + axes[look, 4] * y + axes[look, 5] * z,
-        axes[look, 6] * x + axes[look, 7] * y + axes[look, 8] * z,
+        axes[0, look] * x + axes[1, look] * y + axes[2, look] * z,
+        axes[3, look] * x + axes[4, look] * y + axes[5, look] * z,
+        axes[6, look] * x + axes[7, look] * y + axes[8, look] * z,
     )
 
 
@@ -163,10 +183,10 @@ def drift(motion: Floats, row: Index, x: float, y: float) -> tuple[float, float]
     """Return how far a source at (x, y) moves along x and y during one look of a row."""
     # Far outside the field the tangent plane stretches so that a straight path would cross it.
     x, y = min(max(x, -2.0), 2.0), min(max(y, -2.0), 2.0)
-    stretch = motion[row, 4] * x + motion[row, 5] * y
+    stretch = motion[4, row] * x + motion[5, row] * y
     return (
-        motion[row, 0] * y + motion[row, 1] - x * stretch,
-        motion[row, 2] * x + motion[row, 3] - y * stretch,
+        motion[0, row] * y + motion[1, row] - x * stretch,
+        motion[2, row] * x + motion[3, row] - y * stretch,
     )
 
 
@@ -186,9 +206,9 @@ def may_see(middle: Floats, bounds: Floats, row: Index, vector: Vector, radius: 
     the planes' normals, and how far the row turns from its middle.
     """
     along_u, along_v, along_w = components(middle, row, vector)
-    radius += bounds[row, 4]
-    return (abs(along_u) - bounds[row, 0] * along_w < radius * bounds[row, 2]) & (
-        abs(along_v) - bounds[row, 1] * along_w < radius * bounds[row, 3]
+    radius += bounds[4, row]
+    return (abs(along_u) - bounds[0, row] * along_w < radius * bounds[2, row]) & (
+        abs(along_v) - bounds[1, row] * along_w < radius * bounds[3, row]
     )
 
 

@@ -27,6 +27,8 @@ DEFAULT_MEMORY = 1_000_000_000
 _ENTRY_BYTES = 4 * TILE + 4
 # A slab is built and used in one go, so it should fit in the processor's cache.
 _SLAB_BYTES = 2_000_000
+# Slabs that are kept are larger. The system then maps them in large pages, ten times as quickly.
+_STORED_SLAB_BYTES = 64_000_000
 # Each piece costs a task some passes over all rows and pixels, which smaller ones would not repay.
 _PIECE_BYTES = 200_000_000
 # Nanoseconds of work for each byte of the matrix.
@@ -82,10 +84,13 @@ class ModulationMatrix(LinearOperator):
         used = np.flatnonzero(tiles.pixels.max(axis=1) >= 0)
         size = self._estimated_entries(used) * _ENTRY_BYTES
         self._work = size * (_BUILD_IDEAL if self._is_ideal else _BUILD_GENERAL)
-        self._slabs = _slabs_of(used, max(2 * round(size / (2 * _SLAB_BYTES)), 1))
+        fits = size <= (DEFAULT_MEMORY if memory is None else memory)
+        pairs = size / (2 * _SLAB_BYTES)
+        pairs = min(pairs, 1 + size / (2 * _STORED_SLAB_BYTES)) if fits else pairs
+        self._slabs = _slabs_of(used, max(2 * round(pairs), 1))
         self._blocks: list[Blocks] = []
         self._size = size
-        if size <= (DEFAULT_MEMORY if memory is None else memory):
+        if fits:
             self._store()
 
     @property
@@ -258,7 +263,9 @@ class ModulationMatrix(LinearOperator):
     @property
     def _is_ideal(self) -> bool:
         looks, profiles = self._response.looks, self._response.profiles
-        return not (profiles.nodes.any() or len(looks.axes) > len(looks.middle))
+        return not (
+            profiles.nodes.any() or looks.axes.size > looks.middle.size or looks.motion.size
+        )
 
     def _build(self, chosen: Integers) -> Blocks:
         looks, directions = self._response.looks, self._tiles.directions

@@ -71,7 +71,7 @@ def packed_arcs(arcs: Arcs | None, boresight: Floats, reach: Floats) -> Floats:
 @inline
 def _hidden_until(phase: float, width: float) -> float:
     """Return the part of an arc from 0 to `phase` that lies within `width` of a whole turn."""
-    turns = np.floor(phase / (2 * np.pi) + 0.5)
+    turns = np.floor(phase * (0.5 / np.pi) + 0.5)
     return 2 * width * turns + min(max(phase - 2 * np.pi * turns, -width), width)
 
 
@@ -94,15 +94,21 @@ def clearance(earth: Floats, row: Index, x: float, y: float, z: float) -> float:
 @inline
 def clear_share(earth: Floats, row: Index, x: float, y: float, z: float) -> float:
     """Return the share of a row in which the direction (x, y, z) is not behind the Earth."""
-    if clearance(earth, row, x, y, z) >= 0:
-        return 1.0
     (along, ahead), half = _in_plane(earth, row, x, y, z), earth[row, 7]
-    phase = math.atan2(ahead, along)
-    width = math.acos(min(earth[row, 6] / math.sqrt(along * along + ahead * ahead), 1.0))
-    if phase + half <= width:
-        return 0.0
+    per_length = 1 / math.sqrt(along * along + ahead * ahead + 1e-300)
+    phase, width = _arccos(along * per_length), _arccos(earth[row, 6] * per_length)
     hidden = _hidden_until(half - phase, width) + _hidden_until(half + phase, width)
-    return 1 - hidden / (2 * half)
+    return 1 - hidden / (2 * half) if phase + half > width else 0.0
+
+
+@inline
+def _arccos(cosine: float) -> float:
+    """Return the arc cosine to 2e-8 (Abramowitz & Stegun 4.4.46), in a form that vectorises."""
+    size = min(abs(cosine), 1.0)
+    series = 0.0308918810 + size * (-0.0170881256 + size * (0.0066700901 - size * 0.0012624911))
+    series = -0.2145988016 + size * (0.0889789874 + size * (-0.0501743046 + size * series))
+    angle = math.sqrt(1 - size) * (1.5707963050 + size * series)
+    return angle if cosine >= 0 else np.pi - angle
 
 
 @subroutine

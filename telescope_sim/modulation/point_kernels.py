@@ -3,89 +3,94 @@
 import math
 
 import numpy as np
+from numba import boolean
 
-from telescope_sim.arrays import Floats, Integers
-from telescope_sim.compiled import in_threads, kernel, subroutine
+from telescope_sim.arrays import Floats, Index, Integers
+from telescope_sim.compiled import in_threads, inline, kernel, subroutine
 from telescope_sim.modulation.looks import (
     ROWS_PER_CONE,
     Looks,
+    Vector,
     components,
     cone_may_see,
     drift,
-    gather,
     may_see,
     slope_along,
     vector_at,
 )
 from telescope_sim.modulation.occultation import hide_columns
-from telescope_sim.modulation.transmission import Profiles, profile, swept_profile
+from telescope_sim.modulation.transmission import Profiles, ideal_profile, profile, swept_profile
+
+# A direction, and its tangents towards the east and the north.
+_Vectors = tuple[Vector, Vector, Vector]
+# The first of some consecutive rows, its entry, and their number.
+_Run = tuple[np.uint64, np.uint64, np.uint64]
+_EDGE_ON = 1e-9
 
 
 @kernel
 def rows_in_view(looks: Looks, vectors: Floats, i: int, radius: float, out: Integers) -> int:
     """Write to `out` the rows that may see within `radius` of ``vectors[i]``; return how many."""
-    middle, bounds, cones = looks.middle, looks.bounds, looks.cones
-    vector, count = vector_at(vectors, i), 0
+    vector, sees = vector_at(vectors, i), np.empty(ROWS_PER_CONE, np.int64)
+    cones = _cones_near(looks.cones, vector, radius)
+    return int(_add_rows(looks, cones, vector, radius, sees, out, np.int64(0)))
+
+
+@subroutine
+def _cones_near(cones: Floats, vector: Vector, radius: float) -> Integers:
+    """Return the cones whose rows may see within `radius` of a vector."""
+    near, count = np.empty(len(cones), np.uint32), np.uint32(0)
     for cone in range(len(cones)):
-        if cone_may_see(cones, cone, vector, radius):
-            for row in range(cone * ROWS_PER_CONE, min((cone + 1) * ROWS_PER_CONE, len(middle))):
-                out[count] = row
-                count += may_see(middle, bounds, np.uint64(row), vector, radius)
+        near[count] = cone
+        count += np.uint32(cone_may_see(cones, cone, vector, radius))
+    return near[:count]
+
+
+@inline
+def _add_rows(
+    looks: Looks,
+    cones: Integers,
+    vector: Vector,
+    radius: float,
+    sees: Integers,
+    out: Integers,
+    count: Index,
+) -> Index:
+    """Do as `rows_in_view` among some `cones`, after the first `count` places of `out`."""
+    for cone in cones:
+        if not cone_may_see(looks.cones, cone, vector, radius):
+            continue
+        start, hits = np.uint64(cone * ROWS_PER_CONE), 0
+        size = np.uint64(min(ROWS_PER_CONE, len(looks.aperture) - cone * ROWS_PER_CONE))
+        for j in range(size):
+            sees[j] = may_see(looks.middle, looks.bounds, start + j, vector, radius)
+            hits += sees[j]
+        for j in range(size if hits else np.uint64(0)):
+            out[np.uint64(count)] = start + j
+            count += sees[j]
     return count
 
 
 @subroutine
-def _pairs_in_view(
-    cones: Floats, all_middle: Floats, all_bounds: Floats, directions: Floats
-) -> tuple[Integers, Integers]:
-    """Return each direction and row that may see it, with the rows of one cone together.
-
-    In this order the rows, which outgrow the processor's cache, are read only once.
-    """
-    # Directions, and the rows of a cone, are gathered in columns, so that the tests are vectorised.
-    by_axis = np.empty((3, len(directions))).T
-    middle, bounds = np.empty((9, ROWS_PER_CONE)).T, np.empty((5, ROWS_PER_CONE)).T
-    own, sees = np.empty(ROWS_PER_CONE, np.int32), np.empty(ROWS_PER_CONE, np.int64)
-    near, most = np.empty(len(directions), np.int32), ROWS_PER_CONE * len(directions)
-    which, rows, count = np.empty(8 * most, np.int32), np.empty(8 * most, np.int32), 0
-    if not len(directions):
-        return which, rows
+def _rows_of_each(looks: Looks, directions: Floats) -> tuple[Integers, Integers]:
+    """Return the rows that may see each direction in turn, and where those of each start."""
     # Directions are often close together, and most cones are then far from all of them.
-    first, squared = vector_at(directions, np.uint32(0)), 0.0
+    first, squared = vector_at(directions, 0) if len(directions) else (0.0, 0.0, 0.0), 0.0
     for i in range(len(directions)):
-        by_axis[i, 0], by_axis[i, 1], by_axis[i, 2] = x, y, z = vector_at(directions, i)
-        x, y, z = x - first[0], y - first[1], z - first[2]
-        chord = x * x + y * y + z * z
+        x, y, z = vector_at(directions, i)
+        chord = (x - first[0]) ** 2 + (y - first[1]) ** 2 + (z - first[2]) ** 2
         squared = np.inf if math.isnan(chord) else max(squared, chord)
-    spread = math.sqrt(squared)
-    for cone in range(len(cones)):
-        if spread < 1 and not cone_may_see(cones, cone, first, spread):
-            continue
-        hits = 0
-        for i in range(len(near)):
-            near[i] = cone_may_see(cones, cone, vector_at(by_axis, i), 0.0)
-            hits += near[i]
-        if not hits:
-            continue
-        if count + most > len(rows):
-            which, rows = np.concatenate((which, which)), np.concatenate((rows, rows))
-        start = cone * ROWS_PER_CONE
-        size = min(ROWS_PER_CONE, len(all_middle) - start)
-        for j in range(size):
-            own[j] = start + j
-        gather(all_middle, own[:size], middle)
-        gather(all_bounds, own[:size], bounds)
-        for i in range(len(near)):
-            if not near[i]:
-                continue
-            hits = 0
-            for j in range(size):
-                sees[j] = may_see(middle, bounds, j, vector_at(directions, np.uint32(i)), 0.0)
-                hits += sees[j]
-            for j in range(size if hits else 0):
-                which[np.uint64(count)], rows[np.uint64(count)] = i, own[j]
-                count += sees[j]
-    return which[:count], rows[:count]
+    cones = _cones_near(looks.cones, first if squared < 4 else (0.0, 0.0, 0.0), math.sqrt(squared))
+    most, sees = ROWS_PER_CONE * len(cones), np.empty(ROWS_PER_CONE, np.int64)
+    rows, starts = np.empty(2 * most, np.int32), np.empty(len(directions) + 1, np.int64)
+    starts[0] = 0
+    for i in range(len(directions)):
+        if starts[i] + most > len(rows):
+            rows = np.concatenate((rows, rows))
+        starts[i + 1] = _add_rows(
+            looks, cones, vector_at(directions, i), 0.0, sees, rows, starts[i]
+        )
+    return rows[: starts[-1]], starts
 
 
 def point_columns(
@@ -114,41 +119,87 @@ def transmissions(
     looks: Looks, profiles: Profiles, directions: Floats, east: Floats, north: Floats
 ) -> tuple[Floats, Integers, Integers]:
     """Do the work of `point_columns` on one thread. Kernels may call this."""
-    which, found = _pairs_in_view(looks.cones, looks.middle, looks.bounds, directions)
-    values = np.empty((3 if len(east) == len(directions) else 1, len(found)))
-    rows, starts = np.empty(len(found), np.int32), np.empty(len(directions) + 2, np.int64)
-    for column in range(len(starts)):
-        starts[column] = 0
-    axes, first, apertures, motion = looks.axes, looks.first, looks.aperture, looks.motion
-    slopes = len(values) > 1
-    for pair in range(len(found)):
-        starts[np.uint32(which[pair] + 2)] += 1
-    for column in range(len(directions)):
-        starts[column + 2] += starts[column + 1]
-    for pair in range(len(found)):
-        i, row = np.uint32(which[pair]), np.uint32(found[pair])
-        aperture, value, eastward, northward = np.uint32(apertures[row]), 0.0, 0.0, 0.0
-        is_swept = len(motion) > 0 and profiles.nodes[aperture, 0] == 0
-        for look in range(np.uint64(first[row]), np.uint64(first[row + 1])):
-            along_u, along_v, cos_theta = components(axes, look, vector_at(directions, i))
+    rows, starts = _rows_of_each(looks, directions)
+    values = np.empty((3 if len(east) == len(directions) else 1, len(rows)))
+    is_plain = looks.axes.size == looks.middle.size and not profiles.tables.size
+    yes, no = boolean(True), boolean(False)
+    for i in range(len(directions)):
+        here, slopes = vector_at(directions, i), len(values) > 1
+        vectors = (here, vector_at(east, i), vector_at(north, i)) if slopes else (here, here, here)
+        entry = starts[i]
+        while entry < starts[i + 1]:
+            start, row, entry = entry, rows[entry], entry + 1
+            while entry < starts[i + 1] and rows[np.uint64(entry)] == row + entry - start:
+                entry += 1
+            run = np.uint64(row), np.uint64(start), np.uint64(entry - start)
+            # Each of these calls is compiled for its own case, which lets its loop be vectorised.
+            if not is_plain:
+                _fill_general(looks, profiles, vectors, run, values)
+            elif looks.motion.size and slopes:
+                _fill_ideal(looks, vectors, run, values, yes, yes)
+            elif looks.motion.size:
+                _fill_ideal(looks, vectors, run, values, yes, no)
+            elif slopes:
+                _fill_ideal(looks, vectors, run, values, no, yes)
+            else:
+                _fill_ideal(looks, vectors, run, values, no, no)
+    if len(looks.earth):
+        hide_columns(looks.earth, directions, (east, north), (values, rows, starts))
+    return values, rows, starts
+
+
+@inline
+def _fill_ideal(
+    looks: Looks, vectors: _Vectors, run: _Run, values: Floats, is_swept: bool, slopes: bool
+) -> None:
+    """Fill the `values` of a run of rows that each have an ideal aperture and one look."""
+    (direction, east, north), (first_row, first_entry, count), axes = vectors, run, looks.middle
+    for j in range(count):
+        row, entry = first_row + j, first_entry + j
+        along_u, along_v, cos_theta = components(axes, row, direction)
+        # What lies behind the detector is put far outside its field.
+        per_cos = 1 / max(cos_theta, _EDGE_ON)
+        x, y = along_u * per_cos if cos_theta > _EDGE_ON else 9.0, along_v * per_cos
+        if is_swept:
+            dx, dy = drift(looks.motion, row, x, y)
+            here = swept_profile(x, y, dx, dy)
+        else:
+            here = ideal_profile(x, y)
+        values[0, entry] = here[0] * cos_theta
+        if slopes:
+            values[1, entry] = slope_along(components(axes, row, east), x, y, here)
+            values[2, entry] = slope_along(components(axes, row, north), x, y, here)
+
+
+@inline
+def _fill_general(
+    looks: Looks, profiles: Profiles, vectors: _Vectors, run: _Run, values: Floats
+) -> None:
+    """Fill the `values` of a run of rows that have any apertures, and any number of looks."""
+    (direction, east, north), (first_row, first_entry, count) = vectors, run
+    axes, first, slopes = looks.axes, looks.first, len(values) > 1
+    for j in range(count):
+        row, entry, value, eastward, northward = first_row + j, first_entry + j, 0.0, 0.0, 0.0
+        aperture, start, stop = (
+            np.uint32(looks.aperture[row]),
+            first[row],
+            first[row + np.uint64(1)],
+        )
+        is_swept = looks.motion.size > 0 and profiles.nodes[aperture, 0] == 0
+        for look in range(np.uint64(start), np.uint64(stop)):
+            along_u, along_v, cos_theta = components(axes, look, direction)
             if cos_theta > 0:
                 x, y = along_u / cos_theta, along_v / cos_theta
                 if is_swept:
-                    dx, dy = drift(motion, row, x, y)
+                    dx, dy = drift(looks.motion, row, x, y)
                     here = swept_profile(x, y, dx, dy)
                 else:
                     here = profile(profiles, aperture, x, y)
                 value += here[0] * cos_theta
                 if slopes:
-                    eastward += slope_along(components(axes, look, vector_at(east, i)), x, y, here)
-                    northward += slope_along(
-                        components(axes, look, vector_at(north, i)), x, y, here
-                    )
-        entry, share = np.uint64(starts[i + 1]), 1 / (first[row + 1] - first[row])
-        rows[entry], values[0, entry] = row, share * value
+                    eastward += slope_along(components(axes, look, east), x, y, here)
+                    northward += slope_along(components(axes, look, north), x, y, here)
+        share = 1 / (stop - start)
+        values[0, entry] = share * value
         if slopes:
             values[1, entry], values[2, entry] = share * eastward, share * northward
-        starts[i + 1] += 1
-    if len(looks.earth):
-        hide_columns(looks.earth, directions, (east, north), (values, rows, starts))
-    return values, rows, starts[:-1]

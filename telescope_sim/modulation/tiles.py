@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.compiled import kernel
 from telescope_sim.modulation.looks import vector_at
 
@@ -21,6 +21,16 @@ class Tiles(NamedTuple):
     directions: Floats  #: (n, 3)
     cones: Floats  #: (tiles, 4), centre and chord radius
     patch_cones: Floats  #: (patches, 4)
+
+    def near(self, centers: Floats, reach: float) -> Booleans:
+        """Say which tiles come within `reach`, rad, of any of some `centers`."""
+        nearest = (self.cones[:, :3] @ centers.T).max(axis=1, initial=-1)
+        return nearest > np.cos(np.minimum(reach + self.cones[:, 3], np.pi))
+
+    def pixels_of(self, chosen: Booleans) -> Integers:
+        """Return the directions of the `chosen` tiles, as indices."""
+        pixels = self.pixels[chosen]
+        return pixels[pixels >= 0]
 
 
 def tile_grid(directions: Floats) -> Tiles:

@@ -39,6 +39,13 @@ def ideal_profile(x: float, y: float) -> tuple[float, float, float]:
 
 
 @inline
+def ideal_transmission(along: tuple[float, float, float]) -> float:
+    """Return `ideal_profile` times cos(theta), given x and y times that cosine, and the cosine."""
+    across_x, across_y = along[2] - abs(along[0]), along[2] - abs(along[1])
+    return across_x * across_y / along[2] if (across_x > 0) & (across_y > 0) else 0.0
+
+
+@inline
 def swept_profile(x: float, y: float, dx: float, dy: float) -> tuple[float, float, float]:
     """Return the mean of `ideal_profile` while a source moves evenly by (dx, dy) about (x, y).
 
