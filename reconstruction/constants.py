@@ -39,7 +39,7 @@ STEP_SHARES = (1.0, 0.35, 0.08)
 STRIDE = 0.5
 #: A step changes a logarithm by at most this much, beyond which it is far from linear.
 MOST_LOG_STEP = 1.5
-#: A step changes the size of a prior by at most this factor, for the same reason.
+#: A step changes the size of a nonlinear part's prior by at most this factor, for the same reason.
 MOST_RESIZING = 3.0
 #: What lies within this many standard deviations is put down to chance, wrongly once in 700.
 CHANCE_SIGMA = 3.0
@@ -69,9 +69,9 @@ LEAST_DRIFT = 0.03
 #: A curve can follow the crossings of missing sources. So each of its terms must gain this share
 #: of what the next point would: a third for equal parameters, less as points come many at a time.
 TERM_PENALTY = 0.1
-#: The slope of a segment is one more parameter, and must gain what noise does once in 70.
+#: The slope and the bend of a segment must gain what noise does once in twenty.
 SLOPE_PRICE = 6.0
-#: Change points are sought among this many times. The cost grows as its square, to 1 ms here.
+#: Change points are sought among this many times. The cost grows as its square, to 2 ms here.
 MOST_EDGES = 512
 #: A change point of one channel alone pays this more, as it is ten times rarer (`FLARE_SHARES`).
 LONE_EDGE = 4.6
@@ -116,6 +116,9 @@ FLARE_DURATIONS = (10.0, 100.0)
 #: An event's flux is free in at least and at most so many pieces of time. The first follow a faint
 #: burst. Each of the second still holds a crossing's shape, where a scan has a dozen.
 EVENT_PIECES = (16, 64)
+#: A burst that fades exponentially may rise for fewer than so many time bins. Its tail is followed
+#: for so many times its first sighting, which spans the next line of a scan.
+LONGEST_RISE, LONGEST_TAIL = 3, 30
 #: Cells of the sky are divided until none has more than this share of an event's probability.
 LARGEST_CELL = 0.02
 #: In each round, as many are divided as have so many entries of the matrix, within these bounds:
@@ -220,6 +223,11 @@ TANGLED = 0.01
 SIDE_LOBES = 0.1
 #: They wait, as do those whose counts have more than this correlation with those of a better one.
 MOST_CORRELATION = 0.35
+#: A place may be a crossing of two points' ridges if its counts have this correlation with those of
+#: each. That is 1/2 behind two crossed collimators; three or more leave 1/3, and make no ghosts.
+CROSSING = 0.35
+#: The squared signal-to-noise ratio from which a ghost leaves residuals that show the true sources.
+BRIGHTEST_GHOST = 100.0**2
 #: Points within this many beams share most of their rows, and are changed together.
 NEIGHBORS = 2.0
 #: A point this many beams from a known position is that source, as attitudes can be so far off.
@@ -288,7 +296,7 @@ INDEX_SPREAD, INDEX_MEMORY = 2.0, 1.5
 WIDEST_INDEX = 10.0
 #: The response to a bright source is mixed from those to the assumed spectrum and to power laws of
 #: these indices, which span the hardest and the softest. The rms of their shares is in this range.
-OTHER_INDICES, TINTS = (-0.5, 4.0, 8.0), (0.03, 3.0)
+OTHER_INDICES, SPECTRUM_SHARES = (-0.5, 4.0, 8.0), (0.03, 3.0)
 #: Lines and edges move the flux of a band by this share from that of any smooth shape.
 SPECTRAL_ROUGHNESS = 0.005
 

@@ -211,13 +211,17 @@ class Imager:
         finer = fineness_for(state.peaks.ratios.max(initial=0))
         if finer == 1 or (usual.layout.response.sweep is None and not usual.layout.is_merged):
             return usual, state
-        if finer not in self._setups and usual.layout.is_merged:
-            usual.scanner.release()
-            self._setups[finer] = self._setup(self._layout(finer))
-        elif finer not in self._setups:
-            self._setups[finer] = usual._replace(layout=self._layout(finer))
+        if finer not in self._setups:
+            self._setups[finer] = self._refined(usual, self._layout(finer))
         setup = self._setups[finer]
         return setup, self._empty_sky(Data.of(observation, setup.layout), setup)
+
+    def _refined(self, usual: "_Setup", layout: Layout) -> "_Setup":
+        """Return the setup of a finer layout. The usual matrices serve if it has the same rows."""
+        if not usual.layout.is_merged:
+            return usual._replace(layout=layout)
+        usual.scanner.release()
+        return self._setup(layout)
 
     def _empty_sky(self, data: Data, setup: "_Setup") -> State:
         """Return the fit of what the background and the response are known to depend on."""

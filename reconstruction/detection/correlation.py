@@ -24,9 +24,6 @@ from telescope_sim.modulation.tiles import TILE, Tiles
 
 #: So many series are correlated at once, in the processor's vectors.
 SERIES = 16
-#: One is the residuals. The others give V to 36%, and overstate it by this share once in a hundred.
-#: Several bands are averaged, which divides that by the root of their number.
-NOISE_ERROR = 1.0
 # Below this share of p'Wp, what is left of the variance is the rounding of single precision.
 _LEAST_SHARE = 1e-6
 
@@ -46,6 +43,14 @@ class Correlation(NamedTuple):
         return self.score[places] / np.where(information > 0, information, np.inf)
 
 
+def noise_margin(bands: int) -> float:
+    """Return the factor by which the simulated noise overstates V once in a hundred times.
+
+    Its fifteen series give V to 36% in each band, and the bands are averaged.
+    """
+    return 1 + 1 / math.sqrt(bands)
+
+
 def residuals_and_noise(linear: Linearized) -> Floats:
     """Return W r, and the same for simulated noise, times each row's exposure: (rows, SERIES)."""
     rows, count = len(linear.data), len(linear.weights)
@@ -61,12 +66,13 @@ def correlate(matrix: ModulationMatrix, linear: Linearized, series: Floats) -> C
     data, places = linear.data, matrix.shape[1]
     found = Correlation(*np.zeros((2, places, data.groups)), *np.zeros((3, places)))
     precision = (linear.weights[: len(data)] * data.weight**2).astype(np.float32)
-    matrix.for_each(lambda blocks: _correlate(blocks, series, precision, data.group, found))
+    arrays = series, precision, data.group, noise_margin(data.groups), found
+    matrix.for_each(lambda blocks: _correlate(blocks, *arrays))
     return found
 
 
 def correlate_at(directions: Floats, linear: Linearized, series: Floats) -> Correlation:
-    """Return the same for a few scattered `directions`, with the most that each ratio may be."""
+    """Return the same for a few scattered `directions`, each of which is a tile."""
     data, shape = linear.data, (len(directions), linear.data.groups)
     seen = data.response.with_weight(np.ones(len(data))).columns(directions).tocoo()
     places = seen.col * data.groups + data.group[seen.row], seen.row
@@ -77,8 +83,8 @@ def correlate_at(directions: Floats, linear: Linearized, series: Floats) -> Corr
     share = (scaled[..., 1:] ** 2).mean(axis=2).sum(axis=1) / (plain > 0).sum(axis=1).clip(1)
     share = share.clip(_LEAST_SHARE, 1)
     ratio = (scaled[..., 0] ** 2).sum(axis=1) * (scaled[..., 0].sum(axis=1) > 0) / share
-    doubt = 1 + NOISE_ERROR / math.sqrt(data.groups)
-    return Correlation(sums[..., 0], plain, share, ratio * doubt, ratio / doubt)
+    surely = ratio * np.maximum(1 / noise_margin(data.groups), share)
+    return Correlation(sums[..., 0], plain, share, ratio, surely)
 
 
 def correlate_near(
@@ -142,12 +148,16 @@ def _add_sums(
 
 @kernel
 def _correlate(
-    blocks: Blocks, series: Floats, precision: Floats, group: Integers, found: Correlation
+    blocks: Blocks,
+    series: Floats,
+    precision: Floats,
+    group: Integers,
+    margin: float,
+    found: Correlation,
 ) -> None:
     """Fill the `Correlation` of some blocks. `precision` is W times the squared exposure."""
     score, plain, share, ratios, sure_ratios = found
     groups = score.shape[1]
-    doubt = 1 + NOISE_ERROR / math.sqrt(groups)
     sums = np.empty((groups, TILE, SERIES), np.float32)
     gathered = np.empty(most_rows(blocks), np.float32)
     for tile, pixels in enumerate(blocks.pixels):
@@ -185,7 +195,7 @@ def _correlate(
                     samples += SERIES - 1
             if noise > _LEAST_SHARE * samples:
                 share[place] = min(noise / samples, 1.0)
-                surely = ratio / min(doubt * share[place], 1.0)
+                surely = ratio / min(margin * share[place], 1.0)
                 if sign > 0 and surely > highest:
                     best, highest, of_best = place, surely, ratio / share[place]
         if best >= 0:

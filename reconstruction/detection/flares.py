@@ -23,10 +23,13 @@ def flares_of(fit: Fit) -> Floats:
 
 
 def _brief(fit: Fit, counts: Floats) -> Floats:
-    """Return what of each channel's counts is over while a source could stay in view."""
+    """Return what of each channel's counts is over while a source could stay in view.
+
+    That is for two crossings of the field, as where a scan turns.
+    """
     layout, out = fit.data.layout, np.zeros(len(counts))
     for rows in map(layout.rows_of, range(layout.channels if counts.any() else 0)):
-        level, size = fit.data.template[rows], 2 * _crossing(layout, rows) + 1
+        level, size = fit.data.template[rows], 4 * _crossing(layout, rows) + 1
         rate = np.divide(counts[rows], level, out=np.zeros(len(rows)), where=level > 0)
         out[rows] = (rate - scipy.ndimage.median_filter(rate, size)) * level
     return out

@@ -45,7 +45,9 @@ def touching(
     sizes = np.bincount(label)
     ranked = label[-1:] if cloud else np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     groups = (np.flatnonzero(label[: count + len(patches)] == each) for each in ranked)
-    is_free = np.append(~fit.points.held & (fit.open_snr_squared > 0), np.zeros(len(patches), bool))
+    is_free = np.append(
+        ~fit.points.held & (fit.aperture_snr_squared > 0), np.zeros(len(patches), bool)
+    )
     return [(i[is_free[i]], [patches[j] for j in i[i >= count] - count]) for i in groups]
 
 

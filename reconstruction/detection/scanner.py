@@ -10,10 +10,10 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.detection.catalog import absent_from
 from reconstruction.detection.correlation import (
-    NOISE_ERROR,
     Correlation,
     correlate,
     correlate_at,
+    noise_margin,
     residuals_and_noise,
 )
 from reconstruction.detection.lattice import least_exposure, search_lattice
@@ -89,7 +89,7 @@ class Lattice:
 
     def peaks(self, data: Data, found: Correlation, least: float, most: int) -> Points:
         """Return at `most` so many peaks whose likelihood ratios may be above the `least`."""
-        doubt = 1 + NOISE_ERROR / np.sqrt(data.groups)
+        doubt = noise_margin(data.groups)
         places = np.flatnonzero(found.ratio > least / doubt)
         places = places[np.argsort(-found.sure_ratio[places], kind="stable")]
         # A peak is passed over if it lies on the slope of a higher one, or may be its side lobe.
@@ -137,7 +137,7 @@ class Scanner:
         for width in [*reversed(widths), 0.0]:
             lattices.insert(0, Lattice.build(response, width, memory))
             memory -= lattices[0].matrix.nbytes
-        if self._response.core is not self._response:
+        if self._response.leaks:
             leaking = self._response.in_steps(constants.SCAN_MOTION * constants.LEAK_STEPS)
             lattices.append(Lattice.build(leaking, 0.0, memory, constants.LEAK_STEPS))
         return lattices
@@ -202,7 +202,8 @@ class Scanner:
         if len(self.known):
             absent = self.known[absent_from(linear.points, self.known)]
             there = correlate_at(absent, linear, series)
-            hinted = np.flatnonzero(there.ratio > least * prior.known_threshold / prior.threshold)
+            least *= prior.known_threshold / prior.threshold / noise_margin(data.groups)
+            hinted = np.flatnonzero(there.ratio > least)
             hinted = hinted[np.argsort(-there.ratio[hinted])[: constants.MOST_POINTS]]
             points = Points.at(absent[hinted], there.flux_at(hinted), held=True) + points
         return Scan(Peaks.at(points, data.layout.response, linear), found, series)

@@ -8,9 +8,8 @@ from reconstruction.model.fit import Fit, poisson_deviance, refine
 from reconstruction.model.linearized import Linearized, Refit
 from reconstruction.model.model import Model
 from reconstruction.model.points import Points
-from reconstruction.model.response import ResponseErrors
 from reconstruction.numerics.sparse import sums_by
-from telescope_sim.arrays import Floats, Index, Integers
+from telescope_sim.arrays import Booleans, Floats, Index, Integers
 
 
 def mean_fluxes(fit: Fit) -> Floats:
@@ -25,6 +24,11 @@ def mean_fluxes(fit: Fit) -> Floats:
         extra = seen.per_flux[0, own] * (seen.flux[own] - flux[i, group])
         flux[i] += sums_by(group, extra, fit.data.groups) / _exposures(fit, i)
     return flux
+
+
+def shines(fit: Fit, new: Points, origin: Index) -> Booleans:
+    """Say which `new` points have a positive mean flux, if they keep the curves of an old one."""
+    return new.total_flux + mean_fluxes(fit)[origin].sum() - fit.points.total_flux[origin] > 0
 
 
 def flux_covariances(fit: Fit, linear: Linearized | None = None) -> Floats:
@@ -75,8 +79,8 @@ def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf) -> Floats:
     if not doubtful.any():
         return ratios
     near = points.separations < fit.data.beam
-    if errors := fit.model.parts_of(ResponseErrors):
-        # Those errors scale with the brightest sources, and so cannot make them appear. They are
+    if errors := [each for each in fit.model.parts if each.is_relative]:
+        # Those parts scale with the brightest sources, and so cannot make them appear. They are
         # left out for a point that is no side lobe, and has no brighter one within a beam.
         leading = doubtful & (fit.snr_squared > SIDE_LOBES * fit.snr_squared.max())
         leading &= ~(near & (fit.snr_squared > fit.snr_squared[:, None])).any(axis=1)

@@ -10,10 +10,12 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.detection.scanner import Peaks, Scan, Scanner
 from reconstruction.detection.score import SourcePrior
+from reconstruction.detection.twins import Twins
 from reconstruction.model.fit import Fit, improved, refine
 from reconstruction.model.model import Model
 from reconstruction.model.part import Part
 from reconstruction.model.response import ResponseErrors
+from reconstruction.numerics.evidence import best_size
 from telescope_sim.arrays import Floats
 
 
@@ -95,6 +97,12 @@ class State:
         return self.scanner.points(self.fit.linear)
 
     @cached_property
+    def twins(self) -> Twins:
+        """The other places whose counts are much like those of the points."""
+        assert self.scanner is not None
+        return Twins.of(self.fit, self.scanner.lattice, self.scan)
+
+    @cached_property
     def weights(self) -> Floats:
         """The rows' weights over the dispersion, so that sources not yet found act as noise."""
         return self.fit.weights / self.fit.dispersion
@@ -122,9 +130,9 @@ class State:
         return max(most, 2) - int(np.count_nonzero(~self.fit.points.held))
 
     def final(self) -> "State":
-        """Return the state with its fit good enough to report, and with the same scan."""
+        """Return the state with its fit good enough to report, and with the same scans."""
         state = replace(self, fit=improved(self.fit, constants.FINAL_TOLERANCE))
-        vars(state).update(scan=self.scan)
+        vars(state).update(scan=self.scan, twins=self.twins)
         return state
 
     def is_within_reach(self, model: Model) -> bool:
@@ -142,13 +150,10 @@ class State:
         """
         columns = part.predict(self.fit.data, self.fit.prediction.points)[1]
         matrix, vector, _ = self.fit.linear.probe(columns)
-        strengths, modes = np.linalg.eigh(matrix / self.fit.dispersion)
-        pulls, sizes = vector @ modes / self.fit.dispersion, np.geomspace(*part.sizes, 16)
-        spread = 1 + np.outer(sizes**2, strengths.clip(0))
-        gains = sizes**2 * (pulls**2 / spread).sum(axis=1) - np.log(spread).sum(axis=1)
-        model = self.fit.model.with_parts(replace(part, size=float(sizes[gains.argmax()])))
-        gains -= self.term_penalty * (1 - 1 / spread).sum(axis=1)
-        return Proposal(model, f"add {part.name}", float(gains.max()) - part.price)
+        equations = matrix / self.fit.dispersion, vector / self.fit.dispersion
+        best = best_size(*equations, part.sizes, self.term_penalty)
+        model = self.fit.model.with_parts(replace(part, size=best.size))
+        return Proposal(model, f"add {part.name}", best.gain - part.price)
 
 
 #: A move looks at the state and yields proposals, which may be none.

@@ -155,19 +155,21 @@ def better_curve(
     slots, noise = len(layout.clock), series.weights.sum() ** -0.5
     ladder = constants.KNOT_RATIO ** np.arange(math.log(slots, constants.KNOT_RATIO))
     rungs = np.unique(np.round(slots / ladder).astype(int)).tolist()
-    # Gaps take up splines too, so noise that differs in every slot needs more than there are slots.
-    finest = round(
-        constants.KNOT_RATIO * np.clip(1 / np.median(np.diff(layout.clock)), slots, 2 * slots)
-    )
-    for intervals in [*rungs, finest]:
-        best = max(table, key=table.__getitem__).intervals if intervals == finest else finest
-        if max(best, old.smoothness.intervals if old else 0) < rungs[-2:][0]:
-            break
+
+    def try_out(intervals: int) -> None:
         equations = series.normal_equations(intervals)
         penalty = term_penalty * max(len(equations[0]) - (len(old.values) if old else 0), 0)
         for memory in constants.MEMORIES:
             gain, size = _best_size(*equations, memory, noise)
             table[Smoothness(intervals, memory)] = gain - penalty, size
+
+    for intervals in rungs:
+        try_out(intervals)
+    # Gaps take up splines too, so noise that differs in every slot needs more than there are slots.
+    best = max(table, key=table.__getitem__).intervals
+    if max(best, old.smoothness.intervals if old else 0) >= rungs[-2:][0]:
+        evenly = np.clip(1 / np.median(np.diff(layout.clock)), slots, 2 * slots)
+        try_out(round(constants.KNOT_RATIO * evenly))
     # Past some fineness the evidence is flat, and more splines only cost time. But what they just
     # fail to follow, though too small to see, is large enough to bias a fit: so go one step on.
     ranked, enough = list(table), max(table.values())[0] - 2 * constants.PROGRESS

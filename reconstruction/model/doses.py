@@ -5,6 +5,7 @@ not tell the background by itself. Each passage gets a sum of decays of its own.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from reconstruction.model.curves import Series
 from reconstruction.model.data import Data
 from reconstruction.model.part import Prior
 from reconstruction.model.surroundings import Surroundings
+from reconstruction.numerics.evidence import best_size
 from reconstruction.numerics.sparse import Entries, sums_by
 from telescope_sim.arrays import Floats
 
@@ -25,12 +27,12 @@ class Doses(Surroundings):
     passages: Floats  #: (passages, 2), from when until when on the clock each is the latest
 
     @classmethod
-    def through(cls, data: Data, series: Series, level: Floats) -> "tuple[Doses, float] | None":
+    def through(cls, data: Data, series: Series, level: Floats) -> tuple[Self, float]:
         """Return the doses that fit a relative change of the background, and what they gain."""
         layout = data.layout
-        if layout.since_anomaly is None or not (known := np.isfinite(layout.since_anomaly)).any():
-            return None
-        delay, slots = np.nan_to_num(layout.since_anomaly, nan=np.inf), np.flatnonzero(known)
+        assert layout.since_anomaly is not None
+        delay = np.nan_to_num(layout.since_anomaly, nan=np.inf)
+        slots = np.flatnonzero(np.isfinite(delay))
         # The time of the last exit stays the same, to well within a passage, until the next one.
         exits = layout.times[slots] - delay[slots]
         firsts = slots[np.diff(exits, prepend=-np.inf) > constants.DECAY_TIMES[0]]
@@ -41,26 +43,20 @@ class Doses(Surroundings):
         weighted, count = terms * series.weights, len(firsts)
         matrix = np.array([[sums_by(own, a * b, count) for a in terms] for b in weighted]).T
         vector = np.array([sums_by(own, each * series.values, count) for each in weighted]).T
-        strengths, modes = np.linalg.eigh(matrix)
-        pulls = np.einsum("pi,pij->pj", vector, modes)
-        squares = np.geomspace(*constants.SHARES, 16)[:, None, None] ** 2
-        spread = 1 + squares * strengths.clip(0)
-        gains = (squares * pulls**2 / spread - np.log(spread)).sum(axis=(1, 2))
-        best, each = gains.argmax(), np.arange(len(terms))
-        values = np.einsum("pij,pj->pi", modes, (squares * pulls / spread)[best]).ravel()
+        best, each = best_size(matrix, vector, constants.SHARES), np.arange(len(terms))
 
         places = len(each) * passage[layout.slot, None] + each
         counts, rows = decays[layout.slot] * level[:, None], np.arange(len(data))[:, None]
         lasts = np.append(firsts[1:], len(delay)) - 1
         doses = cls(
-            values=values,
-            columns=Entries.at(rows, places, counts, (len(data), len(values))),
-            prior=Prior.independent(len(values)),
-            size=float(squares[best].item() ** 0.5),
+            values=best.values,
+            columns=Entries.at(rows, places, counts, (len(data), len(best.values))),
+            prior=Prior.independent(len(best.values)),
+            size=best.size,
             sizes=constants.SHARES,
             passages=layout.clock[np.column_stack([np.append(0, firsts[1:]), lasts])],
         )
-        return doses, float(gains[best]) - doses.price
+        return doses, best.gain - doses.price
 
     @property
     def spans(self) -> Floats:

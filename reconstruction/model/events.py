@@ -5,13 +5,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from reconstruction.model.curves import Series
 from reconstruction.model.data import Data
 from reconstruction.model.layout import Layout
 from reconstruction.model.part import LinearPart
-from reconstruction.model.segments import Division
-from reconstruction.numerics.information import Information
-from reconstruction.numerics.sparse import Entries, Rows
 from telescope_sim.arrays import Booleans, Floats, Integers
 
 
@@ -41,40 +37,14 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Event(LinearPart):
-    """The flux from `direction` follows `profile` within `window`, and is zero at other times.
+    """Counts that come from `direction` within `window`, and at no other time.
 
-    It has a place of its own even if a point is there, so that it cannot pull that point. Each band
-    has its own values, one band after the other.
+    It has a place of its own even if a point is there, so that it cannot pull that point.
     """
 
     name: ClassVar[str] = "an event"
     direction: Floats
     window: Window
-    profile: Division
-
-    @classmethod
-    def through(
-        cls, data: Data, direction: Floats, window: Window, excess: Floats, weights: Floats
-    ) -> "Event":
-        """Return the event that fits the `excess` counts, at the price of its profile alone."""
-        rows, pattern = seen_from(data, direction)
-        inside = window.holds(data.layout.slot[rows])
-        rows, pattern = rows[inside], pattern[inside]
-        series = Series.of(data, rows, weights[rows], pattern, excess[rows])
-        profile = Division.of(series, 0)
-        one, terms = profile.columns(data, rows, pattern), len(profile.values)
-        places = one.columns + terms * data.layout.band[one.rows]
-        columns = Entries.at(one.rows, places, one.values, (len(data), terms * data.groups))
-        pulls = columns.transposed_times(weights * excess)
-        values = Information(Rows.of(columns), weights).solve(pulls)
-        return cls(
-            values=values,
-            columns=columns,
-            price=profile.price,
-            direction=direction,
-            window=window,
-            profile=profile,
-        )
 
     @property
     def counts(self) -> Floats:

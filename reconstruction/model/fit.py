@@ -11,7 +11,7 @@ from reconstruction.model.background import with_levels_raised
 from reconstruction.model.data import Data
 from reconstruction.model.linearized import Linearized
 from reconstruction.model.model import Model, Prediction
-from reconstruction.model.part import Part
+from reconstruction.model.part import LinearPart, Part
 from reconstruction.model.points import Points
 from reconstruction.numerics.factor import cholesky
 from reconstruction.numerics.sparse import Entries
@@ -79,6 +79,11 @@ class Fit:
     def inflation(self) -> Floats:
         """The factor by which the model's scatter raises each variance."""
         return self.model.scatter.inflation if self.model.scatter else np.ones(len(self.data))
+
+    @cached_property
+    def without_scatter(self) -> "Fit":
+        """The same counts, judged by their statistical errors alone."""
+        return replace(self, model=replace(self.model, scatter=None))
 
     @cached_property
     def weights(self) -> Floats:
@@ -179,11 +184,11 @@ class Fit:
         return np.bincount(seen.source, signal, len(self.points)).astype(float)
 
     @cached_property
-    def open_snr_squared(self) -> Floats:
+    def aperture_snr_squared(self) -> Floats:
         """The part of `snr_squared` from within one FWHM of the axis, if the slats leak."""
-        seen, response = self.prediction.points, self.data.layout.response
-        if response.core is response:
+        if not self.data.layout.response.leaks:
             return self.snr_squared
+        seen = self.prediction.points
         axes = seen.looks.middle[:, seen.rows].reshape(3, 3, -1)
         x, y, along = np.einsum("ake,ek->ae", axes, self.points.directions[seen.source])
         signal = self.weights[seen.rows] * seen.counts**2 * (np.maximum(abs(x), abs(y)) < along)
@@ -227,6 +232,12 @@ class Fit:
         """The squared correlations of the errors of those fluxes."""
         shared = self.total_flux_covariance
         return shared**2 / np.outer(shared.diagonal(), shared.diagonal())
+
+    @cached_property
+    def count_correlations(self) -> Floats:
+        """How alike the counts of each two points are, from 0 to 1."""
+        gram = self.prediction.points.columns().gram(self.weights)
+        return gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()) + np.finfo(float).tiny)
 
     def amplitude_of(self, counts: Floats) -> tuple[float, float]:
         """Return the best factor on further `counts`, and that over its error, all else fitted."""
@@ -303,8 +314,9 @@ def _resized(fit: Fit, before: Fit) -> tuple[Fit, float]:
         if part.prior:
             count = before.effective_parameters[i] - len(part.values) + part.prior.rank
             size = math.sqrt(deviations @ deviations / count) if count > 0 else part.size
-            limit = constants.MOST_RESIZING
-            size = float(np.clip(np.clip(size, part.size / limit, part.size * limit), *part.sizes))
+            if not isinstance(part, LinearPart):
+                size = np.clip(size, *part.size * constants.MOST_RESIZING ** np.array([-1, 1]))
+            size = float(np.clip(size, *part.sizes))
             parts[i] = replace(part, size=size)
             gain += 2 * count * math.log(size / part.size) ** 2
     if scatter:

@@ -104,7 +104,7 @@ class Layout:
         if schedule.since_anomaly is not None and not schedule.folded:
             delay = np.empty(len(times))
             delay[slot] = schedule.since_anomaly.value[first] + middle - time[first]
-            delay[delay >= MEMORY] = np.nan
+            delay = np.where(delay < MEMORY, delay, np.nan) if (delay < MEMORY).any() else None
         return cls(place, response, *of_rows, times, delay, observation.instrument, fitted)
 
     @property
@@ -151,7 +151,7 @@ class Layout:
         return cache(self.response.blurred)
 
     @cached_property
-    def has_unlike_detectors(self) -> bool:
+    def detectors_differ_in_energy(self) -> bool:
         """Whether the detectors of any band respond differently to the energies within it."""
         if not self.instrument.bands:
             return False

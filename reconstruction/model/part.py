@@ -65,6 +65,8 @@ class Part(ABC):
 
     #: Whether its counts are detector background, as opposed to coming from the sky.
     is_background: ClassVar[bool] = False
+    #: Whether it only changes the response, so that its counts are a share of those of points.
+    is_relative: ClassVar[bool] = False
     #: Whether it makes its owner, if it has one, change in time.
     varies: ClassVar[bool] = True
 

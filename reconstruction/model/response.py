@@ -46,6 +46,7 @@ class ResponseErrors(Part):
     """
 
     name: ClassVar[str] = "errors of the response"
+    is_relative: ClassVar[bool] = True
 
     @classmethod
     def none(cls, data: Data, **fields: Any) -> "ResponseErrors":

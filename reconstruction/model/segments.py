@@ -15,6 +15,8 @@ from telescope_sim.compiled import kernel
 
 # A sloping segment may also bend: too stiff a curve would leave false sources.
 _TERMS = 3
+# A slope or a bend whose information is below this share of its sums is only their rounding.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +83,17 @@ def _best_edges(series: Series, term_penalty: float) -> tuple[Integers, Booleans
     edges are tried only on an even comb and at the sharpest jumps.
     """
     clock, values, price = series.layout.clock[series.slots], series.values, _edge_price(series)
-    moments = series.weights * np.array([clock**0, clock, clock**2, values, values * clock])
-    sums = np.pad(np.cumsum(moments, axis=1), ((0, 0), (1, 0)))
-    edges = _possible_edges(sums[0], sums[3])
-    previous, degree = _partition(
-        sums[:, edges].T.copy(), edges, price + 2 * term_penalty, SLOPE_PRICE + 2 * term_penalty
-    )
+    totals = np.pad(np.cumsum([series.weights, series.weights * values], axis=1), ((0, 0), (1, 0)))
+    edges = _possible_edges(*totals)
+    # Times count from the start of each stretch, or their high powers would be lost in rounding.
+    powers = np.vander(clock - np.repeat(clock[edges[:-1]], np.diff(edges)), 5, increasing=True)
+    terms = series.weights[:, None] * np.hstack([powers, values[:, None] * powers[:, :_TERMS]])
+    prices = price + 2 * term_penalty, SLOPE_PRICE + 2 * term_penalty
+    previous, sloping = _partition(np.add.reduceat(terms, edges[:-1]), clock[edges[:-1]], *prices)
     path = [len(edges) - 1]
     while path[0] > 0:
         path.insert(0, previous[path[0]])
-    return edges[path], degree[path[1:]] > 0
+    return edges[path], sloping[path[1:]]
 
 
 def _polynomials(clock: Floats, edges: Integers, sloping: Booleans) -> Rows:
@@ -123,28 +126,36 @@ def _possible_edges(weight_sums: Floats, value_sums: Floats) -> Integers:
 
 @kernel
 def _partition(
-    sums: Floats, edges: Integers, segment_cost: float, slope_cost: float
-) -> tuple[Integers, Integers]:
-    """Return for each edge the one before it, and the degree between them, on the best path."""
-    count = len(edges)
-    best, previous, degree = np.zeros(count), np.zeros(count, np.int64), np.zeros(count, np.int64)
-    for end in range(1, count):
-        best[end] = np.inf
-        for start in range(end):
-            weight = sums[end, 0] - sums[start, 0]
-            gain, sloping = 0.0, False
-            if weight > 0:
-                time, value = sums[end, 1] - sums[start, 1], sums[end, 3] - sums[start, 3]
-                spread = sums[end, 2] - sums[start, 2] - time * time / weight
-                trend = sums[end, 4] - sums[start, 4] - time * value / weight
-                gain = value * value / weight
-                if edges[end] - edges[start] > 1 and spread > 1e-14 * sums[end, 2]:
-                    sloping = trend * trend / spread > slope_cost
-                    gain += (trend * trend / spread - slope_cost) * sloping
-            total = best[start] + segment_cost - gain
-            if total < best[end]:
-                best[end], previous[end], degree[end] = total, start, sloping
-    return previous, degree
+    moments: Floats, starts: Floats, segment_cost: float, slope_cost: float
+) -> tuple[Integers, Booleans]:
+    """Return for each edge the one before it on the best path, and whether that segment slopes.
+
+    Between two edges, `moments` has the weighted sums of t**0 to t**4, and of the values times t**0
+    to t**2, where t is the time since one of the `starts`.
+    """
+    count = len(starts) + 1
+    best, previous, slopes = np.empty(count), np.empty(count, np.int64), np.empty(count, np.bool_)
+    for end in range(count):
+        best[end] = np.inf if end else 0.0
+    for start in range(count - 1):
+        w0 = w1 = w2 = w3 = w4 = y0 = y1 = y2 = 0.0
+        for k in range(start, count - 1):
+            d, m0, m1, m2 = starts[k] - starts[start], moments[k, 0], moments[k, 1], moments[k, 2]
+            w0, w1, w2 = w0 + m0, w1 + m1 + d * m0, w2 + m2 + d * (2 * m1 + d * m0)
+            w3 += moments[k, 3] + d * (3 * m2 + d * (3 * m1 + d * m0))
+            w4 += moments[k, 4] + d * (4 * moments[k, 3] + d * (6 * m2 + d * (4 * m1 + d * m0)))
+            y0, y1 = y0 + moments[k, 5], y1 + moments[k, 6] + d * moments[k, 5]
+            y2 += moments[k, 7] + d * (2 * moments[k, 6] + d * moments[k, 5])
+            # The level, the slope and the bend are each made orthogonal to those before.
+            spread, trend, tie = w2 - w1 * w1 / w0, y1 - w1 * y0 / w0, w3 - w1 * w2 / w0
+            per_spread = 1 / spread if spread > _ROUNDING * w2 else 0.0
+            width = w4 - w2 * w2 / w0 - tie * tie * per_spread
+            bend = y2 - w2 * y0 / w0 - tie * trend * per_spread
+            gain = trend**2 * per_spread + (bend**2 / width if width > _ROUNDING * w4 else 0.0)
+            total = best[start] + segment_cost - y0 * y0 / w0 - max(gain - slope_cost, 0.0)
+            if total < best[k + 1]:
+                best[k + 1], previous[k + 1], slopes[k + 1] = total, start, gain > slope_cost
+    return previous, slopes
 
 
 def strongest_box(sums: Floats, weights: Floats, steps: int, apart: bool) -> tuple[float, int, int]:

@@ -1,18 +1,19 @@
 """The errors of point sources: from counting alone, and in all, with the flags that say why."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from reconstruction import constants
+from reconstruction.detection.moves.ghosts import Trade
 from reconstruction.detection.significance import flux_covariances, mean_fluxes
 from reconstruction.model.fit import Fit
 from reconstruction.model.linearized import Linearized
 from reconstruction.numerics.ellipses import ONE_SIGMA, error_radius
 from reconstruction.posterior.misses import Misses, draw_misses
-from reconstruction.posterior.places import Places, likely_places, other_places
+from reconstruction.posterior.places import Places, other_places
 from reconstruction.posterior.population import NumberCounts
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.compiled import in_threads
@@ -47,12 +48,14 @@ class Assessor:
     """Gives the errors of some points of a fit; `sums` are the groups whose fluxes are added.
 
     `rivals` has, for points that are held at known positions, the others that could stand for each.
+    `trades` are the other readings of the faint points, as ghosts.
     """
 
     fit: Fit
     counts: NumberCounts
     sums: Floats
     rivals: Mapping[int, Places]
+    trades: Sequence[Trade]
 
     def errors(self, own: Integers) -> Errors:
         """Return the errors of the `own` points.
@@ -76,15 +79,10 @@ class Assessor:
         lost = (inflation * (1 - constants.SAME_SOURCE) > 1).all(axis=1) & held
 
         wider, (further, pair, astray) = np.ones_like(flux), np.zeros((3, len(own)))
-        sought = ~held & (fit.points.total_flux[own] > 0) & (fit.snr_squared[own] > 0)
-        starts = dict(likely_places(fit, self.counts.state, own[sought]))
 
         def assess(part: int, parts: int) -> None:
             for k in np.flatnonzero(~lost)[part::parts].tolist():
-                others = self.rivals.get(own[k]) or other_places(
-                    fit, own[k], starts.get(own[k], np.empty((0, 3)))
-                )
-                misses = draw_misses(fit, own[k], self.counts, others)
+                misses = draw_misses(fit, own[k], self.counts, self._other_places(own[k]))
                 lent = constants.CHANCE_SIGMA * np.sqrt(np.nansum(error[k, : len(self.sums)] ** 2))
                 pair[k], astray[k] = np.mean(misses.from_near > lent), misses.elsewhere.mean()
                 # A known source is one reading, whatever else may shine beside it.
@@ -109,6 +107,13 @@ class Assessor:
         radius = error_radius(of_place)
         whole = error * wider, radius * np.maximum(further, 1)
         return Errors(flux, *whole, error, radius, pair, flags)
+
+    def _other_places(self, i: int) -> Places:
+        """Return where else a point may lie: at other known positions, or at its twins."""
+        if self.fit.points.held[i]:
+            return self.rivals.get(i, Places(self.fit.points[:0], np.empty(0)))
+        starts = self.counts.state.twins.alone.get(i, np.empty((0, 3)))
+        return other_places(self.fit, i, starts, self.trades)
 
     def _flux_widening(self, misses: Misses, error: Floats, tail: _Tail) -> Floats:
         """Return the factors on the counting `error` of each flux of `summed`."""

@@ -15,6 +15,7 @@ from reconstruction.detection.catalog import (
     look_alikes,
     match_sources,
 )
+from reconstruction.detection.moves.ghosts import Trade, trades_of
 from reconstruction.detection.moves.points import independent_peaks
 from reconstruction.detection.moves.variability import with_hinted_curves
 from reconstruction.detection.scanner import Peaks
@@ -85,7 +86,7 @@ class Outcome:
         """
         fit = self.fit
         least = np.minimum(fit.snr_squared, self.state.threshold) / 2
-        return fit.points.held | (fit.open_snr_squared >= least)
+        return fit.points.held | (fit.aperture_snr_squared >= least)
 
     @cached_property
     def match(self) -> Integers:
@@ -169,11 +170,16 @@ class Outcome:
         """Return the errors of some points of a fit that extends this one, in so many periods."""
         sums = np.repeat(np.eye(periods), self.fit.data.groups, axis=1)
         rivals = {i: places for i, (_, places) in self._rivals.items() if periods == 1}
-        errors = Assessor(fit, self.number_counts, sums, rivals).errors(own)
+        errors = Assessor(fit, self.number_counts, sums, rivals, self._trades).errors(own)
         shared = np.flatnonzero(np.bincount(self.match[self.match >= 0]) > 1)
         errors.flags[np.isin(own, shared), FLAGS.index("blend")] = True
         errors.flags[np.isin(own, list(self._event_fluxes)), FLAGS.index("variable")] = True
         return errors
+
+    @cached_property
+    def _trades(self) -> list[Trade]:
+        """The readings of the faint points as ghosts, which lost in the search."""
+        return trades_of(self.state)
 
     def spanning_events(self, errors: Errors, own: Integers) -> Errors:
         """Widen the errors of sources of events, whose fluxes are those between the events.
@@ -236,15 +242,15 @@ class Outcome:
     def widest_fit(self) -> Fit:
         """The fit with what its residuals only hint at: light curves, and points after its own."""
         fit, peaks, prior = self.fit, self.state.peaks, self.state.prior
+        if not len(fit.points):
+            return fit
         known = self._likely_known()
         # One within a beam of a source would take much of its flux and accuracy if it were false.
         near = peaks.points.directions @ (fit.points + known).directions.T > np.cos(fit.data.beam)
         clear = peaks._replace(vector=peaks.vector * ~(near.any(axis=1) | peaks.points.held))
         faint = known + independent_peaks(fit.data, clear, prior.hint, prior)[0]
         model = with_hinted_curves(fit)
-        if not len(fit.points) or not (
-            len(faint) or model is not fit.model or model.parts_of(Diffuse)
-        ):
+        if not (len(faint) or model is not fit.model or model.parts_of(Diffuse)):
             return fit
         # They start from nothing. The flux of a peak that the background can mimic may be so large
         # that the fit would never recover from it.

@@ -14,7 +14,7 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.constants import FAINTEST_HIDDEN, FLUX_LEVELS
 from reconstruction.detection.lattice import mirrored_spiral
-from reconstruction.detection.significance import flux_gradient
+from reconstruction.detection.significance import flux_gradient, mean_fluxes
 from reconstruction.model.fit import Fit
 from reconstruction.model.points import Points
 from reconstruction.posterior.chain import Cells, sample, uniform
@@ -61,7 +61,7 @@ def draw_misses(fit: Fit, i: int, counts: NumberCounts, others: Places) -> Misse
     places += np.cos(radii)[:, None] * point.directions
     gram, scores, slopes = _equations(fit, i, Points.at(places, spectrum))
 
-    flux = max(point.flux.sum(), fit.total_flux_covariance[i, i] ** 0.5) / periods
+    flux = max(mean_fluxes(fit)[i].sum(), fit.total_flux_covariance[i, i] ** 0.5) / periods
     host = _Host(float(flux), not point.held[0], spectrum, offsets, slopes)
     cells = _cells(host, gram, scores, numbers, counts.slope, counts.state.threshold)
     misses = _misses(host, cells, sample(cells, constants.DRAWS), beam)

@@ -8,10 +8,12 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.detection.excess import Episode, Excess
 from reconstruction.detection.localization import Localization, localize
+from reconstruction.detection.profiles import Sighting
 from reconstruction.detection.state import State
 from reconstruction.model.events import Event
 from reconstruction.model.fit import Fit, poisson_deviance
 from reconstruction.model.response import ResponseErrors
+from reconstruction.model.segments import Division
 from reconstruction.numerics.ellipses import ONE_SIGMA
 from reconstruction.numerics.information import invert
 from telescope_sim.arrays import Floats
@@ -74,22 +76,20 @@ class Transient:
         return max(without - fit.deviance, 0) / self._loss
 
     @cached_property
-    def curve(self) -> Event:
-        """The event as it is from `direction`, which need not be where the fit has it."""
-        excess = self._excess.counts
-        return Event.through(
-            self.fit.data, self.direction, self.event.window, excess, self.fit.weights
-        )
+    def curve(self) -> tuple[Event, Division]:
+        """The event as it is from `direction`, with its flux in segments, and those segments."""
+        given = self.direction, self.event.window, self._excess.counts, self.fit.weights
+        return Sighting(self.fit.data, *given).by_flux()
 
     def fluence(self, durations: Floats) -> tuple[Floats, Floats]:
         """Return the fluence and its error: in all, and then in each band.
 
         `durations` are the times that the slots of the `curve` span.
         """
-        curve, places, flare = self.curve, self.places, self.places.flare_probability
+        (curve, profile), places, flare = self.curve, self.places, self.places.flare_probability
         each = np.eye(self.fit.data.groups)
         sums = np.vstack([each.sum(axis=0), each])
-        slopes = np.kron(sums, curve.profile.basis.transposed_times(durations))
+        slopes = np.kron(sums, profile.basis.transposed_times(durations))
         covariance = self._loss * invert(curve.columns.gram(self.fit.weights))[0]
         fluence, variance = slopes @ curve.values, np.vecdot(slopes @ covariance, slopes)
         # From a place that was seen less well, the same counts mean more flux; from a flare, none.

@@ -133,15 +133,19 @@ class Response:
         """The response without what leaks in from far off the axis; itself if nothing does."""
         return self.with_apertures(tuple(each.core for each in self.apertures))
 
+    @property
+    def leaks(self) -> bool:
+        """Whether light from far off the axis gets through the slats."""
+        return self.core is not self
+
     def blurred(self, width: float) -> "Response":
         """Return the approximate response to round Gaussians of standard deviation `width`, rad."""
         # Ideal apertures of one size are the same, though each channel has its own.
-        keys = [(each.fwhm, id(each.table), each.reach) for each in self.apertures]
-        distinct = {
-            key: each.blurred(width)
-            for key, each in dict(zip(keys, self.apertures, strict=True)).items()
-        }
-        blurred = tuple(distinct[key] for key in keys)
+        done: dict[object, Aperture] = {}
+        for each in self.apertures:
+            key = each if each.table is not None else each.fwhm
+            done[each] = done[key] = done.get(key) or each.blurred(width)
+        blurred = tuple(done[each] for each in self.apertures)
         # A smoother profile needs fewer looks.
         tolerance = max(self.tolerance, width / self.narrowest)
         return self._on_same_axes(apertures=blurred, tolerance=tolerance)

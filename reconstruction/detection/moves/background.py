@@ -49,9 +49,10 @@ def add_doses(state: State) -> Iterator[Proposal]:
     old, level = _common(fit.model), fit.steady_level
     change = fit.residuals + fit.counts_of(*old)
     series = Series.of(data, np.arange(len(data)), state.weights, level, change).centered()
-    if (found := Doses.through(data, series, level)) and found[1] > constants.PROGRESS:
-        model = with_fresh_shares(data, fit.model.without_parts(*old).with_parts(found[0]))
-        yield Proposal(model, f"background: {found[0].name}", found[1], incomplete=True)
+    doses, gain = Doses.through(data, series, level)
+    if gain > constants.PROGRESS:
+        model = with_fresh_shares(data, fit.model.without_parts(*old).with_parts(doses))
+        yield Proposal(model, f"background: {doses.name}", gain, incomplete=True)
 
 
 def _drift(state: State, channel: int | None) -> Exchange:
@@ -106,6 +107,17 @@ def smooth_background(state: State) -> Iterator[Proposal]:
     model = with_fresh_shares(data, fit.model.without_parts(*old).with_parts(*new))
     if state.is_within_reach(model):
         yield Proposal(model, f"background: {_names(new)} in place of {_names(old)}")
+
+
+def scatter_to_background(state: State) -> Iterator[Proposal]:
+    """Put a change of the background in place of the scatter, which can swallow a brief one."""
+    fit = state.fit
+    if fit.model.scatter:
+        plain = replace(state, fit=fit.without_scatter)
+        best = max(vary_background(plain), key=lambda each: each.promise, default=None)
+        least = constants.RIVAL_SHARE * (plain.fit.cost - fit.cost)
+        if best and best.promise * plain.fit.dispersion > least:
+            yield Proposal(best.model, f"{best.change} in place of scatter", incomplete=True)
 
 
 def with_fresh_shares(data: Data, model: Model) -> Model:

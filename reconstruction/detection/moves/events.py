@@ -18,6 +18,7 @@ from reconstruction.detection.flares import flares_of, redivided
 from reconstruction.detection.flicker import Rise
 from reconstruction.detection.localization import localize
 from reconstruction.detection.moves.background import with_fresh_shares
+from reconstruction.detection.profiles import Sighting
 from reconstruction.detection.state import Proposal, State
 from reconstruction.detection.windows import (
     blind_windows,
@@ -26,6 +27,7 @@ from reconstruction.detection.windows import (
     misfit_window,
     whole_window,
 )
+from reconstruction.model.background import Segments
 from reconstruction.model.curves import Series
 from reconstruction.model.events import Event, Window, seen_from
 from reconstruction.model.fit import Fit
@@ -50,13 +52,25 @@ class _Finding(NamedTuple):
 
 def add_bright_event(state: State) -> Iterator[Proposal]:
     """Add an event where a brief rise of the counts is most of the misfit."""
+    # What may as well be a flare has to beat the background's best attempt.
+    yield from _bright_event(state, constants.DOUBT)
+
+
+def scatter_to_event(state: State) -> Iterator[Proposal]:
+    """Put such an event in place of the scatter, which can swallow it."""
+    if state.fit.model.scatter:
+        plain = replace(state, fit=state.fit.without_scatter)
+        yield from _bright_event(plain, constants.LIKELY_FLARE)
+
+
+def _bright_event(state: State, most: float) -> Iterator[Proposal]:
+    """Yield the event that is most of the misfit, if a flare has at `most` this probability."""
     fit = state.fit
     if fit.misfit > state.threshold and (window := misfit_window(fit)):
         quiet = Excess(fit, fit.residuals + flares_of(fit))
         old = [each for each in fit.model.parts_of(Event) if window.overlap(each.window)]
         found = _event_in(state, quiet, window, old)
-        # What may as well be a flare has to beat the background's best attempt.
-        if found and found.flare_probability < constants.DOUBT:
+        if found and found.flare_probability < most:
             gain = fit.weights @ (fit.residuals**2 - (quiet.counts + found.change) ** 2)
             promise = float(gain - found.event.price) / fit.dispersion
             yield _proposal(quiet, [found])._replace(promise=promise)
@@ -70,9 +84,13 @@ def add_events(state: State) -> Iterator[Proposal]:
     for window, old in _candidates(state, quiet, flares):
         if not any(window.overlap(each.event.window.widened()) for each in findings):
             findings += filter(None, [_event_in(state, quiet, window, old)])
-    if len(findings) > 1:
-        yield _proposal(quiet, findings)
-    yield from (_proposal(quiet, [each]) for each in findings)
+    for some in [findings] * (len(findings) > 1) + [[each] for each in findings]:
+        yield (proposal := _proposal(quiet, some))
+        # What is left of the segments may only make up for how other parts had adjusted to them.
+        if segments := proposal.model.parts_of(Segments):
+            model = with_fresh_shares(fit.data, proposal.model.without_parts(*segments))
+            if state.is_within_reach(model):
+                yield proposal._replace(model=model, change="events at {} in place of segments")
 
 
 def _candidates(
@@ -184,7 +202,7 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
         return None
     # The scatter may be only that which the event brought.
     weights = excess.weights * fit.inflation
-    event = Event.through(data, direction, window, excess.counts, weights)
+    event = Sighting(data, direction, window, excess.counts, weights).best_event()
     event = replace(event, price=event.price + threshold)
     left = excess.counts - event.counts
     saved = sum(each.price for each in old) + state.threshold * len(stand_ins)

@@ -8,6 +8,7 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.detection.moves.background import with_fresh_shares
 from reconstruction.detection.state import Proposal, State
+from reconstruction.model.diffuse import Diffuse
 from reconstruction.model.fit import Fit
 from reconstruction.model.response import ResponseErrors
 from reconstruction.model.scatter import Scatter
@@ -52,7 +53,8 @@ def drop_part(state: State) -> Iterator[Proposal]:
         if isinstance(part, ResponseErrors):
             # They can make a pair look like one point, which no linear step would undo.
             without = state.as_described.model
-        if state.is_within_reach(without):
+        # The counts of a patch may be those of a few points, which are yet to be sought.
+        if isinstance(part, Diffuse) or state.is_within_reach(without):
             yield Proposal(without, f"drop {part.name}", incomplete=True)
 
 

@@ -11,12 +11,11 @@ from reconstruction.detection.scanner import Peaks
 from reconstruction.detection.score import SourcePrior
 from reconstruction.detection.state import Proposal, State
 from reconstruction.model.data import Data
-from reconstruction.model.fit import Fit, refine
+from reconstruction.model.fit import Fit
 from reconstruction.model.points import Points
 from reconstruction.numerics.selection import select_forward
 from reconstruction.numerics.sparse import Entries
 from telescope_sim.arrays import Booleans, Floats, Integers
-from telescope_sim.modulation.geometry import separation
 
 
 def add_points(state: State) -> Iterator[Proposal]:
@@ -154,25 +153,6 @@ def move_point(state: State) -> Iterator[Proposal]:
         new = max(refits, key=lambda each: each.gain).points
         model = fit.model.without_points(shared).with_points(new)
         yield Proposal(model, "move a point to {}", incomplete=True, places=new.directions)
-
-
-def reseek_points(state: State) -> Iterator[Proposal]:
-    """Seek the faint points again, now that the bright ones are known.
-
-    Several side lobes, or crossings of ridges, can together imitate a source that none of them is.
-    That source then stands highest when they are gone.
-    """
-    fit, brightest = state.fit, state.fit.snr_squared.max(initial=0)
-    faint = np.flatnonzero(~fit.points.held & (fit.snr_squared < constants.SIDE_LOBES * brightest))
-    faint = np.setdiff1d(faint, fit.model.variable)
-    faint = faint[(fit.flux_correlations[faint][:, faint] > constants.TANGLED).sum(axis=1) > 1]
-    if not len(faint):
-        return
-    without = replace(state, fit=refine(fit.data, fit.model.without_points(faint)))
-    best = without.peaks.points[np.argsort(-without.peaks.ratios)[:1]]
-    if len(best) and separation(fit.points.directions, best.directions).min() > fit.data.beam / 2:
-        model = without.fit.model.with_points(best)
-        yield Proposal(model, "seek again from {}", incomplete=True, places=best.directions)
 
 
 def merge_points(state: State) -> Iterator[Proposal]:

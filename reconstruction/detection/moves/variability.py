@@ -82,7 +82,7 @@ def scatter_to_curves(state: State) -> Iterator[Proposal]:
     """
     fit = state.fit
     if fit.model.scatter:
-        plain = replace(fit, model=replace(fit.model, scatter=None))
+        plain = fit.without_scatter
         for each in _curves(plain, plain.weights, 0):
             if each.promise > REFIT_SHARE * (plain.cost - fit.cost):
                 yield each._replace(change=f"{each.change} in place of scatter")

@@ -6,19 +6,38 @@ import astropy.units as u
 import numpy as np
 import pytest
 
-from reconstruction import constants
+from reconstruction import constants, reconstruct
 from reconstruction.detection import search
-from reconstruction.detection.moves import background, diffuse, instrument, points, variability
+from reconstruction.detection.moves import (
+    background,
+    diffuse,
+    events,
+    ghosts,
+    instrument,
+    points,
+    variability,
+)
 from reconstruction.detection.scanner import Scanner
 from reconstruction.detection.state import State
 from reconstruction.model.background import Segments, steady_model
 from reconstruction.model.data import Data
 from reconstruction.model.diffuse import Diffuse, Gaussians
-from reconstruction.model.fit import Fit, refine
+from reconstruction.model.events import Event
+from reconstruction.model.fit import refine
 from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
 from reconstruction.model.response import ResponseErrors
-from telescope_sim import Flare, GaussianSource, Instrument, PointSource, Wave
+from reconstruction.model.scatter import Scatter
+from telescope_sim import (
+    Burst,
+    Flare,
+    GaussianSource,
+    Instrument,
+    PointSource,
+    Schedule,
+    Step,
+    Wave,
+)
 from telescope_sim.modulation.geometry import separation, to_vectors
 from telescope_sim.values import PHOTON_FLUX
 
@@ -65,15 +84,59 @@ def test_one_point_on_a_pair_is_split(field):
     assert degrees_from(fit, (0.3, 0.4), (0.55, 0.4)).max() < 0.05
 
 
-def test_two_ghosts_give_way_to_the_source_that_they_imitate(field):
-    simulation = field.simulation((-1.5, -1.5, 0.1), (1, 1, 0.01))
-    ghosts = (1, 1.4), (0.6, 1)
+def one_roll(field):
+    """Return a scan that holds the crossed slats along the axes of (l, b)."""
+    path = {"speed": 0.05 * u.deg / u.s, "spacing": 0.25 * u.deg, "bin_time": 2 * u.s}
+    return Schedule.scan(field.at(0, 0), size=4 * u.deg, **path)
+
+
+def test_two_ghosts_give_way_to_the_sources_on_whose_ridges_they_lie(field):
+    sources = (-0.7, -0.6, 0.04), (0.7, 0.8, 0.04)
+    simulation = field.simulation(*sources, schedule=one_roll(field))
     observation = simulation.draw(0).with_counts(simulation.expected)
-    state = start(observation, (-1.5, -1.5, 0.1))
-    haunted = state.fit.model.with_points(Points.at(vectors(*ghosts), [[0.003]]))
-    fit = after(points.reseek_points, replace(state, fit=Fit.of(state.fit.data, haunted)))
+    state = start(observation, (-0.7, 0.8, 0.04), (0.7, -0.6, 0.04))
+    assert degrees_from(state.fit, (-0.7, -0.6), (0.7, 0.8)).min() > 1
+    fit = after(ghosts.trade_ghosts, state)
     assert len(fit.points) == 2
-    assert degrees_from(fit, (1, 1)).max() < 0.02
+    assert degrees_from(fit, (-0.7, -0.6), (0.7, 0.8)).max() < 0.02
+
+
+def test_sources_that_cannot_be_told_from_their_ghosts_have_errors_that_reach_them(field):
+    sources = (-0.35, -0.35, 0.012), (0.35, 0.35, 0.012)
+    simulation = field.simulation(*sources, schedule=one_roll(field))
+    found = reconstruct(simulation.draw(0).with_counts(simulation.expected), method="model").sources
+    assert len(found) == 2
+    assert all("ambiguous" in each for each in found["FLAGS"])
+    assert (3 * found["POS_ERR"] + found["POS_ERR_STAT"] > 0.7 * u.deg).all()
+
+
+def swallowed(field, *sources, **effects):
+    """Return a state whose errors are widened just where some brief counts are left unfitted."""
+    simulation = field.simulation(*sources, schedule=one_roll(field), **effects)
+    state = start(simulation.draw(0))
+    causes = np.zeros((4, len(state.fit.data)))
+    causes[1] = (state.fit.residuals**2 * state.fit.weights - 25).clip(0)
+    model = replace(state.fit.model, scatter=Scatter(causes, np.eye(4)[1]))
+    return replace(state, fit=refine(state.fit.data, model))
+
+
+def test_a_burst_is_taken_back_from_the_scatter(field):
+    burst = Burst(start=700 * u.s, decay=8 * u.s, factor=1e9)
+    source = PointSource("burst", field.at(0.5, 0.1), 1e-8 * PHOTON_FLUX, variability=burst)
+    model = after(events.scatter_to_event, swallowed(field, source)).model
+    assert (model.scatter, len(model.parts_of(Event)), len(model.points)) == (None, 1, 0)
+
+
+def test_a_flare_is_taken_back_from_the_scatter(field):
+    flare = Step(start=700 * u.s, duration=200 * u.s, factor=5)
+    model = after(background.scatter_to_background, swallowed(field, background=flare)).model
+    assert (model.scatter, len(model.parts_of(Segments)), len(model.points)) == (None, 1, 0)
+
+
+def test_a_patch_gives_way_to_the_two_points_that_it_stands_for(field):
+    observation = field.simulation((-0.4, 0, 0.004), (0.4, 0, 0.004)).draw(0)
+    fit = after(instrument.drop_part, start(observation, patch=(0.008, 0.4, 0.2)))
+    assert (len(fit.points), len(fit.model.parts_of(Diffuse))) == (2, 0)
 
 
 def test_a_point_in_the_wrong_hollow_of_its_valley_is_moved(field):

@@ -8,13 +8,14 @@ import pytest
 from scipy import integrate, optimize, stats
 from scipy.interpolate import BSpline
 
+from reconstruction.detection.profiles import Sighting
 from reconstruction.detection.score import SourcePrior
 from reconstruction.detection.significance import likelihood_ratios, mean_fluxes, prune
 from reconstruction.model.background import Drift, steady_model
 from reconstruction.model.curves import Series, Smoothness, _best_size, better_curve
 from reconstruction.model.data import Data
 from reconstruction.model.diffuse import Diffuse, Gaussians
-from reconstruction.model.events import Event, Window
+from reconstruction.model.events import Window
 from reconstruction.model.fit import Fit, poisson_deviance, refine
 from reconstruction.model.layout import Layout
 from reconstruction.model.part import Prior
@@ -87,9 +88,9 @@ PARTS = {
     ),
     "diffuse": lambda data, rng: cloud_of(data),
     "long cells": lambda data, rng: cloud_of(data, stretch=3),
-    "event": lambda data, rng: Event.through(
+    "event": lambda data, rng: Sighting(
         data, data.response.axes[40, 2], Window(30, 60), data.counts / 10, 1 / data.counts
-    ),
+    ).best_event(),
     "response": lambda data, rng: ResponseErrors.none(data),
 }
 

@@ -10,17 +10,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from reconstruction.constants import TINTS
+from reconstruction.constants import SPECTRUM_SHARES
 from reconstruction.model.data import Data
 from reconstruction.model.fit import Fit
 from reconstruction.model.part import Part, Prior
-from reconstruction.model.points import PointCounts
+from reconstruction.model.points import PointCounts, Points
 from reconstruction.numerics.sparse import Entries, sums_by
 from telescope_sim.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Tint(Part):
+class BandSpectrum(Part):
     """Mixes the responses to the `Layout.other_spectra` into that of one point, in each band.
 
     Attributes
@@ -32,6 +32,7 @@ class Tint(Part):
     """
 
     name: ClassVar[str] = "a spectrum within the bands"
+    is_relative: ClassVar[bool] = True
     varies: ClassVar[bool] = False
     owner: int
     bands: Integers
@@ -39,7 +40,7 @@ class Tint(Part):
     scales: Floats
 
     @classmethod
-    def of(cls, fit: Fit, owner: int) -> "Tint | None":
+    def of(cls, fit: Fit, owner: int) -> "BandSpectrum | None":
         """Return the part, as yet of no effect; None if no spectrum would show in the counts."""
         data, (rows, counts) = fit.data, fit.prediction.points.of(owner)
         signal, band = fit.weights[rows] * counts**2, data.layout.band[rows]
@@ -54,7 +55,7 @@ class Tint(Part):
         return cls(
             values=np.zeros(len(bands)),
             prior=Prior.independent(len(bands)),
-            sizes=TINTS,
+            sizes=SPECTRUM_SHARES,
             price=0,
             owner=owner,
             bands=bands,
@@ -84,7 +85,8 @@ def _ratios(data: Data, direction: Floats, rows: Integers) -> Floats:
     """Return the response to each other spectrum over that to the assumed one: (spectra, rows)."""
     layout = data.layout
     responses = {layout.response, *(each.response for each in layout.other_spectra)}
-    seen = {each: each.columns(direction).toarray()[rows, 0] for each in responses}
+    point = Points.at(direction, np.ones(data.groups))
+    seen = {each: point.counts_in(data, each).times(np.ones(1))[rows] for each in responses}
     usual = seen[layout.response]
     return np.array(
         [

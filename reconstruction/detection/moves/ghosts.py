@@ -1,0 +1,117 @@
+"""The move that trades ghosts for the sources that they imitate.
+
+Where the ridges of two sources cross, the scan has a peak that may stand above both. Once such a
+*ghost* is fitted, further ones make up for the rest of the counts. No single point that is added or
+dropped then leads back to the truth, but the true sources lie where the ghosts' ridges cross.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from reconstruction import constants
+from reconstruction.detection.significance import refit_among_neighbors
+from reconstruction.detection.state import Proposal, State
+from reconstruction.model.fit import Fit
+from reconstruction.model.points import Points
+from reconstruction.numerics.information import invert
+from reconstruction.numerics.selection import select_forward
+from reconstruction.numerics.sparse import sums_by
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.modulation.geometry import separation
+
+
+class Trade(NamedTuple):
+    """Some `new` points, as fitted in place of the `old` ones, and the fall of the score."""
+
+    old: Integers
+    new: Points
+    gain: float
+
+
+def trade_ghosts(state: State) -> Iterator[Proposal]:
+    """Put points at other crossings of the ridges, in place of the faint ones on those ridges."""
+    for old, new, gain in trades_of(state)[: constants.MOST_PLACES]:
+        # Points may yet be added or dropped, which is seldom worth over half a threshold.
+        if gain > -state.threshold / 2:
+            model = state.fit.model.without_points(old).with_points(new)
+            yield Proposal(model, "trade ghosts for {}", incomplete=True, places=new.directions)
+
+
+def trades_of(state: State) -> list[Trade]:
+    """Return the other readings of the faint points as points at the crossings, the best first."""
+    fit, found = state.fit, list[Trade]()
+    faint = np.flatnonzero(~fit.points.held & (fit.snr_squared < constants.BRIGHTEST_GHOST))
+    faint = np.setdiff1d(faint, fit.model.variable)
+    if not len(faint) or not len(places := state.twins.crossings):
+        return []
+    prices = state.prior.prices(fit)
+    for old, start in _choices(fit, faint, places, state.threshold):
+        refit = refit_among_neighbors(fit, old, start)
+        new = refit.points[-len(start) :]
+        known = (fit.points[old], *(each.new for each in found))
+        if (new.total_flux > 0).all() and not any(_same(new, e, fit.data.beam) for e in known):
+            seen = new.seen_in(fit.data)
+            signal = sums_by(seen.source, fit.weights[seen.rows] * seen.counts**2, len(new))
+            # A point that is not worth its price would be dropped.
+            price = np.minimum(state.prior.lone_prices(signal, new.held), signal).sum()
+            found.append(Trade(old, new, float(refit.gain + prices[old].sum() - price)))
+    return sorted(found, key=lambda each: -each.gain)
+
+
+def _same(one: Points, other: Points, beam: float) -> bool:
+    """Say whether two sets of points are at the same places."""
+    apart = separation(one.directions[:, None], other.directions).min(axis=1)
+    return len(one) == len(other) and bool((apart < constants.MATCH * beam).all())
+
+
+def _choices(
+    fit: Fit, faint: Integers, places: Points, price: float
+) -> Iterator[tuple[Integers, Points]]:
+    """Yield some of the `faint` points, and points at some of the `places` that may replace them.
+
+    Each place is tried in turn, without the points that share its counts. Those points and the
+    other places then compete for what is left, each at the `price`. All is linearised.
+    """
+    both, count, tried = fit.points[faint] + places, len(faint), set()
+    columns = both.counts_in(fit.data, fit.data.layout.response)
+    matrix, vector, shared = fit.linear.probe(columns)
+    follow, plain = fit.linear.solve(shared), columns.gram(fit.weights)
+    shares = plain**2 > constants.CROSSING**4 * np.outer(plain.diagonal(), plain.diagonal())
+    values = np.pad(fit.points.flux[faint], ((0, 0), (0, 2)))
+    for first in count + np.flatnonzero(shares[count:, :count].any(axis=1)):
+        old = np.flatnonzero(shares[first, :count])
+        others = count + np.flatnonzero(shares[old, count:].any(axis=0))
+        among = np.concatenate([[first], old, others[others != first]])
+        # These are the normal equations of the candidates once the old points are gone.
+        index, gone = fit.points.index[faint[old]].ravel(), values[old].ravel()
+        own, precision = follow[np.ix_(index, among)], invert(fit.covariance(index))[0]
+        gram = matrix[np.ix_(among, among)] + own.T @ precision @ own
+        factors, gain = _with_first(gram, vector[among] + gone @ precision @ own, price)
+        chosen, factors = among[factors > 0], factors[factors > 0]
+        loss = constants.TRIAL_SHARE * gone @ precision @ gone
+        is_hopeful = gain - price * len(chosen) > loss - price * len(old)
+        old, is_new = np.setdiff1d(old, chosen), chosen >= count
+        key = tuple(old), frozenset(chosen[is_new])
+        if is_hopeful and all(key) and key not in tried:
+            tried.add(key)
+            new = both[chosen[is_new]]
+            yield faint[old], replace(new, flux=new.flux * factors[is_new, None])
+
+
+def _with_first(gram: Floats, vector: Floats, price: float) -> tuple[Floats, float]:
+    """Fit the first term of some normal equations, and the others that are worth their `price`.
+
+    Returns the values, which are zero for the terms that are left out, and the fall of chi-squared.
+    """
+    values = np.zeros(len(vector))
+    if not (vector[0] > 0 and gram[0, 0] > 0):
+        return values, 0.0
+    tie = gram[0, 1:] / gram[0, 0]
+    rest = gram[1:, 1:] - np.outer(tie, gram[0, 1:]), vector[1:] - tie * vector[0]
+    gains = select_forward(*rest, np.full(len(tie), price), constants.SAME_SOURCE**0.5)
+    chosen = np.append(0, 1 + np.flatnonzero(gains))
+    values[chosen] = np.linalg.solve(gram[np.ix_(chosen, chosen)], vector[chosen])
+    return values, float(values @ vector)

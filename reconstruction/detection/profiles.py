@@ -1,0 +1,114 @@
+"""The course in time of an event: segments of any shape, or a quick rise and a steady decay."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from reconstruction.constants import LONGEST_RISE, LONGEST_TAIL, SLOPE_PRICE
+from reconstruction.model.curves import Series
+from reconstruction.model.data import Data
+from reconstruction.model.events import Event, Window, seen_from
+from reconstruction.model.points import Points
+from reconstruction.model.segments import Division
+from reconstruction.numerics.information import Information
+from reconstruction.numerics.sparse import Entries, Rows, sums_by
+from telescope_sim.arrays import Floats, Integers
+from telescope_sim.observation.intervals import LONG_GAP
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """The `excess` counts of all rows. Those in a `window` come from about a `direction`."""
+
+    data: Data
+    direction: Floats
+    window: Window
+    excess: Floats
+    weights: Floats
+
+    def best_event(self) -> Event:
+        """Return the event of least misfit and price. That price is of its course in time alone."""
+        events = [
+            self.by_flux()[0],
+            self._by_count_rate(),
+            *map(self._decaying, range(LONGEST_RISE)),
+        ]
+        return min(events, key=lambda e: e.price + self.weights @ (self.excess - e.counts) ** 2)
+
+    def by_flux(self) -> tuple[Event, Division]:
+        """Return the event whose flux follows segments, and those. Each band has its own values."""
+        return self._in_segments(*self._pattern())
+
+    def _by_count_rate(self) -> Event:
+        """Return the event whose summed count rate follows segments, as that of a flare would.
+
+        Where the detectors cannot place a burst, any one place would bend its flux out of shape.
+        """
+        rows, pattern = self._pattern()
+        slot = self.data.layout.slot[rows]
+        scale = sums_by(slot, self.data.weight[rows])[slot] / sums_by(slot, pattern)[slot]
+        return self._in_segments(rows, pattern * scale)[0]
+
+    def _pattern(self) -> tuple[Integers, Floats]:
+        """Return the rows of the window that see the direction, and their counts per unit flux."""
+        rows, pattern = seen_from(self.data, self.direction)
+        inside = self.window.holds(self.data.layout.slot[rows])
+        return rows[inside], pattern[inside]
+
+    def _in_segments(self, rows: Integers, pattern: Floats) -> tuple[Event, Division]:
+        """Return the event that is a `pattern` in some `rows` times segments, and those."""
+        data = self.data
+        profile = Division.of(
+            Series.of(data, rows, self.weights[rows], pattern, self.excess[rows]), 0
+        )
+        one, terms = profile.columns(data, rows, pattern), len(profile.values)
+        places = one.columns + terms * data.layout.band[one.rows]
+        columns = Entries.at(one.rows, places, one.values, (len(data), terms * data.groups))
+        return self._fitted(columns, profile.price, self.direction, self.window), profile
+
+    def _decaying(self, rise: int) -> Event:
+        """Return the burst that is free for so many slots, and then fades exponentially.
+
+        Its place and its decay time are fitted. It lasts until its tail is lost in the noise, also
+        after a time in which nothing saw it.
+        """
+        data, layout, start = self.data, self.data.layout, self.window.start
+        ages = layout.times - layout.times[start]
+        length = ages[self.window.stop - 1] + layout.step
+        reach = Window(start, int(np.searchsorted(ages, min(LONGEST_TAIL * length, LONG_GAP))))
+        rows, place = reach.rows(layout), Points.at(self.direction, np.zeros(1))
+        response, slot = data.response.select(rows), layout.slot[rows]
+        piece = np.minimum(slot - start, rise) * data.groups + layout.band[rows]
+        excess, weights = self.excess[rows], self.weights[rows]
+
+        def direction_of(values: Floats) -> Floats:
+            return place.shifted(data.beam * values[None, :2]).directions[0]
+
+        def counts_of(values: Floats) -> Floats:
+            pattern = response.columns(direction_of(values)) @ np.ones(1)
+            shape = pattern * np.exp(-ages[slot] / (length * np.exp(values[2])))
+            norms, sums = (sums_by(piece, weights * shape * each) for each in (shape, excess))
+            return shape * (sums / np.where(norms > 0, norms, np.inf))[piece]
+
+        # The values are two offsets in beams, and the log of the decay time over the window.
+        best = scipy.optimize.least_squares(
+            lambda values: np.sqrt(weights) * (excess - counts_of(values)),
+            [0.0, 0.0, -1.0],
+            bounds=([-np.inf, -np.inf, -4], [np.inf, np.inf, 1]),
+            max_nfev=20,
+        ).x
+        counts = counts_of(best)
+        to_come = np.cumsum(sums_by(slot - start, weights * counts**2)[::-1])
+        window = Window(start, start + max(int(np.count_nonzero(to_come > 1)), 1))
+        own, shape = window.holds(slot) & (counts != 0), (len(data), (rise + 1) * data.groups)
+        columns = Entries.at(rows[own], piece[own], counts[own], shape)
+        return self._fitted(columns, SLOPE_PRICE * (1 + rise), direction_of(best), window)
+
+    def _fitted(self, columns: Entries, price: float, direction: Floats, window: Window) -> Event:
+        """Return the event whose counts are the best sum of some `columns`."""
+        pulls = columns.transposed_times(self.weights * self.excess)
+        values = Information(Rows.of(columns), self.weights).solve(pulls)
+        return Event(
+            values=values, columns=columns, price=price, direction=direction, window=window
+        )
