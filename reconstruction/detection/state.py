@@ -136,12 +136,17 @@ class State:
         return state
 
     def is_within_reach(self, model: Model) -> bool:
-        """Say whether a model comes within two thresholds of the score in one linear step."""
+        """Say whether a model comes within two thresholds of the score in one linear step.
+
+        It may have one further point for that.
+        """
         # With the present variances held, the step is exact however far the model starts.
         data = replace(self.fit.data, variance=self.fit.variance)
         fit, present = Fit.of(data, model), self.score(self.fit) - self.fit.deviance
-        hope = self.score(fit) - fit.linear.gain - 2 * self.threshold
-        return hope < present + self.fit.chi_squared
+        lack = self.score(fit) - fit.linear.gain - present - self.fit.chi_squared
+        if lack < 2 * self.threshold:
+            return True
+        return bool(lack < self.threshold + replace(self, fit=fit).peaks.ratios.max(initial=0))
 
     def adding(self, part: Part) -> Proposal:
         """Return the proposal to add `part`, whose values are zeros with independent priors.

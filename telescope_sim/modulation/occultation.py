@@ -61,7 +61,7 @@ def packed_arcs(arcs: Arcs | None, boresight: Floats, reach: Floats) -> Floats:
     if arcs is None or not len(rows := arcs.within(boresight, reach + _SHORTEST_ARC)):
         return np.empty((0, 10))
     packed, near = np.zeros((len(boresight), 10)), arcs.select(rows)
-    packed[:, 6] = np.inf
+    packed[:, 6:8] = np.inf, _SHORTEST_ARC
     half = np.maximum(np.linalg.norm(near.turn, axis=1), _SHORTEST_ARC) / 2
     end = np.cos(np.minimum(half, np.pi)), np.sin(np.minimum(half, np.pi))
     packed[rows] = np.column_stack([near.nadir, near.heading, np.cos(near.radius), half, *end])

@@ -99,14 +99,15 @@ def smooth_background(state: State) -> Iterator[Proposal]:
         return
     steps = Division.beside(rough, series)
     count = next((each.count for each in old if isinstance(each, Segments)), 1)
-    if steps.count == count and any(isinstance(each, Drift) for each in old):
-        return
     smooth = series._replace(values=series.values - steps.basis.times(steps.values))
     new: list[Part] = [*filter(None, drift_of(smooth, None, 0)[:1])]
+    if new and steps.count == count and any(isinstance(each, Drift) for each in old):
+        return
     new += [Segments.of(data, steps, None, level)] * (steps.count > 1)
     model = with_fresh_shares(data, fit.model.without_parts(*old).with_parts(*new))
     if state.is_within_reach(model):
-        yield Proposal(model, f"background: {_names(new)} in place of {_names(old)}")
+        change = f"background: {_names(new)} in place of {_names(old)}"
+        yield Proposal(model, change, incomplete=True)
 
 
 def scatter_to_background(state: State) -> Iterator[Proposal]:
