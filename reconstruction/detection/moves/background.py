@@ -106,8 +106,8 @@ def smooth_background(state: State) -> Iterator[Proposal]:
     new += [Segments.of(data, steps, None, level)] * (steps.count > 1)
     model = with_fresh_shares(data, fit.model.without_parts(*old).with_parts(*new))
     if state.is_within_reach(model):
-        change = f"background: {_names(new)} in place of {_names(old)}"
-        yield Proposal(model, change, incomplete=True)
+        words = f"background: {_names(new)} in place of {_names(old)}"
+        yield Proposal(model, words, incomplete=True)
 
 
 def scatter_to_background(state: State) -> Iterator[Proposal]:
