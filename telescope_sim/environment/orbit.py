@@ -52,10 +52,9 @@ class Orbit:
     sidereal_time : Quantity, optional
         Right ascension above Greenwich at time 0, as an angle. By default it follows from the
         date, and is 0 where there is none.
-    precession : bool, optional
+    precession : bool
         Whether the node and the perigee drift, as the Earth's bulge makes them do by some degrees
-        a day. By default they do if there is an `epoch`. Turn it on for anything that lasts
-        longer than a day.
+        a day.
     limb_angle, sun_angle, moon_angle : Quantity
         How far the boresight must be from the Earth's limb, and from the centres of the Sun and
         the Moon. The last two need a date.
@@ -91,7 +90,7 @@ class Orbit:
     phase: u.Quantity = field(default_factory=lambda: 0 * u.deg)
     epoch: str | Time | None = None
     sidereal_time: u.Quantity | None = None
-    precession: bool | None = None
+    precession: bool = True
     limb_angle: u.Quantity = field(default_factory=lambda: 10 * u.deg)
     sun_angle: u.Quantity = field(default_factory=lambda: 0 * u.deg)
     moon_angle: u.Quantity = field(default_factory=lambda: 0 * u.deg)
@@ -184,8 +183,7 @@ class Orbit:
         )
         if self.perigee.value and not eccentricity:
             raise InputError("a circle has no perigee; give an eccentricity, or leave perigee out")
-        if self.precession is not None:
-            store(self, precession=flag(self.precession, "precession"))
+        store(self, precession=flag(self.precession, "precession"))
         if self.sidereal_time is not None:
             store(self, sidereal_time=quantity(self.sidereal_time, "sidereal_time", u.deg))
             if self.epoch is not None:
@@ -229,7 +227,7 @@ class _RecordedOrbit(Orbit):
     perigee: None = field(init=False, default=None)
     phase: None = field(init=False, default=None)
     sidereal_time: None = field(init=False, default=None)
-    precession: None = field(init=False, default=None)
+    precession: bool = field(init=False, default=True)
 
     def _check_elements(self) -> None:
         axis, eccentricity, inclination = self._source.shape
@@ -256,8 +254,7 @@ def track_of(orbit: Orbit) -> Track:
         for each in (orbit.inclination, orbit.node, orbit.perigee, orbit.phase)
     )
     shape = Shape(RADIUS + orbit.altitude.value, orbit.eccentricity, inclination)
-    drifts = orbit.epoch is not None if orbit.precession is None else orbit.precession
-    return Ellipse(shape, node, perigee, phase, drifts)
+    return Ellipse(shape, node, perigee, phase, orbit.precession)
 
 
 def _as_time(mjd: float) -> Time:

@@ -9,10 +9,6 @@ import numpy as np
 from telescope_sim.arrays import Floats
 from telescope_sim.environment.earth import GM, J2, RADIUS
 
-# Newton's method, started as Danby (1987) advises, solves Kepler's equation to rounding in this
-# many steps for any eccentricity up to 0.99.
-_NEWTON_STEPS = 10
-
 
 class Shape(NamedTuple):
     """The mean size, shape and tilt of an orbit."""
@@ -96,8 +92,9 @@ class Ellipse(Track):
 
 def _eccentric_anomaly(mean: Floats, eccentricity: float) -> Floats:
     """Return E from Kepler's equation, M = E - e sin E."""
-    anomaly = mean + 0.85 * eccentricity * np.sign(np.sin(mean))
-    for _ in range(_NEWTON_STEPS):
-        miss = anomaly - eccentricity * np.sin(anomaly) - mean
-        anomaly -= miss / (1 - eccentricity * np.cos(anomaly))
-    return anomaly
+    from scipy.optimize.elementwise import find_root
+
+    def miss(anomaly: Floats, mean: Floats) -> Floats:
+        return anomaly - eccentricity * np.sin(anomaly) - mean
+
+    return find_root(miss, (mean - 1, mean + 1), args=(mean,)).x

@@ -311,7 +311,7 @@ TABLES = [
             "phase": "50 deg",
             "epoch": "2030-01-01",
             "sidereal_time": "50 deg",
-            "precession": True,
+            "precession": False,
             "limb_angle": "40 deg",
             "sun_angle": "135.5 deg",
             "moon_angle": "118 deg",

@@ -13,7 +13,7 @@ from telescope_sim.observation.diffuse import diffuse_counts, natural_glows
 from telescope_sim.sources.cosmic import ATMOSPHERIC_GLOW, REFLECTED_BACKGROUND, glow_level
 
 CENTER = SkyCoord(40, 10, unit="deg")
-ORBIT = sim.Orbit(anomaly=False, limb_angle=3 * u.deg)
+ORBIT = sim.Orbit(anomaly=False, limb_angle=3 * u.deg, precession=False)
 BAND = sim.Band("hard", [20, 100] * u.keV)
 WIDE = sim.Instrument(sim.Detector("A", "100 cm2", [30, 12] * u.deg, "25 deg"), bands=BAND)
 

@@ -94,7 +94,7 @@ def test_the_belts_come_down_over_the_south_atlantic_and_round_the_poles(lon, la
 def test_the_date_turns_the_earth():
     """At noon of 2000-01-01, the right ascension above Greenwich was 280.46 deg."""
     hours = Schedule(np.arange(300) * u.min, 1 * u.min, NORTH)
-    dated = hours.with_surroundings(Orbit(epoch="2000-01-01T12:00", precession=False))
+    dated = hours.with_surroundings(Orbit(epoch="2000-01-01T12:00"))
     turned = hours.with_surroundings(Orbit(sidereal_time=280.46 * u.deg))
     assert u.allclose(dated.rigidity, turned.rigidity, rtol=1e-3)
 

@@ -52,7 +52,8 @@ def read_track(folder, table, **options):
 
 @pytest.mark.parametrize(("altitude", "eccentricity"), [(550, 0), (9000, 0.5), (1e6, 0.99)])
 def test_elements_follow_newtons_law_of_gravity(altitude, eccentricity):
-    orbit = Orbit(altitude=altitude * u.km, eccentricity=eccentricity, phase=100 * u.deg)
+    shape = {"altitude": altitude * u.km, "eccentricity": eccentricity}
+    orbit = Orbit(**shape, phase=100 * u.deg, precession=False)
     before, start, after = orbit.position([-0.5, 0, 0.5] * u.s).value
     time = np.linspace(0, orbit.period.value, 200)
     flown = solve_ivp(
@@ -73,8 +74,8 @@ def test_the_angles_place_the_perigee():
     np.testing.assert_allclose(place.value, 0.5 * (6378.137 + 9000) * highest)
 
 
-def test_a_sun_synchronous_orbit_with_a_date_turns_once_a_year():
-    orbit = Orbit(altitude=705 * u.km, inclination=98.2 * u.deg, epoch="2030-01-01")  # Landsat's
+def test_a_sun_synchronous_orbit_turns_once_a_year():
+    orbit = Orbit(altitude=705 * u.km, inclination=98.2 * u.deg)  # Landsat's
     node = orbit.position(np.round(0.25 * u.yr / orbit.period.to(u.yr)) * orbit.period)
     assert np.degrees(separation(normalized(node.value), [0, 1, 0])) < 0.5
 
@@ -82,7 +83,7 @@ def test_a_sun_synchronous_orbit_with_a_date_turns_once_a_year():
 @pytest.mark.parametrize(("inclination", "stays"), [(63.435, True), (30, False)])
 def test_the_perigee_stands_still_at_the_critical_inclination(inclination, stays):
     shape = {"altitude": 20200 * u.km, "eccentricity": 0.7, "inclination": inclination * u.deg}
-    orbit = Orbit(**shape, precession=True)
+    orbit = Orbit(**shape)
     first, later = np.linalg.norm(orbit.position([0, 200] * orbit.period).value, axis=1)
     assert (abs(later - first) < 1) == stays
 

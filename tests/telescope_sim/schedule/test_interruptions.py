@@ -36,7 +36,7 @@ def totals(schedule):
 
 
 def test_the_earth_hides_the_orbits_plane_for_its_angular_size_and_never_the_pole():
-    orbit = Orbit(anomaly=False, node=40 * u.deg, limb_angle=5 * u.deg)
+    orbit = Orbit(anomaly=False, node=40 * u.deg, limb_angle=5 * u.deg, precession=False)
     turn = orbit.period.value
     in_plane = stare(SkyCoord(40, 0, unit="deg"), orbit.period, 1).in_orbit(orbit)
     at_pole = stare(SkyCoord(310, 47, unit="deg"), orbit.period, 7).in_orbit(orbit)

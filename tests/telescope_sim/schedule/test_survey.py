@@ -47,7 +47,9 @@ def test_the_axis_follows_the_sun_through_the_year(offset):
     assert schedule.mjdref == pytest.approx(58909 + 69.184 / 86400, abs=1e-9)
 
 
-@pytest.mark.parametrize("mode", [SPIN, {"mode": "zenith", "orbit": Orbit(anomaly=False)}])
+@pytest.mark.parametrize(
+    "mode", [SPIN, {"mode": "zenith", "orbit": Orbit(anomaly=False, precession=False)}]
+)
 def test_each_sweep_ends_where_the_next_begins(mode):
     tilted = {"offset": 70 * u.deg, "roll": 25 * u.deg, "bin_time": 10 * u.s}
     schedule = Schedule.survey(START, duration=2 * u.h, **mode | tilted)
