@@ -20,7 +20,7 @@ from reconstruction.model.fitter import (
 )
 from reconstruction.model.model import Prediction
 from reconstruction.model.points import Points
-from reconstruction.numerics.blas import one_blas_thread
+from reconstruction.numerics.blas import blas_threads_for
 from reconstruction.numerics.factor import substitute, triangular_solve
 from reconstruction.numerics.information import Information, Restricted, inverse_of
 from reconstruction.numerics.sparse import Entries, Rows
@@ -125,7 +125,7 @@ class Linearized:
         start, points = self._start, self.points
         self._count_work(points, 1)
         shape = points.held, self.data.groups
-        with one_blas_thread.lifted(points.index.size):
+        with blas_threads_for(points.index.size):
             return normal_equations(
                 self._rows, start.seen, *shape, self.residuals, self._pull, self._stride
             )
@@ -244,7 +244,7 @@ class Linearized:
         profiles = self.data.layout.response.profiles
         geometry = Geometry(self.seen.looks, profiles, self.data.weight)
         points = new.directions, new.flux, new.held, origin, step
-        with one_blas_thread.lifted(new.index.size):
+        with blas_threads_for(new.index.size):
             directions, flux, pull, change, steps = fit_points(
                 self._rows, geometry, self._start, old, *points, self._stride, tolerance
             )

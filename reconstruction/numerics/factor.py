@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconstruction.numerics.blas import one_blas_thread
+from reconstruction.numerics.blas import blas_threads_for
 from reconstruction.numerics.lapack import (
     divide_in_place,
     factor_in_place,
@@ -51,7 +51,7 @@ class Factor(NamedTuple):
 
 def cholesky(matrix: Floats, scale: Floats) -> Floats:
     """Return U of a symmetric matrix, after adding a `RIDGE` in proportion to `scale`."""
-    with one_blas_thread.lifted(len(matrix)):
+    with blas_threads_for(len(matrix)):
         return upper_root(matrix, scale)
 
 

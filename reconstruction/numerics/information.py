@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from reconstruction.numerics.blas import one_blas_thread
+from reconstruction.numerics.blas import blas_threads_for
 from reconstruction.numerics.factor import (
     RIDGE,
     Factor,
@@ -53,7 +53,7 @@ def inverse_of(upper: Floats) -> Floats:
     """Return the inverse of ``U'U``."""
     if not upper.size:
         return upper
-    with one_blas_thread.lifted(len(upper)):
+    with blas_threads_for(len(upper)):
         return mirrored(lapack.dpotri(upper.T, lower=True)[0].T)
 
 

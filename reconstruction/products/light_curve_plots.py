@@ -16,7 +16,6 @@ from scipy import special
 from reconstruction.products.photometry import upper_limit
 from telescope_sim.display import counted
 from telescope_sim.drawing.axes import ShownFigure, axes_or_new
-from telescope_sim.drawing.fonts import make_legible
 from telescope_sim.errors import InputError
 from telescope_sim.sources.flux_units import unit_label
 from telescope_sim.tables.toml import suggest
@@ -57,7 +56,7 @@ def plot_light_curve(
     ax = axes_or_new(ax)
     _draw(ax, result, curve, column, **style)
     ax.set_xlabel(_time_label(result))
-    make_legible([ax.set_ylabel(_value_label(curve, column), parse_math=False)])
+    ax.set_ylabel(_value_label(curve, column), parse_math=False)
     return ax
 
 
@@ -82,8 +81,7 @@ def light_curve_figure(
     if sources is None and len(shown) < len(curves):
         figure.suptitle(f"The {len(shown)} most significant of {counted(len(curves), 'source')}")
     figure.supxlabel(_time_label(result), size="medium")
-    label = figure.supylabel(_value_label(shown[0], column), size="medium", parse_math=False)
-    make_legible([label])
+    figure.supylabel(_value_label(shown[0], column), size="medium", parse_math=False)
     return figure
 
 
@@ -153,7 +151,7 @@ def _draw(ax: Axes, result: "Result", curve: QTable, column: str, **style: Any) 
         ax.axhline(0, color="0.6", linewidth=0.6)
     elif title != ax.get_title("left"):  # The axes are shared with another source.
         title = ""
-    make_legible([ax.set_title(title, loc="left", size=9, parse_math=False)])
+    ax.set_title(title, loc="left", size=9, parse_math=False)
 
 
 def _error_of(column: str) -> str:

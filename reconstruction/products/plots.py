@@ -13,7 +13,6 @@ from reconstruction.products.map_plots import draw_map, map_named, map_title
 from reconstruction.products.tables import directions_of
 from telescope_sim.arrays import Floats
 from telescope_sim.drawing.axes import ShownFigure
-from telescope_sim.drawing.fonts import make_legible
 from telescope_sim.drawing.maps import sky_axes
 from telescope_sim.errors import InputError
 from telescope_sim.grid import Grid
@@ -54,13 +53,13 @@ def plot_map(
 ) -> WCSAxes:
     """Draw a map on `ax` or in a new figure; see `Result.plot`."""
     name, view = map_named(result, name), _zoomed(result.grid, center, size)
-    ax = sky_axes(result.grid, ax)
+    ax = sky_axes(result.grid, ax, zoomed=size is not None)
     ax.set(xlim=view.x, ylim=view.y)
     draw_map(ax, result, name, **options)
     if title is not None:
         ax.set_title(title)
     elif not ax.get_title():
-        make_legible([ax.set_title(map_title(result, name), parse_math=False)])
+        ax.set_title(map_title(result, name), parse_math=False)
     return ax
 
 

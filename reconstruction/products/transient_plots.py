@@ -13,7 +13,6 @@ from reconstruction.posterior.transients import Transient
 from reconstruction.products.tables import directions_of
 from telescope_sim.arrays import Floats
 from telescope_sim.drawing.axes import plain_legend
-from telescope_sim.drawing.fonts import make_legible
 from telescope_sim.drawing.maps import mark, show_map, sky_axes
 from telescope_sim.grid import Grid
 from telescope_sim.modulation.geometry import separation, sky_coordinates
@@ -37,7 +36,7 @@ def event_figure(result: "Result", n: int) -> Figure:
     title = f"{entry['NAME']}: {entry['SIGNIFICANCE']:.0f} sigma"
     title += f", from {entry['SOURCE']}" * bool(entry["SOURCE"])
     title += " (may be a flare of the background)" * event.may_be_flare
-    make_legible([figure.suptitle(title, parse_math=False)])
+    figure.suptitle(title, parse_math=False)
     return figure
 
 

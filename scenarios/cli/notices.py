@@ -11,9 +11,13 @@ from typing import Any
 import typer
 
 from scenarios.cli.common import print_warning
-from telescope_sim.errors import NO_FONT
 
 _MISSING_GLYPH = re.compile(r"Glyph \d+ .*missing from")
+# This one warning stands for matplotlib's about each glyph.
+_NO_FONT = (
+    "the font lacks characters of some names, so pictures show boxes for them; tables keep them. "
+    "Add a font that has them to matplotlibrc, as in 'font.family: DejaVu Sans, Noto Sans CJK SC'"
+)
 
 
 class _Notes(logging.Handler):
@@ -34,7 +38,7 @@ def printed_notices() -> Iterator[None]:
     print_warning.cache_clear()
 
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
-        print_warning(NO_FONT if _MISSING_GLYPH.match(str(message)) else str(message))
+        print_warning(_NO_FONT if _MISSING_GLYPH.match(str(message)) else str(message))
 
     log.addHandler(notes)
     try:

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from telescope_sim.drawing.fonts import make_legible
 from telescope_sim.errors import InputError
 
 
@@ -40,7 +39,6 @@ def plain_legend(ax: Axes, handles: list[Any], labels: list[str]) -> None:
     legend = ax.legend(handles, ["x"] * len(handles), fontsize="small", ncols=1 + len(handles) // 9)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
-    make_legible(legend.get_texts())
 
 
 def log_scale(axis: Any, *, linear_below: float = 0) -> None:

@@ -32,19 +32,21 @@ _PIXELS = 100
 _SMALLEST_HALF_FIELD = 0.5  # deg
 
 
-def sky_axes(grid: Grid, ax: Axes | None = None) -> WCSAxes:
+def sky_axes(grid: Grid, ax: Axes | None = None, *, zoomed: bool = False) -> WCSAxes:
     """Return axes in the pixels of `grid`, labelled in degrees on the sky.
 
-    They are `ax` itself, or else fill a new figure.
+    They are `ax` itself, or else fill a new figure. The whole sky gets its outline, unless the
+    view will be `zoomed` in on a part of it.
     """
+    outlined = grid.is_all_sky and not zoomed
     if ax is None:
         from matplotlib import pyplot
 
-        size = (11, 5.5) if grid.is_all_sky else (6.4, 5)
+        size = (11, 5.5) if outlined else (6.4, 5)
         ax = pyplot.figure(figsize=size, layout="constrained").add_subplot(projection=grid.wcs)
     elif not (isinstance(ax, WCSAxes) and ax.wcs.wcs.compare(grid.wcs.wcs)):
         _put_on_sky(checked_axes(ax), grid)
-    return _labelled(ax, grid)
+    return _labelled(ax, grid, outlined)
 
 
 def _put_on_sky(ax: Any, grid: Grid) -> None:
@@ -173,12 +175,12 @@ def _spread_beyond(outline: Ellipse, image: Floats) -> Floats:
     return image[tuple(nearest)]
 
 
-def _labelled(ax: WCSAxes, grid: Grid) -> WCSAxes:
+def _labelled(ax: WCSAxes, grid: Grid, outlined: bool) -> WCSAxes:
     ny, nx = grid.shape
     ax.set(xlim=(-0.5, nx - 0.5), ylim=(-0.5, ny - 0.5), aspect="equal")
-    if grid.is_all_sky:
+    if outlined:
         lon, lat = _AXIS_NAMES[grid.frame]
-        if ax.axison:  # Axes that come here again have their graticule.
+        if ax.patch.get_visible():  # Axes that come here again have their graticule.
             draw_graticule(ax, grid, f"{lon} and {lat.removeprefix('Galactic ').lower()}")
         return ax
     is_small = nx * grid.pixel.value < 5  # Its longitudes then have decimals, and need more room.
@@ -192,7 +194,7 @@ def _labelled(ax: WCSAxes, grid: Grid) -> WCSAxes:
         coordinate.set_axislabel_position(side)
         coordinate.set_axislabel_visibility_rule("always")
     x, y = grid.to_pixels(to_vectors(0, [-np.pi / 2, np.pi / 2], grid.frame))
-    if np.any((x > 0) & (x < nx) & (y > 0) & (y < ny)):
+    if not grid.is_all_sky and np.any((x > 0) & (x < nx) & (y > 0) & (y < ny)):
         # Around a pole every longitude is in view, and only a few of them reach the lower edge.
         ax.coords[0].set_ticks(spacing=30 * u.deg)
     ax.coords.grid(color="0.6", alpha=0.25, linewidth=0.4)

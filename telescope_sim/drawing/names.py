@@ -11,7 +11,6 @@ from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 
 from telescope_sim.arrays import Floats
-from telescope_sim.drawing.fonts import make_legible
 from telescope_sim.grid import Grid
 
 # The names together may cover this share of a map, and the search for room ends after so many.
@@ -72,4 +71,3 @@ def place_names(
                     names[n], pixels[n], offset, textcoords="offset points", color=color, **style
                 )
                 break
-    make_legible(ax.texts)

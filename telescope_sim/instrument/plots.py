@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from telescope_sim.arrays import Floats
 from telescope_sim.drawing.axes import plain_legend
-from telescope_sim.drawing.fonts import make_legible
 from telescope_sim.instrument.budget_plot import plot_budget
 from telescope_sim.instrument.detector import area_between, photopeak_area, whole_area
 from telescope_sim.instrument.field_plot import half_width
@@ -36,7 +35,7 @@ def instrument_figure(instrument: Instrument, budget: QTable) -> Figure:
         panel(instrument, figure.add_subplot(cells[place]))
     if has_budget:
         plot_budget(budget, figure.add_subplot(cells[-1, :]))
-    make_legible([figure.suptitle(instrument.description or instrument.name, parse_math=False)])
+    figure.suptitle(instrument.description or instrument.name, parse_math=False)
     return figure
 
 

@@ -179,6 +179,13 @@ def test_the_figure_labels_its_grid_and_keeps_names_on_the_sky(run):
         assert outline.contains_points(texts[name].get_window_extent().corners()).all()
 
 
+def test_a_part_of_the_whole_sky_is_drawn_in_a_plain_frame(run):
+    ax = run.result.plot(center=SkyCoord(30, 10, unit="deg", frame="galactic"), size=60 * u.deg)
+    ax.figure.draw_without_rendering()
+    assert not ax.findobj(Ellipse)
+    assert ax.coords[0].get_axislabel() == "Galactic longitude (deg)"
+
+
 def test_a_zenithal_grid_is_drawn_with_a_source_opposite_its_centre(run):
     grid = {"center": {"glon": 0, "glat": 0}, "size": "240 deg", "pixel": "4 deg"}
     run.scenario.with_settings({"imaging.grid": grid, "imaging.method": "model"}).run().figure()

@@ -43,13 +43,3 @@ def test_a_light_curve_shows_rates_under_the_detectors_name():
     ax = OBSERVATION.plot()
     np.testing.assert_allclose(ax.lines[0].get_ydata(), OBSERVATION.counts / 50)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [NAME]
-
-
-def test_names_that_no_font_has_give_one_warning(tmp_path):
-    # No font has glyphs for code points that Unicode has not assigned.
-    names = ["\u0378\u0379", "\u0380"]
-    places = [SkyCoord(ra, 0, unit="deg") for ra in (0, 1)]
-    sky = Sky([PointSource(*pair, "1 Crab") for pair in zip(names, places, strict=True)])
-    with pytest.warns(UserWarning, match="no installed font") as caught:
-        sky.plot().figure.savefig(tmp_path / "sky.png")
-    assert len(caught) == 1
