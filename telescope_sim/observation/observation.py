@@ -429,7 +429,8 @@ class Observation:
     def _from_input(cls, table: InputTable, instrument: Instrument | str | Path | None) -> Self:
         table = without_bad_rows(table)
         arguments = read_columns(table, instrument)
-        table.report_unused("QUALITY")
+        table.refuse_unapplied_flags()
+        table.report_unused()
         with located(table.label):
             return cls(**arguments)
 

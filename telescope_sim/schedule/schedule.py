@@ -411,7 +411,8 @@ class Schedule:
         rows = table.read_exposures(found) > 0
         note_unexposed(found.label, ~rows)
         arguments = table.read_levels(found, rows) | table.read_columns(found, rows)
-        found.report_unused("QUALITY")
+        found.refuse_unapplied_flags()
+        found.report_unused()
         return cls(**arguments)
 
     def to_table(self) -> QTable:

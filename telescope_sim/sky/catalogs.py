@@ -138,7 +138,7 @@ def _fluxes(table: InputTable) -> u.Quantity:
     if stated is None and (hint := FLUX_HINT.search(str(table.meta.get("COMMENTS")))):
         problem = f"FLUX has no unit, and a comment mentions {hint[0]!r}"
         raise InputError(f"{table.label}: {problem}; give the unit {choice}")
-    remedy = f"if the unit is another, give it {choice}"
+    remedy = f"give the right unit {choice}"
     check_plausible(fluxes * unit, table.label, remedy, assumed=stated is None)
     flag = f"l_{table.heading('FLUX')}"  # CDS marks limits in a column of this name.
     if table.has(flag) and (limits := np.sum(table.text(flag) != "")):

@@ -237,7 +237,7 @@ def check_density_unit(unit: u.UnitBase | None) -> None:
 
 
 def check_plausible(fluxes: u.Quantity, label: str, remedy: str, *, assumed: bool) -> None:
-    """Warn of fluxes that no X-ray source could have. `assumed` says that no unit was stated."""
+    """Warn of fluxes that no X-ray source could have, and ask for an `assumed` unit if in doubt."""
     unit = next(unit for unit in FLUX_UNITS if unit.is_equivalent(fluxes.unit))
     name, limit = _BRIGHTEST[FLUX_UNITS.index(unit)]
     values = np.atleast_1d(fluxes.to_value(unit))
@@ -247,4 +247,4 @@ def check_plausible(fluxes: u.Quantity, label: str, remedy: str, *, assumed: boo
         warn(label, f"fluxes up to {peak:.3g} {name} ({count}) outshine any X-ray source; {remedy}")
     elif assumed and 0 < peak < _FAINTEST:
         problem = f"no unit is stated, and as {name} no flux is above {peak:.3g}"
-        warn(label, f"{problem}, which looks like erg/cm2/s; {remedy}")
+        raise InputError(f"{label}: {problem}, which looks like erg/cm2/s; {remedy}")

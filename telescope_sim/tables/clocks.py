@@ -25,6 +25,7 @@ _TT_MINUS_TAI = 32.184
 _TT_MINUS = {"TT": 0.0, "TDB": 0.0, "TAI": _TT_MINUS_TAI, "GPS": _TT_MINUS_TAI + 19}
 _OLDER_NAMES = {"TDT": "TT", "ET": "TT", "IAT": "TAI", "GMT": "UTC"}
 _FIRST_LEAP = 41317  # The MJD of 1972-01-01, since when UTC has kept step by whole seconds.
+_LAST_DAY = 2973483  # The MJD of 9999-12-31. No calendar is needed for a mistaken date beyond it.
 _YEAR_FIRST = re.compile(r"\s*\d{4}-\d\d-\d\d")
 _DATE_LIKE = re.compile(r"\s*\d+([-/.])\d+\1\d+|.*\d\d:\d\d")
 
@@ -179,12 +180,9 @@ def tt_minus(system: str, mjd: Floats) -> Floats:
     """Seconds by which TT is ahead of a time system on these dates."""
     if system != "UTC":
         return np.full(np.shape(mjd), _TT_MINUS[system])
-    # ERFA's own list of leap seconds is used because astropy's may go to the network.
-    leaps = erfa.leap_seconds.get()
-    leaps = leaps[leaps["year"] >= 1972]
-    _, starts = erfa.cal2jd(leaps["year"], leaps["month"], 1)
-    latest = np.maximum(np.searchsorted(starts, mjd, side="right") - 1, 0)
-    return _TT_MINUS_TAI + leaps["tai_utc"][latest]
+    # Astropy's Time may go to the network for leap seconds, and warns of any year beyond its list.
+    *date, _ = erfa.ufunc.jd2cal(JD_MINUS_MJD, np.clip(np.nan_to_num(mjd), _FIRST_LEAP, _LAST_DAY))
+    return _TT_MINUS_TAI + erfa.ufunc.dat(*date)[0]
 
 
 def holds_dates(cells: Cells) -> bool:

@@ -33,6 +33,9 @@ _MEASURED = ("RATE", "COUNTS", "CHANNEL", "ENERGY")
 # Alone, TIME_MIN may be in minutes. Together, these are the edges of a bin.
 _EDGES = {"TIMEMIN": "TIME", "TIMEMAX": "STOP"}
 
+#: In place of a heading, this says that no column of the file is the standard one.
+NO_COLUMN = "none"
+
 
 class Columns:
     """The columns of a raw table by standard name. The user's choices outrank the headings."""
@@ -65,7 +68,7 @@ class Columns:
 
     def has_heading(self, heading: str) -> bool:
         """Whether a user could choose a column by this heading."""
-        return bool(self._find(heading))
+        return heading == NO_COLUMN or bool(self._find(heading))
 
     def is_chosen(self, name: str) -> bool:
         """Whether the user named this column."""
@@ -181,7 +184,7 @@ class Columns:
         return []
 
     def _choose(self, name: str, wanted: str) -> list[tuple[RawColumn, Heading]]:
-        if not (found := self._find(wanted)):
+        if not (found := self._find(wanted)) and wanted != NO_COLUMN:
             problem = f"no column is called {wanted!r}; it has {self._listing()}"
             raise InputError(f"{self.label}: {problem}")
         return [

@@ -1,7 +1,7 @@
 """From a path to its bytes, and from bytes to text, whatever program saved them."""
 
+import codecs
 import gzip
-import json
 import os
 import re
 import unicodedata
@@ -23,6 +23,11 @@ _OTHER_FORMATS = {
     b"\xfd7zXZ": "compressed with xz; unpack it",
     b"\x89HDF": "an HDF5 file; save the table as FITS or CSV",
     b"PAR1": "a Parquet file; save the table as FITS or CSV",
+}
+# The mark of UTF-32 begins like that of UTF-16, so it comes first.
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 # Python escapes each byte that is not UTF-8. These are their meanings in Western Windows.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
@@ -55,12 +60,13 @@ def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
 def decode(content: bytes, label: str) -> str:
     """The text of a file, with Unix line ends, composed accents and ordinary spaces.
 
-    The file is Unicode. Any byte that is not valid UTF-8 is read as in Western Windows.
+    The file is UTF-8, unless a byte-order mark says otherwise. Any byte that is not valid UTF-8 is
+    read as in Western Windows.
     """
     for signature, advice in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise InputError(f"{label}: this is {advice}")
-    encoding = json.detect_encoding(content)  # It tells UTF-8, UTF-16 and UTF-32 apart.
+    encoding = next((name for name, marks in _MARKS.items() if content.startswith(marks)), "utf-8")
     try:
         text = content.decode(encoding, errors="surrogateescape")
     except UnicodeDecodeError:

@@ -97,7 +97,7 @@ def _read_one(lines: Sequence[str], layout: TextLayout, names: set[str], label: 
     sample = [split(lines[index], layout.separator) for index in rows[:1000]]
     decimal_comma = _has_decimal_commas(sample, layout.separator)
     as_text = [number for number, is_text in enumerate(textual) if is_text or decimal_comma]
-    values, line_numbers = read_rows(lines, rows, layout, as_text, label)
+    values, line_numbers = _read_rows(lines, rows, layout, as_text, label)
     columns = (
         RawColumn(
             heading or f"col{number + 1}",
@@ -134,7 +134,7 @@ def _body(
     return units, _without_totals(lines, rows, label)
 
 
-def read_rows(
+def _read_rows(
     lines: Sequence[str], rows: list[int], layout: TextLayout, as_text: Collection[int], label: str
 ) -> tuple[list[NDArray[Any]], Integers]:
     """The columns of the lines at indices `rows`, and each row's line number.

@@ -4,6 +4,7 @@ import numpy as np
 
 from telescope_sim.arrays import Booleans
 from telescope_sim.errors import InputError
+from telescope_sim.tables.columns import NO_COLUMN
 from telescope_sim.tables.notices import warn_left_out
 from telescope_sim.tables.table import InputTable
 
@@ -27,7 +28,7 @@ def without_bad_rows(table: InputTable) -> InputTable:
     if bad.all():
         raise InputError(
             f"{table.label}: every row is marked as bad (QUALITY is not 0); if the column means "
-            "something else, rename it"
+            f"something else, say so {table.choices.wording.for_column('QUALITY', NO_COLUMN)}"
         )
     warn_left_out(table.label, bad, "rows", MARKED_AS_BAD)
     return table.select(~bad)

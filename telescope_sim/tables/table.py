@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import astropy.units as u
@@ -17,7 +17,7 @@ from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.errors import InputError
 from telescope_sim.tables import angles, cells, clocks, frames, positions
 from telescope_sim.tables.choices import NO_CHOICES, Choices
-from telescope_sim.tables.columns import Columns
+from telescope_sim.tables.columns import NO_COLUMN, Columns
 from telescope_sim.tables.headings import TIME_SCALES, key, notation
 from telescope_sim.tables.notices import listing, note_unused, warn
 from telescope_sim.tables.raw import DATES, RawColumn, RawTable
@@ -25,14 +25,12 @@ from telescope_sim.tables.units import parse_unit
 
 # As an MJD this is in 1995; in a spreadsheet's count of days it is in 2036.
 _LAST_SPREADSHEET_DAY = 50_000
-# No observation is over within this many seconds, while as days it is an ordinary length.
-_TOO_BRIEF = 3
+# Bare times that span more than this are seconds: as days, they would outlast any mission.
+_LONGEST_MISSION = 10_000
 # Columns that bear on counts and attitudes, but whose values mean something else in each mission.
+_FLAGS = "FLAG|QUAL|STATUS|GRADE|PATTERN|VETO|EVE?N?TTYPE"
 _QUALIFIERS = {
-    "FLAG|QUAL|STATUS|GRADE|PATTERN|VETO|EVE?N?TTYPE|WEIGHT": (
-        "delete the rows that are bad, and then the column; or, if only 0 is good, choose it as "
-        "the column QUALITY"
-    ),
+    f"{_FLAGS}|WEIGHT": "delete the rows that are bad, and then the column",
     "DEAD|LIVE": "give the live share as DEADC, in a keyword or beside COUNTS in a column",
 }
 _SCALE = re.compile(rf"(?<![A-Z])({'|'.join(TIME_SCALES)})(?![A-Z])")
@@ -169,14 +167,11 @@ class InputTable:
                 raise InputError(f"{self.label}: {problem}; put both columns on one clock")
         if self.holds_dates(name):
             return self._from_dates(name)
+        # Exposures would have shown days. A reference date, or good times, go with seconds.
+        in_seconds = self.has("EXPOSURE") or self.clock.epoch or self.holds_good_times
+        if not in_seconds and self._may_be_julian(name):
+            raise self._unclear_days(name, "seconds")
         seconds, unit = self.seconds(name, self.clock.unit)
-        if (
-            self._may_be_julian(name)
-            and 0 < np.ptp(seconds) < _TOO_BRIEF
-            and not self.has("EXPOSURE")
-        ):
-            ways = " or ".join(self.choices.wording.for_unit(name, way) for way in ("mjd", "s"))
-            raise self.error(0, name, f"may be a Julian date or seconds; say which {ways}")
         return self.clock.seconds(seconds, in_days=unit >= clocks.DAY)
 
     def seconds(
@@ -231,21 +226,42 @@ class InputTable:
         """Refuse a choice of a column that the table does not have."""
         _ = self._columns
 
+    def refuse_unapplied_flags(self) -> None:
+        """Ask which rows are good, if unused flags or grades differ between them."""
+        if self.has("QUALITY"):
+            self._columns.match("QUALITY")  # It has been applied, if only to the uncut table.
+        if varying := [each.heading for each in self._unapplied(_FLAGS) if _varies(each)]:
+            choice = partial(self.choices.wording.for_column, "QUALITY")
+            raise InputError(
+                f"{self.label}: the rows differ in {listing(varying)}, which may mark some as bad. "
+                f"If all are good, say so {choice(NO_COLUMN)}; if only 0 is good, choose it "
+                f"{choice(varying[0])}; or else delete the bad rows and the column"
+            )
+
     def report_unused(self, *implied: str) -> None:
         """Name the columns that nothing has asked for, but for those that others imply."""
         for name in filter(self.has, implied):
             self._columns.match(name)
         unused = self._columns.unused
-        # The live times of an observation are nothing to a reader that wants its pointings alone.
-        exempt = ("LIVETIME", "DEADC") if self.has_positions else ()
-        doubtful = [each for each in unused if self.has("TIME") and key(each.heading) not in exempt]
         for words, remedy in _QUALIFIERS.items():
-            named = (each for each in doubtful if re.search(words, key(each.heading)))
-            if found := list(filter(_is_set, named)):
+            if found := list(filter(_is_set, self._unapplied(words))):
                 headings = listing([each.heading for each in found])
                 warn(self.label, f"all rows are used alike, whatever their {headings}; {remedy}")
                 unused = [each for each in unused if each not in found]
         note_unused(self.label, "column", [each.heading for each in unused])
+
+    def _unapplied(self, words: str) -> list[RawColumn]:
+        """The unused columns of a table of times whose headings hold one of these `words`."""
+        # The live times of an observation are nothing to a reader that wants its pointings alone.
+        settled = ["^LIVETIME$", "^DEADC$"] * self.has_positions
+        settled += [_FLAGS] * self.is_chosen("QUALITY")
+        return [
+            each
+            for each in self._columns.unused
+            if self.has("TIME")
+            and re.search(words, key(each.heading))
+            and not any(re.search(other, key(each.heading)) for other in settled)
+        ]
 
     @cached_property
     def _columns(self) -> Columns:
@@ -306,22 +322,26 @@ class InputTable:
                 raise self.error(error.row, name, str(error)) from None
         days = self.numbers(name)
         if not self._columns.notation(name) and days.min() < _LAST_SPREADSHEET_DAY:
-            warn(
-                self.label,
-                f"{name} was read as MJD, but may hold a spreadsheet's day numbers; if so, write "
-                f"it as ISO dates, or else confirm it {self.choices.wording.for_unit(name, 'mjd')}",
-            )
+            raise self._unclear_days(name)
         if origin := self._columns.keywords(name).get("JDREF"):
             days = days + (origin - clocks.JD_MINUS_MJD)
         days = np.where(days > clocks.JD_MINUS_MJD, days - clocks.JD_MINUS_MJD, days)
         return epoch.from_mjd(days, system)
+
+    def _unclear_days(self, name: str, *others: str) -> InputError:
+        """The error for bare numbers that may count the days from one date or another."""
+        kinds = " or ".join(["a Julian date", *others, "a spreadsheet's day number"])
+        units = " or ".join(self.choices.wording.for_unit(name, each) for each in ("mjd", *others))
+        remedy = f"say which {units}; save a spreadsheet's dates like 2024-01-31T12:00:00"
+        return self.error(0, name, f"may be {kinds}; {remedy}")
 
     def _may_be_julian(self, name: str) -> bool:
         """Whether these are bare numbers of the size of an MJD or JD from 1941 to 2132."""
         if self.unit(name) or self.meta.get("TIMEUNIT") or not len(self):
             return False
         times = self.numbers(name)
-        return bool(3e4 < times.min() % 2.4e6 < 1e5 and times.max() < 2.5e6)
+        plausible = 3e4 < times.min() % 2.4e6 < 1e5 and times.max() < 2.5e6
+        return bool(plausible and np.ptp(times) < _LONGEST_MISSION)
 
     def _only_days_fit(self, name: str) -> bool:
         """Whether bare numbers are Julian dates: as seconds, they could not hold the exposures."""
@@ -337,3 +357,9 @@ class InputTable:
 def _is_set(column: RawColumn) -> bool:
     """Whether a column holds anything but zeros and blanks."""
     return bool(np.any(column.values != "" if column.is_text else np.nan_to_num(column.values)))
+
+
+def _varies(column: RawColumn) -> bool:
+    """Whether the rows of a column differ, with a blank number taken as zero."""
+    values = column.values if column.is_text else np.nan_to_num(column.values)
+    return bool(np.any(values != values[:1]))

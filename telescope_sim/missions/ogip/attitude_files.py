@@ -101,7 +101,8 @@ def read_attitude(
         _check_roll(used)
     spare = [table for table in tables if table not in (angles, turns)]
     _check_spare(spare, attitude, used.label, epoch)
-    used.report_unused("POINTING", "QUALITY")
+    used.refuse_unapplied_flags()
+    used.report_unused("POINTING")
     return attitude, used
 
 

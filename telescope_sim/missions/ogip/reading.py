@@ -182,6 +182,7 @@ def _stacked(
             part[column] = absent if values is None else values
         parts.append(part | unknown(len(absent)) | (bins.surroundings or {}))
     for table in {bins.table.label: bins.table for _, bins in curves}.values():
+        table.refuse_unapplied_flags()
         table.report_unused("ERROR")  # Poisson counts imply their errors.
     rows = {column: np.concatenate([part[column] for part in parts]) for column in parts[0]}
     rows = _without_repeats(

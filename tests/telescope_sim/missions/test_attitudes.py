@@ -152,7 +152,7 @@ def test_a_roll_is_converted_with_its_frame(attitude):
     ("values", "header", "message"),
     [
         ({"POINTING": [80.0, 23, 30]}, {}, r"\(POINTING\): it is left out, but points up to 3.00"),
-        ({"FLAGS": np.array([0, 1, 0, 0, 0])}, {}, "whatever their FLAGS"),
+        ({"FLAGS": 1}, {}, "whatever their FLAGS"),
         (
             {"QUALITY": np.array([0, 0, 1, 0, 0]), "RA": np.array([80, 80, 0, 80, 80])},
             {},
@@ -164,6 +164,15 @@ def test_a_roll_is_converted_with_its_frame(attitude):
 def test_what_is_left_out_of_an_attitude_is_named(attitude, values, header, message):
     with pytest.warns(UserWarning, match=message):
         assert_allclose(attitude(STATED | values, **header), [80, 20, 30])
+
+
+def test_flags_that_differ_between_attitudes_are_asked_about(attitude):
+    flagged = STATED | {"FLAGS": np.array([0, 0, 1, 0, 0]), "RA": np.array([80, 80, 0, 80, 80])}
+    with pytest.raises(InputError, match=r'differ in FLAGS.*"attitude:QUALITY": "FLAGS"'):
+        attitude(flagged)
+    with pytest.warns(UserWarning, match="1 of 5 rows are marked as bad"):
+        assert_allclose(attitude(flagged, {"attitude:QUALITY": "FLAGS"}), [80, 20, 30])
+    assert_allclose(attitude(flagged | {"RA": 80}, {"attitude:QUALITY": "none"}), [80, 20, 30])
 
 
 def test_a_roll_without_a_position_checks_the_quaternions(attitude):

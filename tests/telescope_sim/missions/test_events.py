@@ -25,10 +25,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*events lie in no band")
 
 @pytest.fixture
 def read(write):
-    def read_events(columns, instrument=ONE, gti=((0, 20),), header=None, more=(), **options):
+    def read_events(values, instrument=ONE, gti=((0, 20),), header=None, more=(), **options):
         track = write("att.fits", {"TIME": [-5, 25], "RA": [0, 0], "DEC": [0, 0], "ROLL": [0, 0]})
         events = write(
-            "events.fits", {"TIME": TIME} | columns, gti, EXTNAME="EVENTS", **header or {}
+            "events.fits", {"TIME": TIME} | values, gti, EXTNAME="EVENTS", **header or {}
         )
         for name, table in more:
             fits.append(events, Table(table).as_array(), fits.Header({"EXTNAME": name}))
@@ -152,11 +152,16 @@ def test_a_copied_event_list_counts_once(read, tmp_path):
     assert_array_equal(Observation.read_ogip(files, tmp_path / "att.fits", ONE).counts, once.counts)
 
 
-def test_grades_flags_and_unlisted_channels_are_named(read):
-    with pytest.warns(
-        UserWarning, match="whatever their GRADE, STATUS; delete the rows that are bad"
-    ):
-        read({"GRADE": UNIT, "STATUS": UNIT == 1, "FLAG": 0 * UNIT})
+def test_grades_and_flags_that_differ_are_asked_about_and_each_answer_holds(read):
+    flags = {"GRADE": UNIT, "STATUS": UNIT == 1, "FLAG": 0 * UNIT}
+    with pytest.raises(InputError, match=r'differ in GRADE, STATUS, .*"QUALITY": "none"'):
+        read(flags)
+    assert read(flags, columns={"QUALITY": "none"}).counts.sum() == len(UNIT)
+    with pytest.warns(UserWarning, match="marked as bad"):
+        assert read(flags, columns={"QUALITY": "STATUS"}).counts.sum() == np.sum(UNIT != 1)
+
+
+def test_unlisted_channels_are_named(read):
     with pytest.warns(UserWarning, match=f"{np.sum(PI == 19)} events are in channels that it"):
         read({"DET_ID": UNIT, "PI": PI + 1}, BANDED, more=[("EBOUNDS", EBOUNDS)], detectors=GROUPS)
 

@@ -219,7 +219,6 @@ def test_the_units_of_cds_and_the_band_of_its_description(read, unit, flux):
     [
         ("RA,DEC,FLUX [erg/cm2/s]\n80,20,40\n", "outshine any X-ray source"),
         ("RA,DEC,FLUX [Crab]\n80,20,1000\n", "outshine any X-ray source"),
-        ("RA,DEC,FLUX\n80,20,2e-10\n", "looks like erg/cm2/s"),
         (cds(*PLAIN, ("l_Flux", "---", "<", "Limit"), ("Flux", "mCrab", "4.0", "F")), "are limits"),
         (votable((80, 20), head='<INFO name="QUERY_STATUS" value="OVERFLOW"/>'), "cut the table"),
     ],
@@ -227,6 +226,11 @@ def test_the_units_of_cds_and_the_band_of_its_description(read, unit, flux):
 def test_what_is_possible_but_unlikely_is_named(read, text, message):
     with pytest.warns(UserWarning, match=message):
         read(text)
+
+
+def test_bare_fluxes_of_the_size_of_energy_fluxes_are_not_taken_for_photons(read):
+    with pytest.raises(InputError, match=r"looks like erg/cm2/s; give the right unit with units="):
+        read("RA,DEC,FLUX\n80,20,2e-10\n")
 
 
 def test_one_of_two_votables_must_be_chosen(read):

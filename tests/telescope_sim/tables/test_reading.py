@@ -187,12 +187,22 @@ def test_dates_become_seconds_of_terrestrial_time(table_of, heading, first, seco
     assert_allclose(times, [start, start + 121], rtol=0, atol=1e-4)
 
 
-def test_days_that_may_be_a_spreadsheets_keep_their_intervals_and_warn(table_of):
-    content = "TIME,EXPOSURE\n45322.5,900\n45322.75,900\n"
-    with pytest.warns(UserWarning, match="spreadsheet's day numbers"):
-        times = table_of(content).times()
-    assert_allclose(np.diff(times), 6 * 3600)
-    assert_allclose(table_of(content.replace("TIME", "MJD")).times(), times)
+@pytest.mark.parametrize(
+    "content",
+    [
+        "TIME,EXPOSURE\n45322.5,900\n45322.75,900\n",
+        "TIME,FACTOR\n45322,1\n45352,2\n",
+        "Time;Rate\n45322,5;1\n45700,25;2\n",
+    ],
+)
+def test_days_that_may_be_a_spreadsheets_are_asked_about(table_of, content):
+    with pytest.raises(InputError, match=r"row 1.*TIME may be .* a spreadsheet's day number"):
+        table_of(content).times()
+
+
+@pytest.mark.parametrize(("unit", "seconds"), [("mjd", 30 * 86400), ("seconds", 30)])
+def test_the_unit_that_is_asked_for_settles_bare_times(table_of, unit, seconds):
+    assert_allclose(np.diff(table_of(f"TIME [{unit}],X\n45322,1\n45352,2\n").times()), seconds)
 
 
 def test_seconds_that_resemble_dates_stay_seconds(table_of):
