@@ -55,6 +55,8 @@ PROGRESS = 1.0
 #: The relative error of a measured background, unless one is stated. Missions that model theirs, or
 #: scale it from blind detectors, reach one to a few per cent.
 BACKGROUND_ACCURACY = 0.02
+#: This accuracy stands for a perfect one. It is that of 1e12 counts, more than any row has.
+FINEST_ACCURACY = 1e-6
 #: An attitude is that of a target if it is held for over this share of the time. A rocking
 #: telescope has half there and a quarter to each side, and a raster of three pointings a third.
 TARGET_SHARE = 0.4

@@ -5,12 +5,14 @@ stands for the path that a reader takes. In Python, the object itself may stand 
 """
 
 import inspect
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
@@ -20,6 +22,7 @@ from scenarios.settings import entry_name, with_paths
 from telescope_sim.environment.orbit import ELEMENTS, LIMITS
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import read_instrument_file
+from telescope_sim.simulation import EVERY_DETECTOR
 from telescope_sim.sky.catalogs import known_positions, sources_of_one_flux
 from telescope_sim.sources.population import scaled
 from telescope_sim.sources.shapes import Source, scaled_source
@@ -69,6 +72,18 @@ VARIATIONS: Kinds = {
 ORBIT_KEYS = [key for key in (*ELEMENTS, *LIMITS) if key != "half_lives"]
 
 
+class Programme(NamedTuple):
+    """A schedule as it is `planned`, and as it is `flown` in an orbit, if there is one."""
+
+    planned: sim.Schedule | None  #: None for a survey in an orbit, which is made as it is flown
+    orbit: sim.Orbit | None
+    flown: sim.Schedule
+
+    def follows(self, half_lives: Any) -> bool:
+        """Say whether the schedule knows the activation with just these half-lives."""
+        return self.orbit is None or np.array_equal(self.orbit.half_lives, half_lives)
+
+
 @dataclass(frozen=True)
 class Builder:
     """Builds objects from tables whose paths start from `directory`."""
@@ -89,8 +104,8 @@ class Builder:
         table, path = read_instrument_file(self._preset_or_file(setting))
         return with_paths(table, lambda name: str(path.parent / name))
 
-    def schedule(self, tables: Sequence[Keys], orbit: Any, half_lives: Any) -> sim.Schedule:
-        """Return the schedules one after another, less what the orbit interrupts."""
+    def programme(self, tables: Sequence[Keys], orbit: Any, half_lives: Any) -> Programme:
+        """Return the schedules one after another, and what the orbit leaves of them."""
         with located("orbit"):
             flown = None if orbit is None else replace(self._orbit(orbit), half_lives=half_lives)
         # A survey applies the orbit itself, as it must before it folds.
@@ -103,8 +118,12 @@ class Builder:
             )
         parts = _each(tables, "schedule", partial(self._one_schedule, kinds))
         schedule = parts[0] if len(parts) == 1 else sim.Schedule.join(parts)
+        if flown is None:
+            return Programme(schedule, None, schedule)
         with located("orbit"):
-            return schedule if flown is None or any(surveys) else schedule.in_orbit(flown)
+            if any(surveys):
+                return Programme(None, flown, schedule)
+            return Programme(schedule, flown, schedule.in_orbit(flown))
 
     def sky(self, table: SkyTable | sim.Sky) -> sim.Sky:
         """Return the sources of the catalogue, then those of the file itself."""
@@ -132,8 +151,16 @@ class Builder:
 
     def variation(self, tables: Sequence[Keys], place: str) -> TimeFunction | None:
         """Return the product of the factors in time, or None if there are none."""
-        factors = _each(tables, place, lambda t: t if callable(t) else self._of_kind(VARIATIONS, t))
-        return Product(tuple(factors)) if len(factors) > 1 else next(iter(factors), None)
+        return _product(factors) if (factors := _each(tables, place, self._factor)) else None
+
+    def by_detector(self, tables: Sequence[Keys], place: str) -> dict[str, TimeFunction]:
+        """Return that product for each ``detector`` that the tables name, and that for all."""
+        factors = defaultdict(list)
+        built = _each(tables, place, partial(self._factor, others=["detector"]))
+        for table, factor in zip(tables, built, strict=True):
+            keys = table if isinstance(table, dict) else {}
+            factors[str(keys.get("detector", EVERY_DETECTOR))].append(factor)
+        return {name: _product(each) for name, each in factors.items()}
 
     def spectrum(self, table: Any) -> Spectrum:
         """Return the spectrum of one of the `SPECTRA`."""
@@ -216,6 +243,9 @@ class Builder:
                     schedule = self._call(getattr(schedule, change), table[change])
         return schedule
 
+    def _factor(self, table: Any, others: Sequence[str] = ()) -> Any:
+        return table if callable(table) else self._of_kind(VARIATIONS, table, others)
+
     def _source(self, table: Any) -> Any:
         if isinstance(table, Source):
             return table
@@ -290,6 +320,10 @@ def _known(
 ) -> tuple[str, float, float, sim.Spectrum | None]:
     icrs = position.icrs
     return str(name), icrs.ra.deg, icrs.dec.deg, spectrum
+
+
+def _product(factors: Sequence[TimeFunction]) -> TimeFunction:
+    return Product(tuple(factors)) if len(factors) > 1 else factors[0]
 
 
 def _each(tables: Sequence[Any], place: str, build: Callable[[Any], Any]) -> list[Any]:

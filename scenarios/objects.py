@@ -2,9 +2,9 @@
 
 import datetime
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
@@ -17,6 +17,12 @@ from telescope_sim.sky.sky import Sky
 from telescope_sim.tables.toml import suggest
 
 _OF_TOML = str | int | float | list | Mapping | datetime.date | datetime.time | None
+
+
+class Revision(NamedTuple):
+    """The new value of a setting as a function of its present one, which is None if it has none."""
+
+    of: Callable[[Any], Any]
 
 
 def stays_as_it_is(value: Any) -> bool:
@@ -72,5 +78,8 @@ def with_attribute(target: Any, key: str, value: Any) -> Any:
     names = [field.name for field in fields(target) if field.init]
     if first not in names:
         raise InputError(f"a {kind} has no {first!r}; {suggest(first, names)}")
-    new = with_attribute(getattr(target, first), rest, value) if rest else value
-    return replace(target, **{first: new})
+    if rest:
+        value = with_attribute(getattr(target, first), rest, value)
+    elif isinstance(value, Revision):
+        value = value.of(getattr(target, first))
+    return replace(target, **{first: value})

@@ -1,20 +1,23 @@
 """A scenario: the content of one file, and the objects that it describes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
+from contextlib import AbstractContextManager, nullcontext
 from copy import copy
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from scenarios.building import Builder
+from scenarios.building import Builder, Programme
 from scenarios.instrument_settings import assign_in_instrument
 from scenarios.library import is_builtin, locate
 from scenarios.objects import object_keys
 from scenarios.progress import Report
 from scenarios.schema import FORMAT_VERSION, ScenarioFile
 from scenarios.settings import assign, dotted, plain, with_paths
+from scenarios.truth import Truth, assign_in_truth
 from telescope_sim import InputError, Instrument, Observation, Schedule, Simulation, Sky
 from telescope_sim.observation.observation import with_warnings
+from telescope_sim.simulation import EVERY_DETECTOR
 from telescope_sim.sky.sky import with_own_background
 from telescope_sim.sources.variation import TimeFunction
 from telescope_sim.tables.notices import recorded_warnings
@@ -43,9 +46,10 @@ class Scenario:
     ----------
     instrument : Instrument
     schedule : Schedule
+        Both as they are assumed. Those of `simulation` are the true ones, after any ``[truth]``.
     sky : Sky
     background : callable or None
-        The factor on the nominal background as a function of time.
+        The factor on the nominal background of all detectors as a function of time.
     imaging : dict
         Keyword arguments for `reconstruct`.
     seed : int
@@ -68,36 +72,66 @@ class Scenario:
     imaging: dict[str, Any] = field(init=False)
     seed: int = field(init=False)
     _simulation: Simulation = field(init=False)
+    _programme: Programme = field(init=False)
+    _of_schedule: list[str] = field(init=False)  # the warnings of its reader
     _warnings: list[str] = field(init=False)
     _drawn_with: int | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         store(self, directory=Path(self.directory).absolute())
-        self._set_up(self.settings)
+        self._set_up(self.settings, {"instrument", "schedule"})
 
-    def _set_up(self, settings: Mapping[str, Any], instrument: Instrument | None = None) -> None:
-        """Build all that the settings describe, but for an `instrument` that is already built."""
+    def _set_up(self, settings: Mapping[str, Any], changed: Set[str]) -> None:
+        """Build what the settings describe, of which some tables have `changed`.
+
+        An instrument or a schedule that stays as it is keeps all that it has computed.
+        """
         store(self, settings=plain(settings), _drawn_with=None)
         if "experiment" in self.settings:
             raise InputError("this is an experiment on arrays, with no telescope; use `run` on it")
+        file, build = ScenarioFile.check(self.settings), Builder(self.directory)
+        with recorded_warnings() as of_instrument, located("instrument"):
+            if "instrument" in changed:
+                store(self, instrument=build.instrument(file.instrument))
+        half_lives = self.instrument.half_lives
+        if changed & {"schedule", "orbit"} or not self._programme.follows(half_lives):
+            with recorded_warnings() as of_schedule:
+                programme = build.programme(file.schedule, file.orbit, half_lives)
+            store(self, _programme=programme, schedule=programme.flown, _of_schedule=of_schedule)
         with recorded_warnings() as heard:
-            self._build(ScenarioFile.check(self.settings), Builder(self.directory), instrument)
-        store(self, _warnings=heard)
+            self._build(file, build)
+        store(self, _warnings=[*of_instrument, *self._of_schedule, *heard])
 
-    def _build(self, file: ScenarioFile, build: Builder, instrument: Instrument | None) -> None:
-        with located("instrument"):
-            store(self, instrument=instrument or build.instrument(file.instrument))
+    def _build(self, file: ScenarioFile, build: Builder) -> None:
         with located("imaging"):
-            store(self, imaging=build.imaging(file.imaging))
-        store(
-            self,
-            schedule=build.schedule(file.schedule, file.orbit, self.instrument.half_lives),
-            sky=with_own_background(build.sky(file.sky), has_bands=bool(self.instrument.bands)),
-            background=build.variation(file.background, "background"),
-            seed=file.seed,
+            imaging = build.imaging(file.imaging)
+        model_error = file.background_model.error if file.background_model else None
+        if model_error is not None:
+            # A model comes with its error, which the imaging is told unless it has its own.
+            imaging.setdefault("background_accuracy", model_error)
+        factors = build.by_detector(file.background, "background")
+        store(self, imaging=imaging, background=factors.pop(EVERY_DETECTOR, None), seed=file.seed)
+        simulation = Simulation(
+            self.instrument,
+            self.schedule,
+            with_own_background(build.sky(file.sky), has_bands=bool(self.instrument.bands)),
+            background=self.background,
+            detector_background=factors,
+            gain=build.by_detector(file.gain, "gain"),
+            background_model=model_error,
+            **file.attitude.model_dump(),
         )
-        effects = {"background": self.background, **file.attitude.model_dump()}
-        store(self, _simulation=Simulation(self.instrument, self.schedule, self.sky, **effects))
+        if changes := dotted(file.truth):
+            assumed = copy(self)
+            store(assumed, settings={**self.settings, "truth": {}}, _simulation=simulation)
+            with located("truth"):
+                simulation = Truth(plain(changes, lower=False), assumed._as_true).simulation()
+        store(self, _simulation=simulation, sky=simulation.sky)
+
+    def _as_true(self, changes: Mapping[str, Any]) -> Simulation:
+        """Return the simulation with some changes, whose counts claim to be of this scenario."""
+        true = self._changed(changes, nullcontext())._simulation
+        return replace(true, assumed=self._simulation)
 
     @classmethod
     def load(cls, name_or_path: str | Path) -> Self:
@@ -119,6 +153,10 @@ class Scenario:
             by name, by place or by ``*`` for all, as in ``"instrument.detector.*.area"``. The
             value None removes a setting.
         """
+        return self._changed(changes, located(self.name))
+
+    def _changed(self, changes: Mapping[str, Any], place: AbstractContextManager[None]) -> Self:
+        """Do the work of `with_settings`. Faults of the outcome are reported in some `place`."""
         settings = plain(self.settings)
         for key, value in changes.items():
             with located(key):
@@ -127,13 +165,13 @@ class Scenario:
                     table = Builder(self.directory).instrument_table(settings.get("instrument"))
                     assign_in_instrument(table, rest, value)
                     settings["instrument"] = table
+                elif first.lower() == "truth" and rest:
+                    assign_in_truth(settings, rest, value)
                 else:
                     assign(settings, key, value)
-        # An instrument that stays as it is keeps the responses that it has computed.
-        is_new = any(key.partition(".")[0].lower() == "instrument" for key in changes)
         other = copy(self)
-        with located(self.name):
-            other._set_up(settings, None if is_new else self.instrument)
+        with place:
+            other._set_up(settings, {key.partition(".")[0].lower() for key in changes})
         return other
 
     def cases(self) -> dict[str, Self]:
@@ -200,3 +238,8 @@ class Scenario:
             f"<Scenario {self.name!r}: {self.instrument.name}, {len(self.schedule):,} exposures, "
             f"{len(self.sky.sources):,} sources>"
         )
+
+
+def programme_of(scenario: Scenario) -> Programme:
+    """Return a scenario's schedule as it was planned, and its orbit."""
+    return scenario._programme

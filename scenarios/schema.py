@@ -18,6 +18,7 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
+from reconstruction.constants import BACKGROUND_ACCURACY
 from telescope_sim.errors import InputError
 from telescope_sim.sky.sky import Sky
 from telescope_sim.values import check_keys
@@ -65,6 +66,13 @@ class AttitudeTable(_Table):
 
     jitter: Any = None
     bias: Any = None
+    drift: Any = None
+
+
+class BackgroundModelTable(_Table):
+    """``[background_model]``: the counts get a BACKGROUND column with this relative rms error."""
+
+    error: float = BACKGROUND_ACCURACY
 
 
 class ImagingTable(_Table):
@@ -122,6 +130,9 @@ class ScenarioFile(_File):
     schedule: Annotated[Tables, Field(min_length=1)]
     sky: Annotated[SkyTable, WrapValidator(_or_sky)] = Field(default_factory=SkyTable)
     background: Tables = []
+    background_model: BackgroundModelTable | None = None
+    gain: Tables = []
+    truth: Keys = {}
     orbit: Any = None
     attitude: AttitudeTable = Field(default_factory=AttitudeTable)
     imaging: ImagingTable = Field(default_factory=ImagingTable)

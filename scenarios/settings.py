@@ -9,13 +9,13 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 
-from scenarios.objects import opened, stays_as_it_is, with_attribute
+from scenarios.objects import Revision, opened, stays_as_it_is, with_attribute
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.instrument import Instrument, editable
 from telescope_sim.tables.toml import MAX_DEPTH, parse_toml, suggest, too_deep
 from telescope_sim.values import Described
 
-_USERS_KEYS = ("columns", "units", "sweep", "set")
+_USERS_KEYS = ("columns", "units", "sweep", "set", "truth")
 _PATH_KEYS = ("instrument", "catalog", "file", "response", "rmf", "arf")
 
 
@@ -62,8 +62,7 @@ def parse_value(key: str, text: str) -> Any:
         if text.startswith(("[", "{")):
             raise InputError(f"{key}: {text} is not valid TOML; put its text in quotes") from None
         value = text
-    name = key.rpartition(".")[2].lower()
-    return with_paths({name: value}, lambda path: str(Path(path).expanduser().absolute()))[name]
+    return with_paths({key: value}, lambda path: str(Path(path).expanduser().absolute()))[key]
 
 
 def dotted(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -114,6 +113,7 @@ def with_paths(node: Any, change: Callable[[str], str]) -> Any:
 
 
 def _is_path(key: str, value: Any) -> bool:
+    key = key.rpartition(".")[2].lower()
     if key not in _PATH_KEYS or not isinstance(value, str):
         return False
     return key != "instrument" or value.lower() not in Instrument.presets()
@@ -127,8 +127,10 @@ def _assign_below(node: Any, place: str | int, rest: str, value: Any) -> None:
         assign(inner, rest, value)
     elif value is None:
         del node[place]
+    elif isinstance(value, Revision):
+        node[place] = value.of(None if node[place] == {} else node[place])
     else:
-        node[place] = plain(value)
+        node[place] = plain(value, lower=place not in _USERS_KEYS)
 
 
 def pick(entries: list[Any], key: str) -> tuple[list[int], str]:

@@ -49,6 +49,12 @@ def background_parts(blank: Observation, schedule: Schedule, sky: Sky) -> list[B
     return [*_own_parts(blank.instrument, schedule), *_diffuse_parts(blank, sky)]
 
 
+def model_errors(rng: np.random.Generator, channels: int) -> Floats:
+    """Draw the error of a background model in each channel, in units of its rms."""
+    common, own = rng.normal(), rng.normal(size=channels)
+    return COMMON_BACKGROUND_ERROR**0.5 * common + (1 - COMMON_BACKGROUND_ERROR) ** 0.5 * own
+
+
 def budget_table(parts: Sequence[BackgroundPart], instrument: Instrument, seconds: float) -> QTable:
     """Return the counts/s/keV of all detectors from each part, over so many seconds of exposure."""
     channels, names = instrument.channels, [each.name for each in parts if each.counts.any()]

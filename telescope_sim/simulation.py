@@ -2,7 +2,7 @@
 
 import secrets
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
@@ -12,7 +12,7 @@ import astropy.units as u
 import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.budget import BackgroundPart, background_parts
+from telescope_sim.budget import BackgroundPart, background_parts, model_errors
 from telescope_sim.errors import InputError
 from telescope_sim.events import CountOrigin, EventSource
 from telescope_sim.grid import Grid
@@ -29,11 +29,12 @@ from telescope_sim.sources.components import Component
 from telescope_sim.sources.population import Population, draw_sources, reference_flux
 from telescope_sim.sources.red_noise import drawn, is_random
 from telescope_sim.sources.shapes import PointSource, Source, as_points, normalization, separated
-from telescope_sim.sources.spectra import EnergyRange, Spectrum
+from telescope_sim.sources.spectra import EnergyRange, Spectrum, band_shares
 from telescope_sim.sources.variation import TimeFunction, mean_factor
 from telescope_sim.tables.clocks import Epoch
+from telescope_sim.tables.toml import suggest
 from telescope_sim.tables.writing import atomic_file
-from telescope_sim.values import PHOTON_FLUX, located, quantity, store, whole_number
+from telescope_sim.values import PHOTON_FLUX, located, number, quantity, store, whole_number
 
 # As fractions of the narrowest FWHM: the spacing of the points of an extended source, and the
 # steps of a moving boresight, longer than for a point, as a shape rounds off the triangles.
@@ -41,6 +42,9 @@ _SHAPE_SPACING = 0.04
 _STEP_FOR_SHAPES = 0.03
 
 _MOST_COUNTS = 1e15  # Floats hold whole numbers exactly only up to 9e15.
+
+#: In place of a detector's name, this stands for all of them.
+EVERY_DETECTOR = "*"
 
 _Emitter = TypeVar("_Emitter", Source, Component)
 
@@ -77,7 +81,7 @@ def simulate(
     Observation
         It has the attitudes of `schedule`, and knows nothing of `background`, `jitter` or `bias`.
     """
-    effects = {"background": background, "jitter": jitter, "bias": bias}
+    effects: dict[str, Any] = {"background": background, "jitter": jitter, "bias": bias}
     return Simulation(instrument, schedule, sky, **effects).draw(seed)
 
 
@@ -85,7 +89,20 @@ def simulate(
 class Simulation:
     """The expected counts of an observation, computed once to be drawn from many times.
 
-    The parameters are those of `simulate`.
+    Parameters
+    ----------
+    instrument, schedule, sky, background, jitter, bias
+        As for `simulate`.
+    drift : Quantity, shape (3,), optional
+        The rate at which the three angles of the attitude error grow from the first exposure on.
+    gain, detector_background : mapping, optional
+        Factors in time by the name of a detector, or by ``"*"`` for all. The first multiply what a
+        detector counts of the sky, and the second its own background.
+    background_model : float, optional
+        Observations get a BACKGROUND column: the expected background, without its factors in time.
+        In each draw it is wrong by this relative rms, half of whose variance all channels share.
+    assumed : Simulation, optional
+        The instrument, schedule and background that the observations claim, if not the true ones.
     """
 
     instrument: Instrument
@@ -95,6 +112,11 @@ class Simulation:
     background: TimeFunction | None = None
     jitter: u.Quantity | None = None
     bias: u.Quantity | None = None
+    drift: u.Quantity | None = None
+    gain: Mapping[str, TimeFunction] = field(default_factory=dict)
+    detector_background: Mapping[str, TimeFunction] = field(default_factory=dict)
+    background_model: float | None = None
+    assumed: "Simulation | None" = None
     _blank: Observation = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -111,17 +133,24 @@ class Simulation:
             store(self, jitter=quantity(self.jitter, "jitter", u.deg, at_least=0))
         if self.bias is not None:
             store(self, bias=quantity(self.bias, "bias", u.deg, shape=(3,)))
+        if self.drift is not None:
+            store(self, drift=quantity(self.drift, "drift", u.deg / u.s, shape=(3,)))
+        if (error := self.background_model) is not None:
+            error = number(error, "the error of the background model", at_least=0, at_most=0.2)
+            store(self, background_model=error)
+        self._check_detectors(self.gain, "gain")
+        self._check_detectors(self.detector_background, "background")
         if self.schedule.folded:
             self._refuse_variation()
         store(self, schedule=_without_repeats(self.schedule))
         store(self, _blank=_blank_observation(self.instrument, self.schedule))
+        if self.assumed is not None:
+            _check_same_rows(self._blank, self.assumed._blank)
 
     @cached_property
     def expected(self) -> Floats:
         """The mean counts of each row, dead time included; without jitter and populations."""
-        shared = self._detectors == self._detectors[:, np.newaxis]
-        rates = self._arrivals @ shared / self.schedule.exposure.value[:, np.newaxis]
-        return (self._arrivals * live_fraction(rates, self._dead_times[self._detectors])).ravel()
+        return self._after_dead_time(self._arrivals)
 
     def draw(self, seed: int | np.random.SeedSequence | None = None) -> Observation:
         """Draw one observation. It records `seed` if that is a number, or the one chosen."""
@@ -132,7 +161,7 @@ class Simulation:
         errors = self._jittered(rng)
         arrivals = self._arrivals_with(errors) if errors.any() else self._arrivals
         counts = self._recorded(rng, arrivals) if self._dead_times.any() else rng.poisson(arrivals)
-        return self._blank.with_counts(counts.ravel(), seed=seed if isinstance(seed, int) else None)
+        return self._observed(counts, rng, seed if isinstance(seed, int) else None)
 
     def write_events(
         self,
@@ -166,11 +195,12 @@ class Simulation:
         errors = self._jittered(rng)
         batches = source.draw(self._emissions(errors), self._arrivals.sum(axis=1), rng)
         date = next(day for day in (mjdref, self.schedule.mjdref, Epoch().mjd) if day is not None)
+        claimed = self.assumed or self
         with atomic_file(path, overwrite=overwrite) as staged:
             counts = write_events(
-                staged, batches, self.instrument, self.schedule, source.edges, date
+                staged, batches, claimed.instrument, claimed.schedule, source.edges, date
             )
-        return self._blank.with_counts(counts.ravel(), seed=seed if isinstance(seed, int) else None)
+        return self._observed(counts, rng, seed if isinstance(seed, int) else None)
 
     def realized(self, seed: int | np.random.SeedSequence) -> "Simulation":
         """The simulation with the populations and the red noise that ``draw(seed)`` observes.
@@ -183,24 +213,20 @@ class Simulation:
         -------
         Simulation
             Its sky lists the given sources, and then those of each population that are in view.
-            If the sky and the background have nothing random, it is this simulation itself.
+            If it has nothing random to be drawn, it is this simulation itself.
         """
-        if not (is_drawn(self.sky) or is_random(self.background)):
+        factors = self.background, *self.gain.values(), *self.detector_background.values()
+        if not (is_drawn(self.sky) or any(map(is_random, factors))):
             return self
-        if not isinstance(seed, np.random.SeedSequence):
-            seed = np.random.SeedSequence(whole_number(seed, "seed", at_least=0))
-        # The counts have the seed's own stream, and each random part one that branches from it.
-        curves, *skies = (
-            np.random.default_rng(
-                np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, n))
-            )
-            for n in range(1 + len(self.sky.populations))
-        )
+        curves, *skies = (branch(seed, n) for n in range(1 + len(self.sky.populations)))
         sources = [_with_curves(each, curves) for each in self.sky.sources]
         for population, rng in zip(self.sky.populations, skies, strict=True):
             sources += draw_sources(population, rng, self._blank.response.sees)
         sky = replace(self.sky, sources=sources, populations=())
-        other = replace(self, sky=sky, background=drawn(self.background, curves))
+        changes: dict[str, Any] = {"sky": sky, "background": drawn(self.background, curves)}
+        for name in ("gain", "detector_background"):
+            changes[name] = {key: drawn(each, curves) for key, each in getattr(self, name).items()}
+        other = replace(self, **changes)
         store(other, _budget=self._budget)
         return other
 
@@ -220,13 +246,24 @@ class Simulation:
 
     def true_image(self, grid: Grid) -> u.Quantity:
         """The flux in each pixel of `grid` over all bands, averaged as in `true_fluxes`."""
-        return self.sky.render(grid, fluxes=self._mean_fluxes(self.sky.sources).sum(axis=1))
+        fluxes = self._mean_fluxes(self.sky.sources).sum(axis=(1, 2))
+        return self.sky.render(grid, fluxes=fluxes * PHOTON_FLUX)
+
+    def _check_detectors(self, factors: Any, name: str) -> None:
+        """Refuse factors in time for detectors that the instrument does not have."""
+        if not isinstance(factors, Mapping):
+            raise InputError(f'{name} must map detectors to factors in time, as {{"*": Wave(...)}}')
+        names = [*(each.name for each in self.instrument.detectors), EVERY_DETECTOR]
+        for key in (each for each in factors if each not in names):
+            raise InputError(f"{name}: no detector is named {key!r}; {suggest(str(key), names)}")
 
     def _refuse_variation(self) -> None:
         """Refuse what differs between the exposures that a folded schedule has added up."""
         sources: list[Source | Population] = [*separated(self.sky.sources), *self.sky.populations]
         varying = [repr(each.name) for each in sources if each.variability is not None]
-        varying += ["the background"] * (self.background is not None)
+        varying += ["the background"] * bool(self.background or self.detector_background)
+        varying += ["the gain"] * bool(self.gain)
+        varying += ["the attitude error"] * bool(self.drift is not None and self.drift.value.any())
         varying += ["the jitter"] * bool(self.jitter is not None and self.jitter > 0)
         if varying:
             raise InputError(
@@ -237,6 +274,36 @@ class Simulation:
     @cached_property
     def _arrivals(self) -> Floats:
         return self._arrivals_with(np.zeros((len(self.schedule), 3)))
+
+    def _after_dead_time(self, arrivals: Floats) -> Floats:
+        """The mean counts of each row, from the mean events (exposures, channels) that arrive."""
+        shared = self._detectors == self._detectors[:, np.newaxis]
+        rates = arrivals @ shared / self.schedule.exposure.value[:, np.newaxis]
+        return (arrivals * live_fraction(rates, self._dead_times[self._detectors])).ravel()
+
+    def _observed(
+        self, counts: np.ndarray, rng: np.random.Generator | None, seed: int | None = None
+    ) -> Observation:
+        """Some counts as an observer gets them. Without `rng`, a background model is right."""
+        claimed = self.assumed or self
+        observation = claimed._blank.with_counts(counts.ravel(), seed=seed)
+        if self.background_model is not None:
+            model = np.sum([part.counts for part in claimed._budget], axis=0)
+            if rng is not None:
+                model *= (1 + self.background_model * model_errors(rng, model.shape[1])).clip(0)
+            live = observation.live_time / observation.exposure.value
+            store(observation, background=model.ravel() * live)
+        return observation
+
+    def _by_detector(self, factors: Mapping[str, TimeFunction], name: str) -> Floats | float:
+        """The product of some detectors' factors in time, (exposures, channels)."""
+        product: Floats | float = 1.0
+        names = np.array([each.detector.name for each in self.instrument.channels])
+        for key, function in factors.items():
+            with located(name):
+                factor = _mean_over(self.schedule, function)[:, np.newaxis]
+            product = product * np.where((names == key) | (key == EVERY_DETECTOR), factor, 1)
+        return product
 
     def _jittered(self, rng: np.random.Generator) -> Floats:
         """Draw the error of each exposure's attitude, rad: two tilts, and no twist."""
@@ -259,10 +326,15 @@ class Simulation:
 
     def _emissions(self, errors: Floats) -> Iterator[CountOrigin]:
         """The background, the diffuse emission and each group of sources, given such errors."""
+        gain = self._by_detector(self.gain, "gain")
+        own = self._by_detector(self.detector_background, "background")
         for part in self._budget:
-            yield CountOrigin(
-                part.counts, "background", self.background if part.is_own else None, part
-            )
+            factor, variation = (own, self.background) if part.is_own else (gain, None)
+            yield CountOrigin(part.counts * factor, "background", variation, part)
+        if self.drift is not None:
+            start, exposure = self.schedule.time.value, self.schedule.exposure.value
+            elapsed = start - start.min() + exposure / 2
+            errors = errors + np.outer(elapsed, self.drift.to_value(u.rad / u.s))
         if self.bias is not None:
             errors = errors + self.bias.to_value(u.rad)
         response = self._blank.response
@@ -283,7 +355,7 @@ class Simulation:
             first, counts = sources[0], model.project(*points).reshape(len(self.schedule), -1)
             label = f"variability of {first.name!r}"
             yield CountOrigin(
-                counts * weights(first.spectrum), label, first.variability, first.spectrum
+                counts * gain * weights(first.spectrum), label, first.variability, first.spectrum
             )
 
     @cached_property
@@ -300,33 +372,29 @@ class Simulation:
             return flux
         return normalization(source, self._bands)
 
-    def _photons(self, spectrum: Spectrum) -> float:
-        return sum(map(spectrum.photon_integral, self._bands)) or 1.0
-
     def _variation(self, source: Source) -> Floats:
         with located(f"variability of {source.name!r}"):
             return _mean_over(self.schedule, source.variability)
 
     @cached_property
     def _point_fluxes(self) -> u.Quantity:
-        return self._mean_fluxes(self.sky.point_sources)
+        return self._mean_fluxes(self.sky.point_sources)[:, 0] * PHOTON_FLUX
 
-    def _mean_fluxes(self, sources: Sequence[Source]) -> u.Quantity:
-        """The mean flux of each source in each band; there is one column without bands."""
-        fluxes = np.zeros((len(sources), len(self._bands) or 1))
-        shares = cache(self._band_shares)
+    def _mean_fluxes(
+        self, sources: Sequence[Source], period: Integers | int = 0, periods: int = 1
+    ) -> Floats:
+        """The mean fluxes (sources, periods, bands), given the `period` of each exposure."""
+        fluxes = np.zeros((len(sources), periods, len(self._bands) or 1))
+        shares = cache(partial(band_shares, bands=self._bands))
         for flux, source in zip(fluxes, sources, strict=True):
             for term in source.separated():
-                factor = 1.0 if term.variability is None else self._mean_variation(term)
+                is_steady = term.variability is None
+                factor = 1.0 if is_steady else self._mean_variation(term, period, periods)
                 flux += term.photon_flux(self._bands) * shares(term.spectrum) * factor
-        return fluxes * PHOTON_FLUX
+        return fluxes
 
-    def _band_shares(self, spectrum: Spectrum) -> Floats:
-        photons = [spectrum.photon_integral(band) for band in self._bands] or [1.0]
-        return np.array(photons) / self._photons(spectrum)
-
-    def _mean_variation(self, source: Source) -> Floats:
-        """The factor on a source's flux in each band, weighted by the source's exposure.
+    def _mean_variation(self, source: Source, period: Integers | int, periods: int) -> Floats:
+        """The factor on a source's flux in each period and band, weighted by the source's exposure.
 
         In a band that never sees the source, each moment of the schedule counts alike.
         """
@@ -334,13 +402,20 @@ class Simulation:
         seen = response.project(*as_points([source], [1.0], _SHAPE_SPACING * response.narrowest))
         band = self._blank.band_index[: len(self._detectors), np.newaxis]
         weights = seen.reshape(len(factor), -1) @ (band == np.arange(len(self._bands) or 1))
-        weights = np.where(weights.any(axis=0), weights, self.schedule.exposure.value[:, None])
-        return factor @ weights / weights.sum(axis=0)
+        period, sums = (
+            np.broadcast_to(period, len(factor)),
+            np.zeros((3, periods, weights.shape[1])),
+        )
+        np.add.at(sums[0], period, weights)
+        weights = np.where(sums[0, period] > 0, weights, self.schedule.exposure.value[:, None])
+        np.add.at(sums[1], period, weights)
+        np.add.at(sums[2], period, weights * factor[:, np.newaxis])
+        return sums[2] / sums[1]
 
     @cached_property
     def _mean_response(self) -> Response:
         """The response with the live time that the expected counts leave."""
-        return mean_observation(self).response
+        return self._blank.with_counts(self.expected).response
 
     def _recorded(self, rng: np.random.Generator, arrivals: Floats) -> Integers:
         """Draw each detector's events with its dead time, and share them among its bands."""
@@ -368,12 +443,35 @@ class Simulation:
 
 def mean_observation(simulation: Simulation) -> Observation:
     """The observation whose counts are `Simulation.expected`."""
-    return simulation._blank.with_counts(simulation.expected)
+    return simulation._observed(simulation.expected, None)
+
+
+def tilted_counts(simulation: Simulation, tilt: Floats) -> Floats:
+    """The mean counts of each row if all attitudes have a further error of three angles, rad."""
+    errors = np.tile(tilt, (len(simulation.schedule), 1))
+    return simulation._after_dead_time(simulation._arrivals_with(errors))
+
+
+def true_light_curves(simulation: Simulation, period: Integers, periods: int) -> Floats:
+    """The `Simulation.true_fluxes` in each of so many `periods`, shape (sources, periods, bands).
+
+    `period` is that of each exposure.
+    """
+    return simulation._mean_fluxes(simulation.sky.point_sources, period, periods)
+
+
+def branch(seed: int | np.random.SeedSequence, number: int) -> np.random.Generator:
+    """The stream of one random part of a simulation. The counts have that of the seed itself."""
+    if not isinstance(seed, np.random.SeedSequence):
+        seed = np.random.SeedSequence(whole_number(seed, "seed", at_least=0))
+    key = *seed.spawn_key, number
+    return np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=key))
 
 
 def background_of(simulation: Simulation) -> list[BackgroundPart]:
     """The parts of the background, each with any variation that the simulation gives it."""
     factor = _mean_over(simulation.schedule, simulation.background)[:, np.newaxis]
+    factor = factor * simulation._by_detector(simulation.detector_background, "background")
     return [
         replace(part, counts=part.counts * factor) if part.is_own else part
         for part in simulation._budget
@@ -431,6 +529,18 @@ def _blank_observation(instrument: Instrument, schedule: Schedule) -> Observatio
     detectors, bands = np.tile(pairs.T, len(schedule))
     rows = as_observed(schedule).select(np.arange(len(detectors)) // channels)
     return Observation(instrument, rows, detectors, np.zeros_like(detectors), band_index=bands)
+
+
+def _check_same_rows(true: Observation, claimed: Observation) -> None:
+    """Refuse a truth whose counts do not fit into the rows of the assumed observation."""
+    if not np.array_equal(true.instrument.channel_index, claimed.instrument.channel_index):
+        raise InputError("the true instrument must have the detectors and bands of the assumed one")
+    mine, other = (np.append(each.time.value, each.exposure.value) for each in (true, claimed))
+    if len(mine) != len(other) or not np.allclose(mine, other, rtol=1e-12, atol=1e-6):
+        raise InputError(
+            "the true exposures must start and end with the assumed ones; change their times, and "
+            "the limits of the orbit, in the scenario itself"
+        )
 
 
 def _alike(sources: Sequence[Source]) -> list[list[Source]]:

@@ -31,6 +31,8 @@ PICTURES = {
     **{name: (f"run {name}", "overview.png") for name in _RUNS},
     **{name: (f"study {name} --trials 20", "overview.png") for name in _STUDIES},
     "small-satellite": ("forecast small-satellite", "curves.png"),
+    "error-budget": ("study error-budget", "overview.png"),
+    "hexte-rocking": ("forecast hexte-rocking", "curves.png"),
     "forecast": ("forecast galactic-center", "forecast.png"),
     "background": ("run hxmt-scan", "background.png"),
     "photometry": ("run bulge-monitor", "photometry.png"),

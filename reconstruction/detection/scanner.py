@@ -175,18 +175,9 @@ class Scanner:
     def prior(self, data: Data) -> SourcePrior:
         """Return the prior on point sources, which depends on the rows but not on their counts."""
         if self._prior is None:
-            directions, step = self.exposure[0], self.lattice.step
-            # Fitted levels take the smooth part out of the templates, which leaves more trials.
-            loss = level_loss(self._response.core, directions, data.layout.channel)
-            areas = loss * correlation_areas(self._response.core, directions, step)
-            of_known = constants.KNOWN_SHARE * self._false_alarm * bool(len(self.known))
-            threshold = detection_threshold(self._false_alarm - of_known, areas, data.groups)
-            hint = min(detection_threshold(1 / 2, areas, data.groups), threshold)
-            known = threshold
-            if of_known:
-                known = min(detection_threshold(of_known / len(self.known), 0, data.groups), known)
-            rest = self.least_exposure, hint, data.groups, known, max(len(self.known), 1)
-            self._prior = SourcePrior(threshold, loss * threshold, *rest)
+            places = self.exposure[0], self.lattice.step
+            prior = source_prior(data, *places, self._false_alarm, len(self.known))
+            self._prior = prior._replace(least_exposure=self.least_exposure)
         return self._prior
 
     def points(self, linear: Linearized) -> Scan:
@@ -226,6 +217,23 @@ class Scanner:
         other.known = self.known[(self.known @ places.T > np.cos(reach)).any(axis=1)]
         other._lattices = [whole.with_tiles(tiles_among(whole.tiles, close))]
         return other
+
+
+def source_prior(
+    data: Data, directions: Floats, step: float, false_alarm: float, known: int
+) -> SourcePrior:
+    """Return the thresholds of a search of `directions`, `step` apart, and of so many `known`."""
+    core = data.layout.response.core
+    # Fitted levels take the smooth part out of the templates, which leaves more trials.
+    loss = level_loss(core, directions, data.layout.channel)
+    areas = loss * correlation_areas(core, directions, step)
+    of_known = constants.KNOWN_SHARE * false_alarm * bool(known)
+    threshold = detection_threshold(false_alarm - of_known, areas, data.groups)
+    hint = min(detection_threshold(1 / 2, areas, data.groups), threshold)
+    if_known = threshold
+    if of_known:
+        if_known = min(detection_threshold(of_known / known, 0, data.groups), threshold)
+    return SourcePrior(threshold, loss * threshold, 0.0, hint, data.groups, if_known, max(known, 1))
 
 
 @kernel

@@ -11,7 +11,7 @@ from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from reconstruction.constants import BACKGROUND_ACCURACY, RESPONSE_ERRORS
+from reconstruction.constants import BACKGROUND_ACCURACY, FINEST_ACCURACY, RESPONSE_ERRORS
 from reconstruction.detection.catalog import Catalog
 from reconstruction.imaging.methods import METHODS, method_of
 from reconstruction.imaging.own_method import OwnMethod, check_signature, name_of
@@ -71,6 +71,9 @@ class Settings:
             raise InputError("give a grid or a pixel size, not both")
         if whole_number(given["bootstrap"], "bootstrap", at_least=0) == 1:
             raise InputError("bootstrap needs at least 2 samples, or 0 for none")
+        accuracy = number(
+            given["background_accuracy"], "background_accuracy", at_least=0, at_most=1
+        )
         optional: dict[str, Any] = {
             "iterations": lambda count: whole_number(count, "iterations", at_least=1),
             "pixel": lambda size: quantity(size, "pixel", u.deg, above=0).to_value(u.rad),
@@ -89,9 +92,7 @@ class Settings:
             "false_alarm": number(
                 given["false_alarm"], "false_alarm", at_least=1e-100, at_most=0.5
             ),
-            "background_accuracy": number(
-                given["background_accuracy"], "background_accuracy", at_least=1e-6, at_most=1
-            ),
+            "background_accuracy": max(accuracy, FINEST_ACCURACY),
             "seed": whole_number(given["seed"], "seed", at_least=0),
         }
         settings = cls(**given)

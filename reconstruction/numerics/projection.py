@@ -66,20 +66,14 @@ def project(
 
 
 def sensitivity(marginal: Floats, exposure: Floats) -> Floats:
-    """Return the flux of `SENSITIVITY_SIGMA` at each pixel, photons/cm2/s; infinite if unseen.
+    """Return the flux of `SENSITIVITY_SIGMA` at each place, photons/cm2/s; infinite if unseen.
 
-    It is that many times the least error of the flux at a known position, summed over the bands.
-
-    Parameters
-    ----------
-    marginal, exposure : ndarray, shape (bands, pixels)
-        `Projection.marginal`, and the counts per unit flux.
+    It is that many times the least error of the flux of one spectrum, at a known position.
+    `marginal` is the `Projection.marginal` of a unit of that flux, and `exposure` its counts.
     """
-    variance = (1 / np.where(marginal > 0, marginal, np.inf)).sum(axis=0)
     with np.errstate(divide="ignore"):
         # However low the background, five sigma takes 25 photons.
-        least = SENSITIVITY_SIGMA**2 / exposure.mean(axis=0)
-    return np.where(variance > 0, np.maximum(SENSITIVITY_SIGMA * np.sqrt(variance), least), np.inf)
+        return np.maximum(SENSITIVITY_SIGMA / np.sqrt(marginal), SENSITIVITY_SIGMA**2 / exposure)
 
 
 @kernel

@@ -22,6 +22,7 @@ from reconstruction.detection.scanner import Peaks
 from reconstruction.detection.search import Step
 from reconstruction.detection.significance import likelihood_ratios
 from reconstruction.detection.state import State
+from reconstruction.detection.targets import is_target
 from reconstruction.detection.threshold import significance_of
 from reconstruction.model.diffuse import Diffuse
 from reconstruction.model.events import Event
@@ -247,6 +248,8 @@ class Outcome:
         known = self._likely_known()
         # One within a beam of a source would take much of its flux and accuracy if it were false.
         near = peaks.points.directions @ (fit.points + known).directions.T > np.cos(fit.data.beam)
+        # So would any beside the target of a pointed observation, which has so few attitudes.
+        near |= any(is_target(fit.data, each) for each in fit.points.directions[fit.points.held])
         clear = peaks._replace(vector=peaks.vector * ~(near.any(axis=1) | peaks.points.held))
         faint = known + independent_peaks(fit.data, clear, prior.hint, prior)[0]
         model = with_hinted_curves(fit)

@@ -19,6 +19,7 @@ from reconstruction.model.response import ResponseErrors
 from reconstruction.posterior.errors import FLAGS, Errors
 from reconstruction.posterior.measurements import Outcome
 from telescope_sim.display import counted
+from telescope_sim.modulation.geometry import separation
 from telescope_sim.observation import Observation
 from telescope_sim.tables.notices import listing
 
@@ -162,9 +163,12 @@ def fit_warnings(outcome: Outcome, quality: dict[str, Any]) -> list[str]:
 
 def staring_warnings(fit: Fit) -> list[str]:
     """Return what is amiss with the measurement of the background on which a stare depends."""
-    if not fit.data.layout.is_stare:
-        return []
     if not isinstance(levels := fit.model.parts[0], MeasuredLevels):
+        # A telescope that spins about its axis modulates all but what lies on that.
+        layout, across = fit.data.layout, fit.data.layout.response.axes[:, 0]
+        roll = separation(across, across[np.searchsorted(layout.channel, layout.channel)]).max()
+        if not layout.is_stare or roll * layout.response.widest > fit.data.beam:
+            return []
         return [
             "the telescope stares and nothing measures the background, so a steady source cannot "
             "be told from it; give the counts a BACKGROUND column (in a scenario, "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -37,6 +38,12 @@ _FIELD = {
     "LIMITING_FLUX": ".3e",
     "RESOLUTION": ".3f",
     "AMBIGUITY": ".2f",
+}
+_BUDGET = {
+    "FLUX_COST": ".2%",
+    "FORECAST_FLUX_COST": ".2%",
+    "POS_COST": ".4f",
+    "FORECAST_POS_COST": ".4f",
 }
 _CURVES = {
     "ENERGY": "keV",
@@ -91,6 +98,10 @@ def print_variants(sweep: Sweep) -> list[str]:
     typer.echo(f"{repr(sweep)[1:-1]} (photons/cm2/s, deg{units})")
     print_table(table, {**dict.fromkeys(swept, ""), **_FIELD, "FALSE_RATE": ".1%", "GHOST": ".1e"})
     typer.echo()
+    if sweep.budget is not None and "NAME" in sweep.budget.columns:
+        typer.echo("The rms error that each cause adds, as a share of the flux and in deg")
+        print_table(sweep.budget, {**dict.fromkeys(swept, ""), "NAME": "", **_BUDGET})
+        typer.echo()
     return swept
 
 
@@ -135,12 +146,16 @@ def _print_curves(expected: Forecast) -> None:
 def _print_forecast(expected: Forecast) -> None:
     limit = expected.summary.get("confusion_limit")
     confusion = "" if limit is None else f"Confusion limit: {_flux(expected, limit)}\n"
+    floor = expected.systematic_floor.value
+    floored = f"Systematic floor, at any exposure: {_flux(expected, floor)}\n" * bool(
+        0 < floor < inf
+    )
     typer.echo(
         f"In a {repr(expected.grid)[1:-1].replace('Grid', 'region', 1)}\n"
         f"5 sigma flux: median {expected.median_sensitivity.value:.3e}, "
         f"worst {expected.worst_sensitivity.value:.3e} photons/cm2/s\n"
-        f"A blind search finds half of the sources at {_flux(expected, expected.flux_50.value)}\n"
-        f"{confusion}"
+        f"The search finds half of the sources at {_flux(expected, expected.flux_50.value)}\n"
+        f"{confusion}{floored}"
         f"Smallest resolvable separation: {expected.resolution:.3f}, "
         f"for two sources of {expected.pair_flux.value:.3g} photons/cm2/s\n"
         f"Ambiguity: {expected.ambiguity:.2f} (1 is degenerate)\n"
@@ -149,7 +164,7 @@ def _print_forecast(expected: Forecast) -> None:
         _print_coverage(expected)
     _print_curves(expected)
     if len(rows := brightest_in_view(expected.sources["SIGNIFICANCE"])):
-        typer.echo("Smallest errors, with background and neighbours fitted (photons/cm2/s, deg)")
+        typer.echo("Forecast errors, with background and neighbours fitted (photons/cm2/s, deg)")
         print_table(expected.sources[rows], _BOUNDS)
     if unseen := len(expected.sources) - len(rows):
         typer.echo(

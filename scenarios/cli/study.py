@@ -34,6 +34,14 @@ _OF_LISTS = {
     "POS_RMS": ".4f",
     "FORECAST_POS_RMS": ".4f",
 }
+_OF_PHOTOMETRY = {
+    "NAME": "",
+    "TRUE_FLUX": ".3e",
+    "FLUX_BIAS": "+.1e",
+    "PULL_RMS": ".2f",
+    "FLUX_COVERAGE": ".0%",
+    "LIMIT_COVERAGE": ".0%",
+}
 
 Workers = Annotated[
     int | None,
@@ -104,7 +112,7 @@ def study(
 
 def _print_sweep(sweep: Sweep) -> None:
     swept = print_variants(sweep)
-    if "NAME" in sweep.table.colnames:
+    if "NAME" in sweep.table.colnames and sweep.budget is None:
         figures = _OF_IMAGES if "imaging.method" in swept else _OF_LISTS
         seen = sweep.table[sweep.table["FORECAST_SIGNIFICANCE"] > 0]
         print_table(seen, {**dict.fromkeys(swept, ""), "NAME": "", **figures})
@@ -125,6 +133,7 @@ def _print_population(campaign: Campaign) -> None:
 
 
 def _print_campaign(campaign: Campaign) -> None:
+    import numpy as np
     from astropy.table import QTable
 
     summary, each = campaign.summary, campaign.statistics
@@ -132,16 +141,21 @@ def _print_campaign(campaign: Campaign) -> None:
     typer.echo(f"{repr(campaign)[1:-1]} (95% interval {low:.1%} to {high:.1%})\n")
     if campaign.scenario.sky.populations:
         _print_population(campaign)
+    if (photometry := campaign.photometry_statistics) is not None and len(photometry):
+        typer.echo("The photometry of all trials and intervals (photons/cm2/s)")
+        print_table(photometry, _OF_PHOTOMETRY)
+        typer.echo()
     each = each[brightest_in_view(each["FORECAST_SIGNIFICANCE"])]
     if not len(each):
         return
+    moves = each["FORECAST_POS_RMS"]  # A known position has none.
     shown = {
         "NAME": (each["NAME"], ""),
         "forecast sigma": (each["FORECAST_SIGNIFICANCE"], ".1f"),
         "found": (each["COMPLETENESS"], ".0%"),
         "bias*": (each["FLUX_BIAS"] / each["FORECAST_FLUX_ERR"], "+.2f"),
         "flux scatter*": (each["FLUX_SCATTER"] / each["FORECAST_FLUX_ERR"], ".2f"),
-        "position rms*": (each["POS_RMS"] / each["FORECAST_POS_RMS"], ".2f"),
+        "position rms*": (each["POS_RMS"] / np.where(moves > 0, moves, np.nan), ".2f"),
         "in FLUX_ERR": (each["FLUX_COVERAGE"], ".0%"),
         "in POS_ERR": (each["POS_COVERAGE"], ".0%"),
     }

@@ -1,6 +1,7 @@
 """The shapes of spectra, and fluxes in photons, energy or Crab units."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
@@ -248,3 +249,9 @@ def check_plausible(fluxes: u.Quantity, label: str, remedy: str, *, assumed: boo
     elif assumed and 0 < peak < _FAINTEST:
         problem = f"no unit is stated, and as {name} no flux is above {peak:.3g}"
         raise InputError(f"{label}: {problem}, which looks like erg/cm2/s; {remedy}")
+
+
+def band_shares(spectrum: Spectrum, bands: Sequence[EnergyRange]) -> Floats:
+    """Return the share of each band in a spectrum's photons; one share if there are no bands."""
+    photons = np.array([spectrum.photon_integral(band) for band in bands] or [1.0])
+    return photons / (photons.sum() or 1)

@@ -45,7 +45,7 @@ WITHOUT_EFFECT = {"name", "description", "version", "memory"}
 
 def counts(scenario):
     drawn = scenario.simulate()
-    return drawn.counts, drawn.time.value, drawn.schedule.axes
+    return drawn.counts, drawn.time.value, drawn.schedule.axes, drawn.background
 
 
 def imaged(scenario):
@@ -148,8 +148,9 @@ TABLES = [
         "",
         schema.ScenarioFile,
         {},
-        {"seed": 1, "instrument": "li-wu", "orbit": {}, "background": WAVE}
+        {"seed": 1, "instrument": "li-wu", "orbit": {}, "background": WAVE, "gain": WAVE}
         | dict.fromkeys(["schedule", "sky", "attitude", "imaging", "study", "optimize"])
+        | {"background_model": {}, "truth": {"sky.flux_factor": 2}}
         # These two hold changes of the others.
         | dict.fromkeys(["case", "sweep"]),
     ),
@@ -339,7 +340,14 @@ TABLES = [
         {"start": "2030-01-31T01:00"},
         {"orbit": {"epoch": "2030-01-31"}},
     ),
-    Table("attitude", schema.AttitudeTable, {}, {"jitter": "0.1 deg", "bias": ["0.1 deg"] * 3}),
+    Table(
+        "attitude",
+        schema.AttitudeTable,
+        {},
+        {"jitter": "0.1 deg", "bias": ["0.1 deg"] * 3, "drift": ["0.1 deg/h"] * 3},
+    ),
+    Table("background_model", schema.BackgroundModelTable, {"error": 0}, {"error": 0.1}),
+    *(Table(place, ["detector"], WAVE, {"detector": "A"}) for place in ("background", "gain")),
     Table(
         "sky",
         schema.SkyTable,

@@ -17,7 +17,12 @@ from scenarios.studies import estimates
 from scenarios.studies.campaigns.completeness import against_flux, flux_at
 from scenarios.studies.campaigns.conduct import RESULT_FILES, Conduct
 from scenarios.studies.campaigns.lock import locked
-from scenarios.studies.campaigns.statistics import interval_columns, source_statistics
+from scenarios.studies.campaigns.photometry import photometry_table
+from scenarios.studies.campaigns.statistics import (
+    interval_columns,
+    photometry_statistics,
+    source_statistics,
+)
 from scenarios.studies.campaigns.tally import Tally
 from scenarios.studies.forecasting.forecast import Forecast, forecast, settled
 from scenarios.studies.options import StudyOptions, chosen_seed
@@ -141,6 +146,26 @@ class Campaign:
         return self._tally.false_table()
 
     @cached_property
+    def photometry(self) -> QTable | None:
+        """The photometry of every trial, if the imaging has a ``catalog`` or an ``interval``.
+
+        TRIAL, NAME, any TIME and DURATION, DETECTED, SIGNIFICANCE, TRUE_FLUX, FLUX, FLUX_ERR and
+        UPPER_LIMIT; the last four also for each band. TRUE_FLUX is zero where no source shines.
+        """
+        records = self._tally.photometry
+        return Listing(photometry_table(records), copy=False) if records else None
+
+    @cached_property
+    def photometry_statistics(self) -> QTable | None:
+        """One row for each NAME in the `photometry`, over its POINTS in all trials and intervals.
+
+        The mean TRUE_FLUX; FLUX_BIAS; PULL_RMS, the rms miss in units of FLUX_ERR; FLUX_COVERAGE;
+        and LIMIT_COVERAGE, the share of the upper limits that hold. These four have ``*_LOW`` and
+        ``*_HIGH``.
+        """
+        return None if self.photometry is None else Listing(photometry_statistics(self.photometry))
+
+    @cached_property
     def population(self) -> QTable:
         """One row for each source that the sky's populations put in the region, in each trial.
 
@@ -194,6 +219,7 @@ class Campaign:
             **_in_lower_case("false_rate", estimates.proportion(self._tally.any_false)),
             **_in_lower_case("ghost", estimates.mean(self._tally.ghost)),
             **limits,
+            "photometry": bool(self._tally.photometry),
             **self.forecast.summary,
             "failures": self.failures,
             "warnings": list(self.warnings),
@@ -213,7 +239,8 @@ class Campaign:
     def write(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write trials.ecsv, statistics.ecsv, false_sources.ecsv, summary.json and overview.png.
 
-        With populations there are also population.ecsv, completeness.ecsv and completeness.png.
+        With populations there are also population.ecsv, completeness.ecsv and completeness.png,
+        and with photometry photometry.ecsv and photometry_statistics.ecsv.
         """
         from reconstruction.products.directory import result_directory
         from reconstruction.products.output import write_summary, write_versioned
@@ -259,7 +286,8 @@ def has_population(summary: Mapping[str, Any]) -> bool:
 def tables_of(summary: Mapping[str, Any]) -> list[str]:
     """Return the tables that the campaign with this summary writes, by their attributes."""
     of_population = ["population", "completeness"] * has_population(summary)
-    return ["trials", "statistics", "false_sources", *of_population]
+    of_photometry = ["photometry", "photometry_statistics"] * summary.get("photometry", False)
+    return ["trials", "statistics", "false_sources", *of_population, *of_photometry]
 
 
 def reopened(summary: Mapping[str, Any], tables: Mapping[str, QTable]) -> Campaign:

@@ -37,12 +37,15 @@ RESULT_FILES = (
     "population.ecsv",
     "completeness.ecsv",
     "completeness.png",
+    "photometry.ecsv",
+    "photometry_statistics.ecsv",
     "sweep.ecsv",
+    "budget.ecsv",
+    "continuum.ecsv",
+    "curves.png",
     "summary.json",
     "overview.png",
 )
-# These add to a result, but change neither its source list nor its image.
-_NOT_IN_TRIALS = ("catalog", "interval", "bootstrap")
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,8 @@ class Conduct:
 
 def _job(scenario: Scenario, seed: int) -> Job:
     """Return the trials of a scenario, refusing now what a worker would refuse later."""
-    imaging = {key: item for key, item in scenario.imaging.items() if key not in _NOT_IN_TRIALS}
+    # The trials themselves give the scatter that a bootstrap would estimate.
+    imaging: dict[str, Any] = scenario.imaging | {"bootstrap": 0}
     with located(scenario.name):
         with located("imaging"):
             Settings.checked(**imaging)

@@ -15,10 +15,11 @@ from telescope_sim.drawing.axes import axes_or_new, log_scale
 
 # Keeps the marks for flux and position of one source apart.
 _NUDGE = 1.02
+_MARGIN = 1.2
 
 
 def plot_efficiency(statistics: QTable, ax: Axes | None = None) -> Axes:
-    """Draw the scatter of flux and position over their Cramer-Rao bounds."""
+    """Draw the scatter of flux and position over their forecasts."""
     ax = axes_or_new(ax)
     _series(ax, statistics, "FLUX_SCATTER", over="FORECAST_FLUX_ERR", label="Flux")
     _series(ax, statistics, "POS_RMS", over="FORECAST_POS_RMS", label="Position", nudge=_NUDGE)
@@ -108,11 +109,15 @@ def _series(
     seen = statistics[statistics["FORECAST_SIGNIFICANCE"] > 0]
     values = np.array([seen[name + end].value for end in ("", "_LOW", "_HIGH")])
     x = nudge * seen["FORECAST_SIGNIFICANCE"].value
-    error_bars(ax, x, values / (seen[over].value if over else 1), **style)
+    # A known position is forecast to have no miss, and so has no ratio.
+    scale = np.where(seen[over].value > 0, seen[over].value, np.nan) if over else 1
+    error_bars(ax, x, values / scale, **style)
 
 
 def _finish(ax: Axes, label: str, *, ideal: float) -> None:
     if ax.dataLim.x0 > 0 and np.isfinite(ax.dataLim.x0):
+        # One source alone would leave the axis no length.
+        ax.set_xlim(ax.dataLim.x0 / _MARGIN, ax.dataLim.x1 * _MARGIN)
         log_scale(ax.xaxis)
     ax.axhline(ideal, color="0.6", linewidth=0.8, zorder=0)
     ax.set(xlabel="Forecast significance (sigma)", ylabel=label)

@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from scenarios.studies.campaigns.photometry import OF_PHOTOMETRY, photometry_estimates
 from scenarios.studies.campaigns.tally import Tally
 from scenarios.studies.estimates import Estimate, mean, proportion, rms, scatter, within
 from telescope_sim.arrays import Floats
@@ -40,6 +41,22 @@ def source_statistics(tally: Tally, bounds: QTable) -> QTable:
     for name, (estimate, samples, unit) in statistics.items():
         estimates = np.reshape([estimate(sample)[:3] for sample in samples.T], (-1, 3))
         columns |= interval_columns(name, estimates.T * unit)
+    return QTable(columns)
+
+
+def photometry_statistics(photometry: QTable) -> QTable:
+    """Return a row for each name in the photometry of all trials that was seen in any."""
+    seen = photometry[np.isfinite(photometry["FLUX"])]
+    groups = list(seen.group_by("NAME").groups) if len(seen) else []
+    columns = {
+        "NAME": np.array([each["NAME"][0] for each in groups], str),
+        "POINTS": np.array([len(each) for each in groups], int),
+        "TRUE_FLUX": [each["TRUE_FLUX"].value.mean() for each in groups] * PHOTON_FLUX,
+    }
+    found = list(map(photometry_estimates, groups))
+    for name in OF_PHOTOMETRY:
+        estimates = np.reshape([each[name][:3] for each in found], (-1, 3)).T
+        columns |= interval_columns(name, estimates * (PHOTON_FLUX if name == "FLUX_BIAS" else 1))
     return QTable(columns)
 
 

@@ -1,6 +1,7 @@
 """The outcomes of a campaign's trials as they come in, and as tables."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -24,6 +25,8 @@ class Tally:
     ghost : ndarray, shape (trials,)
     failures : dict
         The reason, by the index of each trial that failed.
+    photometry : dict
+        The columns of each trial's, by its index.
     """
 
     def __init__(self, trials: int, sources: int) -> None:
@@ -33,6 +36,7 @@ class Tally:
         self._true = np.full((trials, sources), np.nan)
         self._false: dict[int, Floats] = {}
         self._population: dict[int, Floats] = {}
+        self.photometry: dict[int, dict[str, list[Any]]] = {}
 
     def add(self, outcomes: Iterable[Attempt]) -> None:
         for trial, record, error in outcomes:
@@ -44,6 +48,8 @@ class Tally:
             if record["false"]:
                 self._false[trial] = np.array(record["false"])
             self._true[trial] = record.get("true", np.nan)
+            if "photometry" in record:
+                self.photometry[trial] = record["photometry"]
             if record.get("population"):
                 self._population[trial] = np.array(record["population"])
 

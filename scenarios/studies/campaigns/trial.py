@@ -7,17 +7,19 @@ import numpy as np
 from astropy.table import QTable
 
 from reconstruction import Imager, Result
+from reconstruction.imaging.settings import Settings
 from reconstruction.products.tables import directions_of
 from scenarios.compare import match_truth, true_directions
 from scenarios.studies.campaigns.apertures import Apertures
 from scenarios.studies.campaigns.census import OF_POPULATION, census, counterparts
 from scenarios.studies.campaigns.dispatch import derived_seed
+from scenarios.studies.campaigns.photometry import photometry_record
 from scenarios.studies.campaigns.worker import Record
-from scenarios.studies.forecasting.fisher import expected_observation
 from scenarios.studies.forecasting.region import Region
 from telescope_sim import Grid, Simulation
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.geometry import separation
+from telescope_sim.simulation import mean_observation
 
 #: What a record holds for each true source: from the source list, the match, and the image.
 #: Journals hold these by their order. The errors are the whole ones, confusion included.
@@ -41,17 +43,23 @@ class Trials:
         seed: int,
         region: Grid | None = None,
     ) -> None:
-        observation = expected_observation(simulation)
+        observation = mean_observation(simulation)
         self._simulation, self._seed = simulation, seed
         self.imager = Imager(observation, **imaging)
         self._beam, self._true = observation.response.narrowest, true_directions(simulation)
         self._region = Region.of(observation, region) if simulation.sky.populations else None
+        catalog = Settings.checked(catalog=imaging.get("catalog")).catalog
+        self._known = set(catalog.names if catalog else ())
         self._apertures: Apertures | None = None
 
     def __call__(self, trial: int) -> Record:
         seed = derived_seed(self._seed, trial)
         realized = self._simulation.realized(seed)
-        return self.record(self.imager.reconstruct(realized.draw(seed)), realized)
+        result = self.imager.reconstruct(realized.draw(seed))
+        record = self.record(result, realized)
+        if (photometry := result.photometry) is not None:
+            record["photometry"] = photometry_record(result, photometry, realized, self._known)
+        return record
 
     def record(
         self, result: Result, realized: Simulation | None = None, match: Integers | None = None

@@ -9,7 +9,6 @@ from scenarios.studies.forecasting.fisher import Fisher
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.tiles import tile_points
-from telescope_sim.simulation import spectral_weights
 from telescope_sim.sources.population import brightest_flux, density_above_unit_flux
 from telescope_sim.sources.spectra import Spectrum
 
@@ -23,15 +22,12 @@ def beam_area(fisher: Fisher, place: Floats, spectrum: Spectrum) -> float:
     The beam is the flux that a fit finds at `place`, with the background free, for each unit of
     flux that lies elsewhere.
     """
-    tint = spectral_weights(fisher.simulation.instrument, spectrum)[
-        fisher.observation.channel_index
-    ]
-    response = fisher.response.with_weight(fisher.response.weight * tint)
-    column, background = response.columns(place).toarray()[:, 0], fisher.background
-    own = background.power(2).T @ fisher.weights
-    level = background.T @ (fisher.weights * column) / np.where(own > 0, own, np.inf)
-    estimator = fisher.weights * (column - background @ level)
-    if (norm := estimator @ column) <= 1e-9 * (fisher.weights @ column**2):
+    prospect = fisher.prospect
+    shares = fisher.spectral_weights(spectrum)[prospect.channel]
+    response = prospect.response.with_weight(prospect.response.weight * shares)
+    column = response.columns(place).toarray()[:, 0]
+    estimator = prospect.weights * prospect.unexplained(column)
+    if (norm := estimator @ column) <= 1e-9 * (prospect.weights @ column**2):
         return np.inf
     # Two sources share no open cells beyond twice a field's diagonal.
     directions, areas = spiral(

@@ -1,6 +1,6 @@
-"""The figures of a proposal: sensitivity against energy, and location accuracy against flux."""
+"""The figures of a proposal: sensitivity against energy and time, and location against flux."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
@@ -16,11 +16,12 @@ if TYPE_CHECKING:
     from scenarios.studies.forecasting.forecast import Forecast
 
 _ERG = "erg cm⁻² s⁻¹"
-_CONTINUUM = {
+CONTINUUM = {
     "MCRAB": "Flux (mCrab)",
     "ENERGY_FLUX": f"E² N(E) ({_ERG})",
     "PHOTON_FLUX": f"N(E) ({FLUX_UNIT} keV⁻¹)",
 }
+OF_CONTINUUM = "Continuum, 5 sigma, ΔE = E / 2"
 _LINES = {"PHOTON_FLUX": f"Flux ({FLUX_UNIT})", "ENERGY_FLUX": f"Flux ({_ERG})"}
 
 
@@ -29,25 +30,27 @@ def proposal_figure(forecast: "Forecast") -> Figure:
     curves = [
         (table, column, label, title)
         for table, labels, title in (
-            (forecast.continuum, _CONTINUUM, "Continuum, 5 sigma, ΔE = E / 2"),
+            (forecast.continuum, CONTINUUM, OF_CONTINUUM),
             (forecast.lines, _LINES, "Narrow line, 5 sigma"),
         )
         for column, label in labels.items()
         if np.isfinite(table[column]).any()
     ]
     has_budget = bool(forecast.background["TOTAL"].value.any())
-    panels = len(curves) + has_budget + 1
+    panels = len(curves) + has_budget + 2
     down = 1 if panels <= 3 else 2
     across = -(-panels // down)
     figure = Figure(figsize=(max(4.6 * across, 6.5), 4 * down), layout="constrained")
     for place, (table, column, label, title) in enumerate(curves, 1):
         ax = figure.add_subplot(down, across, place)
-        _draw(ax, table["ENERGY"].value, table[column].value)
+        draw_curve(ax, table["ENERGY"].value, table[column].value)
         ax.set(xlabel="Energy (keV)", ylabel=label, title=title)
     _plot_location(forecast, figure.add_subplot(down, across, len(curves) + 1))
+    _plot_depth(forecast, figure.add_subplot(down, across, len(curves) + 2))
     if has_budget:
         plot_budget(forecast.background, figure.add_subplot(down, across, (panels, down * across)))
-    figure.suptitle("The whole observation, at the median place of the region")
+    design = f"{forecast.instrument.name}, {in_ks(forecast.total_exposure)}"
+    figure.suptitle(f"{design}, at the median place of the region", parse_math=False)
     return figure
 
 
@@ -83,7 +86,7 @@ def _plot_location(forecast: "Forecast", ax: Axes) -> None:
     ax.set_ylabel("Radius that holds 68% (arcmin)")
     if not np.isfinite(table["POS_ERR"]).any():
         return
-    _draw(ax, flux, table["POS_ERR"].to_value(u.arcmin))
+    draw_curve(ax, flux, table["POS_ERR"].to_value(u.arcmin))
     limits = {"Half are found": forecast.flux_50, "Confusion limit": forecast.confusion_limit}
     for (name, limit), style in zip(limits.items(), ["--", ":"], strict=True):
         if (at := float(limit / table["FLUX"][0]) * flux[0]) > 0:
@@ -92,8 +95,34 @@ def _plot_location(forecast: "Forecast", ax: Axes) -> None:
     ax.legend()
 
 
-def _draw(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    ax.plot(x, np.where(np.isfinite(y), y, np.nan), "o" if len(x) == 1 else "-")
+def _plot_depth(forecast: "Forecast", ax: Axes) -> None:
+    table: QTable = forecast.depth
+    flux, label = _fluxes(table)
+    ax.set(xlabel="Exposure (ks)", ylabel=label, title="5 sigma in all bands together")
+    if not np.isfinite(flux).all():
+        return
+    draw_curve(ax, table["EXPOSURE"].to_value(u.ks), flux)
+    now = forecast.total_exposure.to_value(u.ks)
+    ax.axvline(now, color="0.3", linewidth=0.8, label="This observation")
+    limits = {
+        "Systematic floor": forecast.systematic_floor,
+        "Confusion limit": forecast.confusion_limit,
+    }
+    for (name, limit), style in zip(limits.items(), ["--", ":"], strict=True):
+        if 0 < (at := float(limit / table["FLUX"][0]) * flux[0]) < np.inf:
+            ax.axhline(at, color="0.3", linestyle=style, label=f"{name}: {at:.3g}")
+    log_scale(ax.yaxis)
+    ax.legend()
+
+
+def in_ks(exposure: u.Quantity) -> str:
+    """Return an exposure in words, such as "86.4 ks"."""
+    return f"{float(f'{exposure.to_value(u.ks):.3g}'):,g} ks"
+
+
+def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
+    """Draw a curve on logarithmic axes, with gaps where it is infinite."""
+    ax.plot(x, np.where(np.isfinite(y), y, np.nan), marker="o" * (len(x) == 1), **style)
     log_scale(ax.xaxis)
     log_scale(ax.yaxis)
     ax.grid(alpha=0.3, which="both")

@@ -5,14 +5,15 @@ energy has the share of it that its signal squared over its background gives. So
 weighted as well as they can be, and only the collimator's shape is that of the whole band.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from reconstruction.numerics.projection import SENSITIVITY_SIGMA
+from reconstruction.constants import FINEST_ACCURACY
+from reconstruction.numerics.projection import SENSITIVITY_SIGMA, sensitivity
 from scenarios.studies.forecasting.probes import Probes
 from telescope_sim.arrays import Floats
 from telescope_sim.budget import BackgroundPart
@@ -66,9 +67,29 @@ class _Bins:
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """The fluxes of five sigma at the median of the probes; see `Forecast.continuum`."""
+    """The fluxes of five sigma at the median of the probes; see `Forecast.continuum`.
+
+    Beside the noise that the `probes` have, all counts may be wrong by a share `systematic`.
+    """
 
     probes: Probes
+    systematic: float = 0.0
+
+    @classmethod
+    def of(cls, probes: Probes) -> "Curves":
+        """Return the curves, with the error of a measured background common to all energies.
+
+        As a prior on the bands it would let those outside a window measure the background within.
+        """
+        fisher = probes.fisher
+        if not fisher.prospect.has_measured_levels:
+            return cls(probes)
+        exact = replace(fisher.settings, background_accuracy=FINEST_ACCURACY)
+        share = (
+            sum(e.counts.sum() for e in fisher.background_parts) / fisher.observation.counts.sum()
+        )
+        systematic = fisher.settings.background_accuracy * min(share, 1)
+        return cls(replace(probes, fisher=replace(fisher, settings=exact)), systematic)
 
     @cached_property
     def continuum(self) -> QTable:
@@ -127,22 +148,21 @@ class Curves:
             return np.empty(0)
         places, pairs = list(self._bins), list(zip(self._bins.values(), signals, strict=True))
         weights = [(used * signal**2).T @ (1 / bins.background) for bins, (signal, used) in pairs]
-        information = self.probes.information[:, places] @ weights
-        counts = self.probes.exposure[:, places] @ [
-            (used * signal).sum(axis=0) for signal, used in signals
-        ]
-        with np.errstate(divide="ignore"):
-            # However low the background, five sigma takes 25 photons.
-            limits = np.maximum(
-                SENSITIVITY_SIGMA / np.sqrt(information), SENSITIVITY_SIGMA**2 / counts
-            )
+        fluxes, counts = np.zeros((2, self.probes.exposure.shape[1], len(weights[0])))
+        fluxes[places] = np.sqrt(weights)
+        counts[places] = [(used * signal).sum(axis=0) for signal, used in signals]
+        counts, plain = self.probes.exposure @ counts, self.probes.plain @ fluxes**2
+        # Bins are weighted by signal over background, so that a share of the latter mimics this.
+        mimicked = self.systematic * counts / np.where(plain > 0, plain, np.inf)
+        noise = sensitivity(self.probes.information(fluxes), counts)
+        limits = np.hypot(noise, SENSITIVITY_SIGMA * mimicked)
         return np.quantile(limits, 0.5, axis=0, method="higher")
 
     @cached_property
     def _bins(self) -> dict[int, _Bins]:
         """Those of each channel that sees the sky; none if energies cannot be told that finely."""
         fisher = self.probes.fisher
-        instrument = fisher.simulation.instrument
+        instrument = fisher.prospect.instrument
         if not knows_fine_response(instrument):
             return {}
         return {

@@ -23,18 +23,18 @@ def ambiguity(fisher: Fisher, matrix: ModulationMatrix, region: Region) -> float
     It is the highest correlation in the region, with the background free, that a quarter of all
     places exceed. At 1, the counts cannot say where a source is.
     """
-    weights, design = fisher.weights, fisher.background
-    information = fisher.information(design)
-    probes, patterns, directions = region.probes(_PROBES), [], region.directions
-    for probe, column in zip(probes, fisher.response.columns(probes).toarray().T, strict=True):
-        own = column - design @ information.solve(design.T @ (weights * column))
-        if (norm := np.sqrt(weights @ own**2)) > 0:
+    prospect, patterns = fisher.prospect, []
+    weights, response = prospect.weights, prospect.response
+    probes, directions = region.probes(_PROBES), region.directions
+    for probe, column in zip(probes, response.columns(probes).toarray().T, strict=True):
+        own = weights * prospect.unexplained(column)
+        if (information := own @ column) > 1e-9 * (weights @ column**2):
             far = region.inside.copy()
-            far[far] = directions @ probe < np.cos(fisher.response.narrowest)
-            patterns.append((weights * own / norm, far))
+            far[far] = directions @ probe < np.cos(response.narrowest)
+            patterns.append((own / np.sqrt(information), far))
     highest: Floats = np.zeros(len(patterns))
     for piece in matrix.pieces():
-        norms = np.sqrt(project(piece, information).marginal)
+        norms = np.sqrt(project(piece, prospect.background).marginal)
         scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
         here = [(piece.rmatvec(each) * scale).max(where=far, initial=0) for each, far in patterns]
         highest = np.maximum(highest, here)

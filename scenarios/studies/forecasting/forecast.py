@@ -10,7 +10,6 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from reconstruction.imaging.settings import Settings
 from reconstruction.products.tables import position_columns
 from scenarios.compare import true_directions
 from scenarios.scenario import Scenario
@@ -22,13 +21,13 @@ from scenarios.studies.forecasting.probes import Probes
 from scenarios.studies.forecasting.region import Region
 from scenarios.studies.forecasting.resolution import least_separation
 from scenarios.studies.options import StudyOptions, checked_pair_flux
-from telescope_sim import Grid, InputError, Simulation
+from telescope_sim import Grid, InputError, Instrument, Simulation
 from telescope_sim.arrays import Floats
 from telescope_sim.budget import budget_table
 from telescope_sim.display import html
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.sky.sky import with_own_background
-from telescope_sim.sources.spectra import CRAB_SPECTRUM, Spectrum, crab_photon_flux
+from telescope_sim.sources.spectra import Spectrum, crab_photon_flux
 from telescope_sim.values import PHOTON_FLUX, located, quantity
 
 if TYPE_CHECKING:
@@ -41,6 +40,10 @@ _PAIR_PLACES = 5
 _PLACES, _BEAM_PLACES = 48, 3
 # The fluxes at which location is forecast, in 50% fluxes.
 _BRIGHTNESS = np.geomspace(1, 1000, 10)
+# The factors on the exposure at which the sensitivity is forecast.
+_LONGER = np.geomspace(1e-3, 1e3, 19)
+# With this many times the counts that match the background's accuracy, their noise is 1% of it.
+_FLOOR_COUNTS = 1e4
 
 
 def forecast(
@@ -56,7 +59,8 @@ def forecast(
     scenario : Scenario or Simulation
     region : Grid, optional
         Where sensitivity and resolution are judged. The default is the scenario's
-        ``study.region``, or else the area that the pointings span.
+        ``study.region``, or else the target of a pointed observation, or the area that the
+        pointings span.
     pair_flux : Quantity, optional
         The flux of each of two sources whose least separation is the resolution. The default is
         the scenario's ``study.pair_flux``, or else ten times the median sensitivity.
@@ -79,17 +83,29 @@ def forecast(
     if not isinstance(region, Grid | None):
         raise InputError(f"region must be a Grid, not {region!r:.40}")
     flux = options.pair_flux if pair_flux is None else checked_pair_flux(pair_flux)
-    fisher = Fisher.of(simulation)
-    area = Region.of(fisher.observation, region or options.region)
-    imaging = {} if isinstance(scenario, Simulation) else scenario.imaging
-    with located("imaging"):
-        search = Settings.checked(false_alarm=imaging.get("false_alarm", Settings.false_alarm))
-    return Forecast(fisher, area, flux, search.false_alarm)
+    if isinstance(scenario, Simulation):
+        fisher = Fisher.of(simulation)
+    else:
+        with located(scenario.name):
+            fisher = Fisher.of(simulation, scenario.imaging)
+    return Forecast(fisher, Region.to_judge(fisher.observation, region or options.region), flux)
 
 
-def with_simulation(forecast: "Forecast", simulation: Simulation) -> "Forecast":
-    """Return the forecast of another simulation, judged in the same way and the same region."""
-    return replace(forecast, _fisher=Fisher.of(simulation))
+def with_simulation(
+    forecast: "Forecast", simulation: Simulation, *, same_pair: bool = False
+) -> "Forecast":
+    """Return the forecast of another simulation, judged in the same way and the same region.
+
+    With `same_pair`, its resolution is that for the same `pair_flux` too.
+    """
+    if same_pair and np.isfinite(forecast.pair_flux):
+        forecast = replace(forecast, _pair_flux=forecast.pair_flux)
+    return replace(forecast, _fisher=replace(forecast._fisher, simulation=simulation))
+
+
+def region_of(forecast: "Forecast") -> Region:
+    """Return the region in which a forecast is judged."""
+    return forecast._region
 
 
 def settled(forecast: "Forecast") -> "Forecast":
@@ -101,7 +117,7 @@ def settled(forecast: "Forecast") -> "Forecast":
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """The best that any unbiased analysis can do, from `forecast`.
+    """What the imaging would make of an observation, from `forecast`.
 
     Each figure is computed when first asked for. What the counts do not set is infinite.
     """
@@ -109,28 +125,43 @@ class Forecast:
     _fisher: Fisher
     _region: Region
     _pair_flux: u.Quantity | None
-    _false_alarm: float
 
     @property
     def grid(self) -> Grid:
         """The pixels of the maps."""
         return self._region.grid
 
+    @property
+    def instrument(self) -> Instrument:
+        """The instrument, as the imaging assumes it."""
+        return self._fisher.observation.instrument
+
+    @property
+    def total_exposure(self) -> u.Quantity:
+        """The length of all exposures together."""
+        return self._fisher.simulation.schedule.exposure.sum()
+
     @cached_property
     def sensitivity(self) -> u.Quantity:
-        """The flux of five sigma at a known place, shape (ny, nx), with the background free."""
-        return self._fisher.sensitivity(self._matrix).reshape(self.grid.shape) * PHOTON_FLUX
+        """The flux that is five times its error at a known place, shape (ny, nx).
+
+        The background is free, and the spectrum is that of ``imaging.spectrum``, or the Crab's.
+        """
+        flux = self._fisher.prospect.sensitivity(self._matrix)
+        return flux.reshape(self.grid.shape) * PHOTON_FLUX
 
     @cached_property
     def crowded_sensitivity(self) -> u.Quantity:
         """The same with the flux and position of every source in the sky free as well."""
-        flux = self._fisher.sensitivity(self._matrix, crowded=True)
+        flux = self._fisher.prospect.sensitivity(self._matrix, crowded=True)
         return flux.reshape(self.grid.shape) * PHOTON_FLUX
 
     @cached_property
     def exposure(self) -> u.Quantity:
         """The counts for a unit of flux, cm2 s, shape (ny, nx)."""
-        return self._fisher.exposure(self._matrix).reshape(self.grid.shape) * u.cm**2 * u.s
+        bands = max(len(self.instrument.bands), 1)
+        counts = self._matrix.rmatvec(np.full(self._matrix.shape[0], 1 / bands))
+        return counts.reshape(self.grid.shape) * u.cm**2 * u.s
 
     @cached_property
     def coverage(self) -> QTable:
@@ -152,12 +183,12 @@ class Forecast:
 
     @cached_property
     def flux_50(self) -> u.Quantity:
-        """The flux at which a blind search finds half of the sources in the region.
+        """The flux at which the search finds half of the sources in the region.
 
-        It is for the spectrum of the sky's first population, or else the Crab's, and for sources
-        that do not crowd one another.
+        It is for the spectrum of the sky's first population, or else for that of `sensitivity`, and
+        for sources that do not crowd one another. The search is blind, but at a known position.
         """
-        return self._probes.half_found(self._spectrum, self._false_alarm) * PHOTON_FLUX
+        return self._probes.half_found(self._spectrum) * PHOTON_FLUX
 
     @property
     def limiting_flux(self) -> u.Quantity:
@@ -199,9 +230,8 @@ class Forecast:
         MEASURED total, the COSMIC background, its photons that the Earth has REFLECTED, the glow of
         the ATMOSPHERE, and the sky's DIFFUSE emission. It has no rows without bands.
         """
-        simulation = self._fisher.simulation
-        seconds = simulation.schedule.exposure.value.sum()
-        return budget_table(self._fisher.background_parts, simulation.instrument, seconds)
+        seconds = self.total_exposure.value
+        return budget_table(self._fisher.background_parts, self.instrument, seconds)
 
     @cached_property
     def location(self) -> QTable:
@@ -209,6 +239,31 @@ class Forecast:
         fluxes = (self.flux_50 * _BRIGHTNESS)[: None if np.isfinite(self.flux_50) else 0]
         radii = u.Quantity([self.error_radius(flux) for flux in fluxes], u.deg)
         return self._with_mcrab(QTable({"FLUX": fluxes, "POS_ERR": radii}))
+
+    @cached_property
+    def depth(self) -> QTable:
+        """The FLUX of five sigma at the median place against the EXPOSURE; with bands, MCRAB.
+
+        The same schedule is made longer or shorter. FLUX levels off at the `systematic_floor`.
+        """
+        fluxes = [self._probes.median_sensitivity(each) for each in _LONGER] * PHOTON_FLUX
+        table = self._with_mcrab(QTable({"FLUX": fluxes}))
+        table.add_column(self.total_exposure * _LONGER, 0, "EXPOSURE")
+        return table
+
+    @cached_property
+    def systematic_floor(self) -> u.Quantity:
+        """The flux of five sigma that no exposure betters, as the background is only so accurate.
+
+        It is zero unless a model or blind detectors measure the background of a stare.
+        """
+        if not self._fisher.prospect.has_measured_levels:
+            return 0 * PHOTON_FLUX
+        # The variance is a / time + floor squared, so two long times give the floor.
+        counts = np.sum(1 / self._fisher.prospect.weights)
+        longer = _FLOOR_COUNTS / counts / self._fisher.settings.background_accuracy**2
+        first, second = (self._probes.median_sensitivity(n * longer) for n in (1, 2))
+        return np.sqrt(max(2 * second**2 - first**2, 0) if first < np.inf else first) * PHOTON_FLUX
 
     def error_radius(self, flux: u.Quantity) -> u.Quantity:
         """The 68% error radius of a lone Crab-like source of `flux`, at the median place."""
@@ -237,10 +292,11 @@ class Forecast:
 
     @cached_property
     def sources(self) -> QTable:
-        """The Cramer-Rao bounds of each point source, with background and neighbours free.
+        """What the source list would give for each point source, with all else fitted too.
 
-        NAME, RA, DEC, GLON, GLAT, TRUE_FLUX, FLUX_ERR, SIGNIFICANCE (their ratio), POS_ERR (the
-        68% radius) and POS_RMS (the rms distance from the truth).
+        NAME, RA, DEC, GLON, GLAT, TRUE_FLUX, SIGNIFICANCE, FLUX_ERR (the rms miss), POS_ERR (the
+        68% radius that the counts give) and POS_RMS (the rms miss of the listed position, which is
+        none if that is known). The errors include what the attitude, the gain and the truth add.
         """
         simulation, bounds = self._fisher.simulation, self._fisher.bounds()
         return QTable(
@@ -249,7 +305,7 @@ class Forecast:
                 **position_columns(true_directions(simulation)),
                 "TRUE_FLUX": simulation.true_fluxes,
                 "FLUX_ERR": bounds.flux * PHOTON_FLUX,
-                "SIGNIFICANCE": simulation.true_fluxes.value / bounds.flux,
+                "SIGNIFICANCE": bounds.significance,
                 "POS_ERR": np.degrees(bounds.position_radius) * u.deg,
                 "POS_RMS": np.degrees(bounds.position_rms) * u.deg,
             }
@@ -260,8 +316,9 @@ class Forecast:
         """Faults of the design: a degenerate schedule, blind places, blends and confusion."""
         pixels = self.grid.surrounding_pixels(true_directions(self._fisher.simulation))[0]
         at_sources = np.append(self.sensitivity.value, np.inf)[pixels].max(axis=1)
+        unmeasured = self._fisher.prospect.warnings
         return (
-            *degeneracy.schedule_warnings(self.ambiguity, self._in_region),
+            *(unmeasured or degeneracy.schedule_warnings(self.ambiguity, self._in_region)),
             *degeneracy.source_warnings(self.sources, at_sources),
             *confusion.warnings(self.confusion_limit.value, self.flux_50.value),
         )
@@ -277,6 +334,7 @@ class Forecast:
             "version": version("slatscope"),
             "median_sensitivity": float(self.median_sensitivity.value),
             "worst_sensitivity": float(self.worst_sensitivity.value),
+            "systematic_floor": float(self.systematic_floor.value),
             "flux_50": float(self.flux_50.value),
             **(confused if self._fisher.simulation.sky.populations else {}),
             "pair_flux": float(self.pair_flux.value),
@@ -292,7 +350,7 @@ class Forecast:
         return plot_sensitivity(self, ax)
 
     def figure(self) -> "Figure":
-        """Return a figure of `continuum`, `lines`, `background` and `location`."""
+        """Return a figure of `continuum`, `lines`, `background`, `location` and `depth`."""
         from scenarios.studies.forecasting.curve_plots import proposal_figure
 
         return proposal_figure(self)
@@ -300,8 +358,8 @@ class Forecast:
     def write(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write forecast.ecsv, sensitivity.fits, forecast.json and forecast.png to `directory`.
 
-        The curves go to curves.png, location.ecsv, continuum.ecsv, lines.ecsv, background.ecsv and
-        coverage.ecsv. The whole sky also has healpix.fits and coverage.png.
+        The curves go to curves.png, location.ecsv, depth.ecsv, continuum.ecsv, lines.ecsv,
+        background.ecsv and coverage.ecsv. The whole sky also has healpix.fits and coverage.png.
         """
         from scenarios.studies.forecasting.output import write_forecast
 
@@ -318,14 +376,14 @@ class Forecast:
         return html(self, self.sources)
 
     def _with_mcrab(self, table: QTable) -> QTable:
-        if bands := self._fisher.simulation.instrument.bands:
+        if bands := self.instrument.bands:
             crab = sum(crab_photon_flux(band.edges) for band in bands)
             table.add_column(1e3 * table["FLUX"].value / crab, 1, "MCRAB")
         return table
 
     @cached_property
     def _matrix(self) -> ModulationMatrix:
-        return ModulationMatrix(self._fisher.response, self.grid)
+        return ModulationMatrix(self._fisher.prospect.response, self.grid)
 
     @cached_property
     def _probes(self) -> Probes:
@@ -333,12 +391,12 @@ class Forecast:
 
     @cached_property
     def _curves(self) -> Curves:
-        return Curves(self._probes)
+        return Curves.of(self._probes)
 
     @property
     def _spectrum(self) -> Spectrum:
         populations = self._fisher.simulation.sky.populations
-        return populations[0].spectrum if populations else CRAB_SPECTRUM
+        return populations[0].spectrum if populations else self._fisher.spectrum
 
     @property
     def _in_region(self) -> Floats:

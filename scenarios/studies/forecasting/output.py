@@ -38,5 +38,5 @@ def write_forecast(
             sampled = {name: pixels.sample(each.value) * each.unit for name, each in maps.items()}
             write_healpix(sampled, pixels, stage / "healpix.fits", {})
         write_summary(forecast.summary, stage / "forecast.json")
-        for name in ("continuum", "lines", "background", "location", "coverage"):
+        for name in ("continuum", "lines", "background", "location", "depth", "coverage"):
             write_versioned(getattr(forecast, name), stage / f"{name}.ecsv")

@@ -6,19 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, sparse, special
 
-from reconstruction.detection.lattice import search_lattice
-from reconstruction.detection.threshold import correlation_areas, detection_threshold
 from reconstruction.numerics.ellipses import error_radius
-from reconstruction.numerics.information import invert
-from reconstruction.numerics.sparse import Rows
-from scenarios.studies.forecasting.fisher import (
-    Fisher,
-    source_derivatives,
-    source_variances,
-)
+from reconstruction.numerics.projection import sensitivity
+from reconstruction.prospect import as_sparse
+from scenarios.studies.forecasting.fisher import Fisher
 from telescope_sim.arrays import Floats
-from telescope_sim.simulation import spectral_weights
-from telescope_sim.sources.spectra import CRAB_SPECTRUM, Spectrum
+from telescope_sim.sources.spectra import CRAB_SPECTRUM, Spectrum, band_shares
 
 # The median error of position is taken over so many of the places. It varies little among them.
 _PLACES_FOR_POSITION = 9
@@ -36,87 +29,106 @@ class Probes:
     @cached_property
     def exposure(self) -> Floats:
         """Counts from a unit flux in the band, (places, channels)."""
-        return self._by_channel(self._columns)
+        return (self._columns.T @ self._in_channel).toarray()
 
-    @cached_property
-    def information(self) -> Floats:
-        """One over the variance of the flux in the band, (places, channels)."""
-        weights, course = self.fisher.weights, self.fisher.background.sum(axis=1)
-        overlap = self._by_channel(self._columns * (weights * course)[:, np.newaxis])
-        own = self.fisher.background.T @ (weights * course)
-        plain = self._by_channel(self._columns.power(2) * weights[:, np.newaxis])
-        left = plain - overlap**2 / np.where(own > 0, own, np.inf)
+    def information(self, signals: Floats, longer: float = 1.0) -> Floats:
+        """Return one over the variance of a factor on each signal, (places, signals).
+
+        `signals` has the flux of each in the band of each channel, (channels, signals). All
+        exposures are `longer` by some factor.
+        """
+        prospect = self.fisher.prospect
+        background = prospect.background if longer == 1 else prospect.background_in(longer)
+        plain = longer * self.plain @ signals**2
+        taken = [(background.whitened(longer * e @ signals) ** 2).sum(axis=0) for e in self._shared]
+        left = plain - np.reshape(taken, plain.shape)
         return np.where(left > 1e-9 * plain, left, 0)  # Less than that is rounding error.
 
-    def half_found(self, spectrum: Spectrum, false_alarm: float) -> float:
-        """Return the flux at which a blind search finds half of the sources, or infinity.
+    def median_sensitivity(self, longer: float) -> float:
+        """Return the flux of five sigma at the median place, if all exposures are `longer`."""
+        shares = self.fisher.spectral_weights(self.fisher.spectrum)[:, np.newaxis]
+        fluxes = sensitivity(self.information(shares, longer), longer * self.exposure @ shares)
+        return median(fluxes)
+
+    def half_found(self, spectrum: Spectrum) -> float:
+        """Return the flux at which the search finds half of the sources, or infinity.
 
         A source's likelihood ratio is a noncentral chi-squared, with a degree of freedom for the
-        flux in each band and two for the position. It has to pass the search's own threshold.
+        flux in each band, and two for a position that is not known. It has to pass the search's own
+        threshold.
         """
-        fisher, columns = self.fisher, self._columns
-        tint = spectral_weights(fisher.simulation.instrument, spectrum)
-        rows, place = (
-            columns.indices,
-            np.repeat(np.arange(columns.shape[1]), np.diff(columns.indptr)),
+        prospect, seen, shares = (
+            self.fisher.prospect,
+            self._columns.tocoo(),
+            self.fisher.spectral_weights(spectrum),
         )
         signal, mean = (
-            columns.data * tint[fisher.observation.channel_index[rows]],
-            1 / fisher.weights[rows],
+            seen.data * shares[prospect.channel[seen.row]],
+            1 / prospect.weights[seen.row],
         )
-        plain = np.bincount(place, signal**2 / mean, len(self.directions))
+        plain = self.plain @ shares**2
         # The share of the information that fitting the background leaves.
-        left = self.information @ tint**2 / np.where(plain > 0, plain, np.inf)
+        left = self.information(shares[:, np.newaxis])[:, 0] / np.where(plain > 0, plain, np.inf)
         if np.sum(left > 0) <= len(left) / 2:
             return np.inf
-        threshold = self._threshold(false_alarm)
+        known = prospect.is_known(self.directions)
+        threshold = prospect.prior.thresholds(known)
+        freedom = max(len(prospect.instrument.bands), 1) + 2 * ~known
 
         def surplus(log_flux: float) -> float:
             counts = np.exp(log_flux) * signal
             deviance = 2 * ((counts + mean) * np.log1p(counts / mean) - counts)
+            expected = left * np.bincount(seen.col, deviance, len(left))
             # Ten times the threshold is as sure as any more, and keeps the function quick.
-            expected = (left * np.bincount(place, deviance, len(left))).clip(0, 10 * threshold)
-            return 0.5 - special.chndtr(threshold, self._bands + 2, expected).mean()
+            return 0.5 - special.chndtr(threshold, freedom, expected.clip(0, 10 * threshold)).mean()
 
         return float(np.exp(optimize.brentq(surplus, *np.log(_FLUXES), xtol=1e-4)))
 
     def error_radius(self, flux: float) -> float:
         """Return the median radius, rad, that holds 68% of a Crab-like source's positions."""
-        fisher, bands = self.fisher, self.fisher.simulation.instrument.bands
-        shares = np.array([CRAB_SPECTRUM.photon_integral(band.edges) for band in bands] or [1.0])
-        shares /= shares.sum()
-        radii = []
-        for design in self._designs(shares):
-            counts = design[:, : self._bands] @ (flux * shares)
-            weights = 1 / (1 / fisher.weights + counts)
-            information = Rows.of(design).gram(weights)
-            # The derivatives by position are those for a unit flux.
-            position = source_variances(*invert(information), 1, self._bands)[1] / flux**2
-            radii.append(error_radius(position)[0] if np.isfinite(position).all() else np.inf)
-        return float(np.quantile(radii or [np.inf], 0.5, method="higher"))
-
-    def _designs(self, shares: Floats) -> list[sparse.csc_array]:
-        fisher, band = self.fisher, self.fisher.observation.band_index
-        own = (
-            source_derivatives(fisher.response, band, place, shares[np.newaxis])
-            for place in self.directions[:_PLACES_FOR_POSITION]
+        prospect = self.fisher.prospect
+        fluxes = flux * band_shares(CRAB_SPECTRUM, [e.edges for e in prospect.instrument.bands])
+        places = zip(self.directions[:_PLACES_FOR_POSITION], self.exposure, strict=False)
+        return median(
+            np.array(
+                [
+                    error_radius(prospect.lone_position(place, fluxes)[np.newaxis])[0]
+                    if exposure.any()
+                    else np.inf
+                    for place, exposure in places
+                ]
+            )
         )
-        return [sparse.hstack([each, fisher.background], format="csc") for each in own]
-
-    def _threshold(self, false_alarm: float) -> float:
-        """The likelihood ratio that imaging will ask for. A coarse lattice gives the same area."""
-        response = self.fisher.response
-        lattice = search_lattice(response, response.narrowest).reshape(-1, 3)
-        areas = correlation_areas(response, lattice[~np.isnan(lattice[:, 0])], response.narrowest)
-        return detection_threshold(false_alarm, areas, self._bands)
-
-    def _by_channel(self, values: sparse.sparray) -> Floats:
-        return (values.T @ (self.fisher.background != 0).astype(float)).toarray()
 
     @cached_property
     def _columns(self) -> sparse.csc_array:
-        return self.fisher.response.columns(self.directions)
+        return self.fisher.prospect.response.columns(self.directions)
 
-    @property
-    def _bands(self) -> int:
-        return max(len(self.fisher.observation.band_names), 1)
+    @cached_property
+    def _in_channel(self) -> sparse.csr_array:
+        """One where a row belongs to a channel, (rows, channels)."""
+        channel, channels = self.fisher.prospect.channel, self.fisher.prospect.instrument.channels
+        entries = np.ones(len(channel)), (np.arange(len(channel)), channel)
+        return sparse.csr_array(entries, (len(channel), len(channels)))
+
+    @cached_property
+    def plain(self) -> Floats:
+        """The information on the flux in each channel if all else is known, (places, channels)."""
+        weighted = self._columns.power(2) * self.fisher.prospect.weights[:, np.newaxis]
+        return (weighted.T @ self._in_channel).toarray()
+
+    @cached_property
+    def _shared(self) -> list[sparse.csr_array]:
+        """For each place, the information that the background shares with each channel's flux."""
+        prospect, columns = self.fisher.prospect, self._columns
+        jacobian, shared = as_sparse(prospect.background.jacobian), []
+        for own in map(slice, columns.indptr[:-1], columns.indptr[1:]):
+            rows = columns.indices[own]
+            weighted = (prospect.weights[rows] * columns.data[own])[:, np.newaxis]
+            shared.append(jacobian[rows].T @ (self._in_channel[rows] * weighted))
+        return shared
+
+
+def median(values: Floats) -> float:
+    """Return a median that is one of the `values`, of which some may be infinite."""
+    return float(np.quantile(values, 0.5, method="higher")) if values.size else np.inf

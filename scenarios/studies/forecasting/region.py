@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 from typing import Self
 
+import astropy.units as u
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
+from reconstruction.constants import PIXELS_PER_BEAM
 from reconstruction.detection.lattice import distinct_boresights
+from reconstruction.detection.targets import targets_of
 from reconstruction.imaging.field import grid_around
 from telescope_sim import Grid, Observation
 from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.modulation.geometry import separation, sky_coordinates
 from telescope_sim.modulation.response import Response
 
 # Steps of the plastic number's sequence, which covers a square evenly and shares no period with
@@ -24,6 +28,20 @@ class Region:
 
     grid: Grid
     inside: Booleans
+    #: The unit vectors of the targets, if the region is just those of a pointed observation.
+    targets: Floats | None = None
+
+    @classmethod
+    def to_judge(cls, observation: Observation, grid: Grid | None) -> Self:
+        """The region of a forecast: as for `of`, but only the targets of a pointed observation."""
+        if grid is not None or not len(targets := targets_of(observation)):
+            return cls.of(observation, grid)
+        response = observation.response
+        reach = separation(targets, targets[0]).max() + min(response.widest, np.pi / 4)
+        center, pixel = sky_coordinates(targets[0], observation.frame), response.narrowest
+        grid = Grid.covering(center, 2 * reach * u.rad, pixel / PIXELS_PER_BEAM * u.rad)
+        x, y = np.rint(grid.to_pixels(targets)).astype(int)
+        return cls(grid, np.isin(np.arange(grid.size), y * grid.shape[1] + x), targets)
 
     @classmethod
     def of(cls, observation: Observation, grid: Grid | None) -> Self:
@@ -79,6 +97,8 @@ class Region:
 
         Centres may lie on the ridges of the response, where it is not typical.
         """
+        if self.targets is not None:
+            return self.targets
         ny, nx = self.grid.shape
         tries = min(2 * count * self.grid.size // self.inside.sum(), self.grid.size)
         shares = (0.5 + np.arange(1, tries + 1)[:, np.newaxis] * _LOW_DISCREPANCY) % 1

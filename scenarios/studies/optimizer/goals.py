@@ -1,7 +1,8 @@
 """What a schedule is judged by.
 
 Fisher information adds up over exposures. A goal gives each exposure's share of it, and the
-variances that follow from a sum of shares, so exchanging one exposure costs little.
+variances that follow from a sum of shares, so exchanging one exposure costs little. For that the
+background is taken as steady. The forecast then judges the schedule that comes out.
 """
 
 from dataclasses import dataclass, replace
@@ -14,17 +15,16 @@ from astropy.coordinates import SkyCoord
 
 from reconstruction.numerics.information import invert
 from scenarios.compare import true_directions
-from scenarios.studies.forecasting.fisher import (
-    LEAST_COUNTS,
-    band_fluxes,
-    expected_observation,
-    source_derivatives,
-)
+from scenarios.studies.forecasting.fisher import band_fluxes
 from scenarios.studies.forecasting.region import Region
 from telescope_sim import Instrument, Schedule, Simulation
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.matrix import ModulationMatrix
 from telescope_sim.modulation.response import Response
+from telescope_sim.simulation import mean_observation
+
+# A row that expects nothing would else carry infinite information.
+_LEAST_COUNTS = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +36,14 @@ class Exposure:
     response : Response
         With one row for each channel.
     mountings : ndarray, shape (channels, 3, 3)
-    band, background : ndarray, shape (channels,)
-        The background is in counts.
+    channel, band, background : ndarray, shape (channels,)
+        Each one's place among the instrument's channels, its band, and its background counts.
     directions, fluxes : ndarray, shape (sources, 3) and (sources, bands)
     """
 
     response: Response
     mountings: Floats
+    channel: Integers
     band: Integers
     background: Floats
     directions: Floats
@@ -53,12 +54,13 @@ class Exposure:
         """Return an exposure by `instrument` of the point sources and glow of `simulation`."""
         schedule = Schedule(0 * u.s, seconds * u.s, SkyCoord(0, 0, unit="deg"))
         blank = Simulation(instrument, schedule, replace(simulation.sky, sources=()))
-        rows = expected_observation(blank)
+        rows = mean_observation(blank)
         sighted = rows.response.weight > 0
         bands, band = np.unique(rows.band_index[sighted], return_inverse=True)
         return cls(
             rows.response.select(sighted),
             instrument.mountings[rows.detector_index[sighted]],
+            rows.channel_index[sighted],
             band,
             rows.counts[sighted],
             true_directions(simulation),
@@ -72,7 +74,7 @@ class Exposure:
         response, band = replace(self.response.select(channel), axes=turned), self.band[channel]
         in_bands = response.columns(self.directions) @ self.fluxes
         counts = self.background[channel] + in_bands[np.arange(len(band)), band]
-        return response, band, 1 / np.maximum(counts, LEAST_COUNTS)
+        return response, band, 1 / np.maximum(counts, _LEAST_COUNTS)
 
 
 class Goal(Protocol):
@@ -97,10 +99,14 @@ class Goal(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """The variance of a source's flux at each pixel of a region, with the background free."""
+    """The variance of a source's flux at each pixel of a region, with the background free.
+
+    `spectrum` has the counts of each channel from a unit of that flux, per weight of a row.
+    """
 
     exposure: Exposure
     region: Region
+    spectrum: Floats
     kept: ClassVar[float] = 0.0
 
     @cached_property
@@ -108,7 +114,7 @@ class Sensitivity:
         return self.region.directions
 
     def shares(self, axes: Floats) -> Floats:
-        """For each pixel's column p: p'Wp in each band, then p'W1 in each channel.
+        """For each pixel's column p: p'Wp in all channels, then p'W1 in each channel.
 
         A last pixel whose column is 1 stands for the background.
         """
@@ -117,19 +123,15 @@ class Sensitivity:
         matrix = ModulationMatrix(response, self.region.grid).to_sparse().astype(np.float32)
         columns[:, :-1] = matrix.toarray()[:, self._inside]
         columns = columns.reshape(len(axes), len(self.exposure.band), -1)
+        columns[..., :-1] *= self.spectrum.astype(np.float32)[:, np.newaxis]
         weighted = columns * weights.astype(np.float32).reshape(len(axes), -1, 1)
-        squares = self._in_band.astype(np.float32) @ (weighted * columns)
+        squares = (weighted * columns).sum(axis=1, keepdims=True)
         return np.concatenate([squares, weighted], axis=1)
 
     def variances(self, total: Floats) -> Floats:
-        plain, cross = total[: len(self._in_band), :-1], total[len(self._in_band) :]
-        information = plain - (self._in_band / cross[:, -1]) @ np.square(cross[:, :-1])
-        least = 1e-6 * plain.max(axis=1, keepdims=True) + 1e-30
-        return np.reciprocal(np.maximum(information, least)).sum(axis=0)
-
-    @cached_property
-    def _in_band(self) -> Floats:
-        return np.eye(self.exposure.band.max() + 1)[:, self.exposure.band]
+        plain, cross = total[0, :-1], total[1:]
+        information = plain - np.reciprocal(cross[:, -1]) @ np.square(cross[:, :-1])
+        return np.reciprocal(np.maximum(information, 1e-6 * plain.max() + 1e-30))
 
     @cached_property
     def _inside(self) -> Integers | slice:
@@ -155,8 +157,11 @@ class SourceErrors:
         """The Fisher matrix of the sources' parameters and then the background levels."""
         exposure, channels = self.exposure, len(self.exposure.band)
         response, band, weights = exposure.at(axes)
-        sources = source_derivatives(response, band, exposure.directions, exposure.fluxes)
-        design = np.hstack([sources.toarray(), np.tile(np.eye(channels), (len(axes), 1))])
+        counts, *slopes = (each.toarray() for each in response.derivatives(exposure.directions))
+        by_flux = counts[..., np.newaxis] * np.eye(exposure.fluxes.shape[1])[band, np.newaxis]
+        by_place = np.dstack(slopes) * exposure.fluxes.T[band, :, np.newaxis]
+        sources = np.dstack([by_flux, by_place]).reshape(len(band), -1)
+        design = np.hstack([sources, np.tile(np.eye(channels), (len(axes), 1))])
         whitened = (design * np.sqrt(weights)[:, np.newaxis]).reshape(len(axes), channels, -1)
         return whitened.mT @ whitened
 

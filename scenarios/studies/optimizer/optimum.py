@@ -6,23 +6,22 @@ from importlib.metadata import version
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-import astropy.units as u
 import numpy as np
 
 from reconstruction.detection.lattice import field_radius
 from scenarios.progress import Report
 from scenarios.scenario import Scenario
-from scenarios.studies.forecasting.fisher import expected_observation
-from scenarios.studies.forecasting.forecast import Forecast, forecast, with_simulation
+from scenarios.studies.forecasting.forecast import Forecast, forecast, region_of, with_simulation
 from scenarios.studies.forecasting.region import Region
 from scenarios.studies.optimizer.exchange import Exchange
 from scenarios.studies.optimizer.goals import Exposure, Goal, Sensitivity, SourceErrors
 from scenarios.studies.optimizer.plan import Plan
 from scenarios.studies.options import StudyOptions, chosen_seed
-from telescope_sim import InputError, Instrument, Schedule, Simulation
-from telescope_sim.arrays import Floats
+from telescope_sim import InputError, Instrument, Schedule
 from telescope_sim.display import counted, html
-from telescope_sim.modulation.geometry import attitude_angles, separation, sky_coordinates
+from telescope_sim.modulation.geometry import separation
+from telescope_sim.simulation import spectral_weights
+from telescope_sim.sources.spectra import CRAB_SPECTRUM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +37,9 @@ def optimize(
     """Choose pointings and rolls, and if asked collimator widths, for a fixed total time.
 
     The scenario's ``[optimize]`` table gives the goal and the limits. Without one, the goal is the
-    worst sensitivity in the region, with the scenario's own time and number of exposures.
+    worst sensitivity in the region, with the scenario's own time and number of exposures. The
+    result is compared with the scenario's own attitudes in the same time, with the same speed of
+    slews and in the same orbit.
 
     Parameters
     ----------
@@ -52,30 +53,32 @@ def optimize(
     -------
     Optimum
     """
-    grid, plan = StudyOptions.of(scenario).region, Plan.of(scenario)
-    seed = chosen_seed(scenario, seed)
-    simulation, instrument = scenario.simulation(), scenario.instrument
-    region = Region.of(expected_observation(simulation), grid)
-    search = Exchange(plan, instrument, partial(_goal, plan, simulation, region), seed)
+    StudyOptions.of(scenario)
+    plan, seed = Plan.of(scenario), chosen_seed(scenario, seed)
+    own, fits = plan.timetable.own(plan.slews)
+    before = forecast(own)
+    region = region_of(before)
+    search = Exchange(plan, scenario.instrument, partial(_goal, plan, scenario, region), seed)
     search.run(progress)
-    schedule = _timed(search.axes, plan, scenario.schedule.frame)
-    before = forecast(scenario)
-    alike = forecast(
-        scenario, pair_flux=before.pair_flux if np.isfinite(before.pair_flux) else None
+    planned = plan.timetable.filled(search.axes, plan.rolls, plan.slews)
+    changes: dict[str, Any] = {"schedule": planned}
+    if search.instrument is not scenario.instrument:
+        changes["instrument"] = search.instrument
+    new = scenario.with_settings(changes)
+    after = with_simulation(before, new.simulation(), same_pair=True)
+    return Optimum(
+        scenario, new.schedule, search.instrument, before, after, plan, seed, planned, fits
     )
-    after = with_simulation(
-        alike, replace(simulation, instrument=search.instrument, schedule=schedule)
-    )
-    return Optimum(scenario, schedule, search.instrument, before, after, plan, seed)
 
 
-def _goal(plan: Plan, simulation: Simulation, region: Region, instrument: Instrument) -> Goal:
-    exposure = Exposure.of(instrument, simulation, plan.duration / plan.exposures)
+def _goal(plan: Plan, scenario: Scenario, region: Region, instrument: Instrument) -> Goal:
+    exposure = Exposure.of(instrument, scenario.simulation(), plan.duration / plan.exposures)
     channels, bands = len(exposure.band), exposure.fluxes.shape[1]
     if plan.goal == "sensitivity":
-        size = 4 * (channels + bands) * region.grid.size
+        size = 4 * (channels + 1) * region.grid.size
         _check_memory(plan, size, "a smaller study.region, or larger pixels in it")
-        return Sensitivity(exposure, region)
+        spectrum = spectral_weights(instrument, scenario.imaging.get("spectrum", CRAB_SPECTRUM))
+        return Sensitivity(exposure, region, spectrum[exposure.channel])
     # Only a source that can share a field of view with a target can spoil its measurement.
     apart = separation(exposure.directions[:, np.newaxis], exposure.directions[list(plan.sources)])
     near = np.flatnonzero(apart.min(axis=1) < 2 * field_radius(exposure.response))
@@ -92,15 +95,6 @@ def _check_memory(plan: Plan, share: int, remedy: str) -> None:
         )
 
 
-def _timed(axes: Floats, plan: Plan, frame: str) -> Schedule:
-    """Return equal exposures that fill the time which the slews between `axes` leave."""
-    slews = plan.slews.times(axes)
-    exposure = (plan.duration - slews.sum()) / len(axes)
-    start = np.append(0, np.cumsum(exposure + slews))
-    pointing = sky_coordinates(np.repeat(axes[:: plan.rolls, 2], plan.rolls, axis=0), frame)
-    return Schedule(start * u.s, exposure * u.s, pointing, attitude_angles(axes, frame)[2] * u.rad)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum:
     """The result of `optimize`.
@@ -110,10 +104,11 @@ class Optimum:
     scenario : Scenario
         As it was given.
     schedule : Schedule
+        As it is flown in the scenario's orbit, if that has one.
     instrument : Instrument
         The scenario's own, unless widths were chosen.
     before, after : Forecast
-        Of the scenario, and of the new schedule and instrument, in the same region.
+        Of the scenario and of the new design, in the same region, time and orbit.
     """
 
     scenario: Scenario
@@ -123,6 +118,8 @@ class Optimum:
     after: Forecast
     _plan: Plan
     _seed: int
+    _planned: Schedule  # before the orbit interrupts it
+    _own_fits: bool  # whether the slews of the scenario's own schedule keep to the overhead
 
     @property
     def gain(self) -> float:
@@ -135,10 +132,16 @@ class Optimum:
         """Faults of the new design, and what to know of the comparison."""
         notes = []
         if self.gain <= 0:
-            notes.append("the result is no better than the scenario, whose slews take no time")
-        if "orbit" in self.scenario.settings:
+            notes.append("the result is no better than the scenario's own schedule")
+        if not self._own_fits:
             notes.append(
-                "the new schedule has no orbit: it is unbroken, with the nominal background"
+                "the slews of the scenario's own schedule take more than the overhead; it was let "
+                "run overtime, so the gain is understated"
+            )
+        if self.scenario.schedule.rigidity is not None and self.schedule.rigidity is None:
+            notes.append(
+                "the scenario's schedule was flown in an orbit that the new one cannot follow, so "
+                "the gain is overstated; give the planned schedule and an [orbit]"
             )
         return (*notes, *self.after.warnings)
 
@@ -153,9 +156,7 @@ class Optimum:
             "goal": plan.goal,
             "pointings": plan.pointings,
             "rolls": plan.rolls,
-            "overhead": max(
-                0.0, round(1 - float(self.schedule.exposure.value.sum()) / plan.duration, 12)
-            ),
+            "overhead": float(plan.slews.times(self._planned.axes).sum() / plan.duration),
             "gain": self.gain,
             "before": {"goal": self._worst(self.before), **self.before.summary},
             "after": {"goal": self._worst(self.after), **self.after.summary},
@@ -184,7 +185,7 @@ class Optimum:
         figures = {"overview.png": lambda: comparison_figure(designs, repr(self)[1:-1])}
         with result_directory(directory, figures, overwrite=overwrite) as stage:
             region, goal = self.after.grid, self.summary["goal"]
-            save_scenario(self.scenario, self.schedule, self.instrument, region, goal, stage)
+            save_scenario(self.scenario, self._planned, self.instrument, region, goal, stage)
             write_summary(self.summary, stage / "summary.json")
 
     def __repr__(self) -> str:
@@ -202,5 +203,7 @@ class Optimum:
             return float(expected.worst_sensitivity.value)
         sources = expected.sources[list(self._plan.sources)]
         if self._plan.goal == "position":
-            return float(sources["POS_RMS"].value.max())
+            # A known position is listed with no miss, but the counts still locate it so well.
+            errors = np.where(sources["POS_RMS"] > 0, sources["POS_RMS"], sources["POS_ERR"])
+            return float(errors.value.max())
         return float((sources["FLUX_ERR"] / sources["TRUE_FLUX"]).max())

@@ -52,7 +52,7 @@ def save_scenario(
     """Write `scenario` with the schedule and the instrument that were chosen for a goal."""
     schedule.write(stage / "schedule.ecsv")
     changes: dict[str, Any] = {
-        **dict.fromkeys(["orbit", "sweep", "case"]),
+        **dict.fromkeys(["sweep", "case"]),
         "description": f"{scenario.name}, optimised for {goal}",
         "schedule": {"kind": "table", "file": stage / "schedule.ecsv"},
         # The new pointings span another box, which must not become the region.

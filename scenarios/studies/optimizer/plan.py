@@ -1,14 +1,15 @@
 """The ``[optimize]`` table of a scenario file: the goal, and the limits on reaching it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
 
-from scenarios.scenario import Scenario
+from scenarios.scenario import Scenario, programme_of
 from scenarios.schema import as_list
 from scenarios.studies.optimizer.slews import Slews
+from scenarios.studies.optimizer.timetable import Timetable
 from telescope_sim import InputError
 from telescope_sim.tables.toml import suggest
 from telescope_sim.values import check_keys, located, number, quantity, whole_number
@@ -33,13 +34,14 @@ class Plan:
     sources : tuple of int
         The places among the sky's point sources of those whose errors are the goal.
     duration : float
-        Of the exposures and slews together, s.
+        Of the exposures and slews together, s: what the orbit leaves of the whole time.
     pointings, rolls : int
         The rolls are those at each pointing.
     widths : (float, float) or None
         The range of collimator FWHM to choose from, rad.
     rounds : int
     slews : Slews
+    timetable : Timetable
     """
 
     goal: str
@@ -50,6 +52,7 @@ class Plan:
     widths: tuple[float, float] | None
     rounds: int
     slews: Slews
+    timetable: Timetable = field(repr=False)
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
@@ -59,18 +62,19 @@ class Plan:
             goal = str(table.get("goal", GOALS[0])).lower()
             if goal not in GOALS:
                 raise InputError(f"unknown goal {table['goal']!r}; {suggest(goal, GOALS)}")
-            duration = table.get("duration", scenario.schedule.exposure.sum())
-            duration = float(quantity(duration, "duration", u.s, above=0).value)
-            pointings, rolls = _counts(table, min(len(scenario.schedule), _USUAL_EXPOSURES))
+            timetable = Timetable.of(scenario, table.get("duration"))
+            own = programme_of(scenario).planned or scenario.schedule
+            pointings, rolls = _counts(table, min(len(own), _USUAL_EXPOSURES))
             return cls(
                 goal=goal,
                 sources=_sources(table.get("sources"), goal, scenario),
-                duration=duration,
+                duration=timetable.usable,
                 pointings=pointings,
                 rolls=rolls,
                 widths=_widths(table.get("widths"), scenario),
                 rounds=whole_number(table.get("rounds", _USUAL_ROUNDS), "rounds", at_least=1),
-                slews=_slews(table, duration, pointings * rolls),
+                slews=_slews(table, timetable.usable, pointings * rolls),
+                timetable=timetable,
             )
 
     @property

@@ -51,14 +51,13 @@ def optimize_slats(
     before, limits = forecast(scenario), SlatLimits.of(scenario)
     seed = chosen_seed(scenario, seed)
     flux = (limits.flux or _BRIGHTER * before.limiting_flux.value) * PHOTON_FLUX
+    assumed = scenario.simulation().assumed or scenario.simulation()
 
     def judge(instrument: Instrument) -> Design:
         with warnings.catch_warnings():
             # Most designs are dropped, and the one that is chosen will say this of itself.
             warnings.filterwarnings("ignore", ".*leakage is followed")
-            expected = with_simulation(
-                before, replace(scenario.simulation(), instrument=instrument)
-            )
+            expected = with_simulation(before, replace(assumed, instrument=instrument))
             figures = expected.limiting_flux.value, expected.error_radius(flux).value
         # A copy holds none of the large tables that the forecast has made.
         return Design(replace(instrument), *figures)

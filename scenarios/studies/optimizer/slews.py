@@ -20,7 +20,11 @@ class Slews:
 
     def times(self, axes: Floats) -> Floats:
         """Return the seconds from each of the attitudes (n, 3, 3) to the next, shape (n - 1,)."""
-        return self.settle + _angle(np.sum(axes[1:] * axes[:-1], axis=(1, 2))) / self.speed
+        return self.between(axes[:-1], axes[1:])
+
+    def between(self, old: Floats, new: Floats) -> Floats:
+        """Return the seconds from each of some attitudes (n, 3, 3) to its own new one."""
+        return self.settle + _angle(np.sum(old * new, axis=(1, 2))) / self.speed
 
 
 def short_route(axes: Floats, rolls: int) -> Integers:

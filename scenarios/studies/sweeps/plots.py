@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scenarios.studies.campaigns.plots import error_bars
+from scenarios.studies.forecasting.curve_plots import CONTINUUM, OF_CONTINUUM, draw_curve, in_ks
 from scenarios.studies.sweeps.variants import Axis, compares_methods
 from telescope_sim import InputError
 from telescope_sim.arrays import Floats
@@ -19,6 +20,8 @@ from telescope_sim.tables.toml import suggest
 _MOST_SOURCES = 8
 _MOST_IN_LEGEND = 24
 _MARKERS = "osD^vP*X"
+_LINES = ("-", "--", ":")
+_CONTINUA = {"mcrab": "MCRAB", "erg": "ENERGY_FLUX", "photons": "PHOTON_FLUX"}
 _LABELS = {
     "MEDIAN_SENSITIVITY": "Median 5 sigma flux",
     "WORST_SENSITIVITY": "Worst 5 sigma flux",
@@ -29,8 +32,8 @@ _LABELS = {
     "FOUND_FLUX_90": "Flux at which 90% are found",
     "RESOLUTION": "Smallest resolvable separation",
     "AMBIGUITY": "Ambiguity (1 is degenerate)",
-    "FORECAST_FLUX_ERR": "Smallest flux error",
-    "FORECAST_POS_RMS": "Smallest rms position error",
+    "FORECAST_FLUX_ERR": "Forecast flux error",
+    "FORECAST_POS_RMS": "Forecast rms position error",
     "FLUX_SCATTER": "Flux scatter",
     "POS_RMS": "Rms position error",
     "COMPLETENESS": "Share of trials with a detection",
@@ -106,6 +109,77 @@ def plot_column(
     if legend and 1 < len(series) <= _MOST_IN_LEGEND:
         plain_legend(ax, handles, list(series))
     return ax
+
+
+def continua_figure(table: QTable, axes: list[Axis]) -> Figure:
+    """Return the sensitivity curves of all variants, in mCrab and in erg."""
+    figure = Figure(figsize=(13, 5), layout="constrained")
+    for unit, ax in zip(("mCrab", "erg"), figure.subplots(1, 2), strict=True):
+        plot_continua(table, axes, unit, ax)
+    return figure
+
+
+def plot_continua(table: QTable, axes: list[Axis], unit: str, ax: Axes | None = None) -> Axes:
+    """Draw a curve for each variant. The title has the instrument and exposure, if all share it."""
+    if (column := _CONTINUA.get(str(unit).lower())) is None:
+        raise InputError(f"unit must be 'mCrab', 'erg' or 'photons', not {unit!r}")
+    if not len(table):
+        raise InputError("a sensitivity curve needs energies; give the instrument a [[band]]")
+    ax, curves = axes_or_new(ax), list(table.group_by("VARIANT").groups)
+    facts = [(each["INSTRUMENT"][0], in_ks(each["EXPOSURE"][0])) for each in curves]
+    shared = [fact for fact in facts[0] if all(fact in each for each in facts)]
+    labels = []
+    for number, (curve, own) in enumerate(zip(curves, facts, strict=True)):
+        words = [*_variant_words(curve["VARIANT"][0], axes), *(e for e in own if e not in shared)]
+        labels.append(", ".join(dict.fromkeys(words)))
+        style = {"color": f"C{number % 10}", "linestyle": _LINES[number // 10 % len(_LINES)]}
+        draw_curve(ax, curve["ENERGY"].value, curve[column].value, **style)
+    ax.set(xlabel="Energy (keV)", ylabel=CONTINUUM[column])
+    ax.set_title("\n".join([", ".join(shared)] * bool(shared) + [OF_CONTINUUM]), parse_math=False)
+    if len(curves) <= _MOST_IN_LEGEND:
+        plain_legend(ax, list(ax.lines[-len(curves) :]), labels)
+        if legend := ax.get_legend():
+            legend.set_title(", ".join(axis.title for axis in axes))
+            legend.get_title().set_parse_math(False)
+    return ax
+
+
+def budget_figure(budget: QTable, axes: list[Axis]) -> Figure:
+    """Return what each tolerance costs the best measured source, as forecast and in trials."""
+    plain = budget[budget["VARIANT"] == budget["VARIANT"][0]]
+    name = plain["NAME"][np.nan_to_num(plain["FORECAST_FLUX_COST"], nan=np.inf).argmin()]
+    rows = budget[budget["NAME"] == name]
+    panels = {
+        "POS_COST": (f"Rms error of the position of {name} (arcmin)", 60),
+        "FLUX_COST": (f"Rms error of the flux of {name} (%)", 100),
+        "FALSE_RATE": ("Trials with a false source (%)", 100),
+    }
+    shown = [each for each in panels if {each, f"FORECAST_{each}"} & set(rows.colnames)]
+    figure, y = Figure(figsize=(13, 2 + 0.35 * len(rows)), layout="constrained"), range(len(rows))
+    for column, ax in zip(shown, figure.subplots(1, len(shown), sharey=True), strict=True):
+        label, scale = panels[column]
+        if f"FORECAST_{column}" in rows.columns:
+            forecast = np.nan_to_num(rows[f"FORECAST_{column}"].value, posinf=0)
+            ax.barh(y, scale * forecast, color="C0", alpha=0.4, label="Forecast")
+        if column in rows.columns:
+            values = scale * np.array([rows[column + end].value for end in ("", "_LOW", "_HIGH")])
+            reach = np.nan_to_num(np.abs(values[1:] - values[0]))
+            ax.errorbar(values[0], y, xerr=reach, fmt="o", markersize=4, label="Trials, with 95%")
+        ax.set_xlabel(label, parse_math=False)
+        ax.set_xlim(left=0)
+    first = figure.axes[0]
+    first.set_yticks(
+        y, [", ".join(_variant_words(n, axes)) for n in rows["VARIANT"]], parse_math=False
+    )
+    first.invert_yaxis()
+    first.legend()
+    return figure
+
+
+def _variant_words(variant: int, axes: list[Axis]) -> list[str]:
+    """Return the value that a variant has on each axis."""
+    places = np.unravel_index(variant, [len(axis.values) for axis in axes])
+    return [axis.labels()[place] for axis, place in zip(axes, places, strict=True)]
 
 
 def _is_of_source(table: QTable, column: str) -> bool:

@@ -21,8 +21,9 @@ from scenarios.studies.campaigns.lock import locked
 from scenarios.studies.campaigns.statistics import forecast_columns
 from scenarios.studies.forecasting.forecast import Forecast, forecast, settled
 from scenarios.studies.options import StudyOptions, chosen_seed
+from scenarios.studies.sweeps.budget import error_budget
 from scenarios.studies.sweeps.tables import FIGURES, read_sweep, stacked
-from scenarios.studies.sweeps.variants import Axis, Variant, axes_of, variants_of
+from scenarios.studies.sweeps.variants import TOLERANCE, Axis, Variant, axes_of, variants_of
 from telescope_sim.display import Listing, counted, html
 from telescope_sim.sources.flux_units import convert_flux
 from telescope_sim.values import located, restored, whole_number
@@ -126,10 +127,10 @@ class Sweep:
     def variants(self) -> QTable:
         """One row for each variant: VARIANT, the swept settings, and the figures of its field.
 
-        They are MEDIAN_SENSITIVITY, WORST_SENSITIVITY, PAIR_FLUX, RESOLUTION, AMBIGUITY and
-        FLUX_50, and with trials FALSE_RATE and GHOST, each with ``*_LOW`` and ``*_HIGH``.
-        Populations add CONFUSION_LIMIT and LIMITING_FLUX, and with trials FOUND_FLUX_50 and
-        FOUND_FLUX_90.
+        They are MEDIAN_SENSITIVITY, WORST_SENSITIVITY, PAIR_FLUX, RESOLUTION, AMBIGUITY, FLUX_50
+        and SYSTEMATIC_FLOOR, and with trials FALSE_RATE and GHOST, each with ``*_LOW`` and
+        ``*_HIGH``. Populations add CONFUSION_LIMIT and LIMITING_FLUX, and with trials
+        FOUND_FLUX_50 and FOUND_FLUX_90.
         """
         summaries = [each.summary for each in self._results]
         figures = {
@@ -151,6 +152,30 @@ class Sweep:
         if not any(map(len, tables)):
             return self.variants
         return stacked(self.variants, [each if len(each) else _blank_row(each) for each in tables])
+
+    @cached_property
+    def budget(self) -> QTable | None:
+        """What each tolerance costs each source, if the sweep has ``truth = "each"``.
+
+        FORECAST_FLUX_COST is the rms that it adds to the flux in quadrature, as a share of the
+        flux, and FORECAST_POS_COST that of the position. The rows of "counts" have the whole error
+        without any tolerance. Trials add FLUX_COST, POS_COST and FALSE_RATE, each with ``*_LOW``
+        and ``*_HIGH``, and COMPLETENESS.
+        """
+        is_budget = any(
+            each.name == TOLERANCE and each.settings == ["truth"] for each in self._axes
+        )
+        return error_budget(self.table, self._axes, self.campaigns) if is_budget else None
+
+    @cached_property
+    def continuum(self) -> QTable:
+        """`Forecast.continuum` of each variant, after its settings, INSTRUMENT and EXPOSURE."""
+        designs = self._settings.copy()
+        designs["INSTRUMENT"] = [each.scenario.instrument.name for each in self._variants]
+        designs["EXPOSURE"] = u.Quantity(
+            [e.scenario.schedule.exposure.sum() for e in self._variants]
+        )
+        return stacked(designs, [each.continuum for each in self.forecasts])
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -177,26 +202,48 @@ class Sweep:
         table = self.table if unit is None else convert_flux(self.table, unit, band)
         return plot_column(table, self._axes, column, ax)
 
+    def plot_sensitivity(self, ax: "Axes | None" = None, *, unit: str = "mCrab") -> "Axes":
+        """Draw the `continuum` sensitivity of every variant against energy.
+
+        The `unit` is "mCrab", "erg" for E squared N(E) in erg/cm2/s, or "photons" for N(E).
+        """
+        from scenarios.studies.sweeps.plots import plot_continua
+
+        return plot_continua(self.continuum, self._axes, unit, ax)
+
     def write(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write sweep.ecsv, summary.json and overview.png.
 
         With trials there are also the tables of a campaign, whose rows start with their variant.
+        Instruments with bands have continuum.ecsv and curves.png, and a budget has budget.ecsv.
         """
         from reconstruction.products.directory import result_directory
         from reconstruction.products.output import write_summary, write_versioned
-        from scenarios.studies.sweeps.plots import overview
+        from scenarios.studies.sweeps.plots import budget_figure, continua_figure, overview
 
         def draw() -> "Figure":
-            figure = overview(self.table, self._axes)
+            is_plain = self.budget is None or "NAME" not in self.budget.columns
+            figure = (
+                overview(self.table, self._axes)
+                if is_plain
+                else budget_figure(self.budget, self._axes)
+            )
             figure.suptitle(repr(self)[1:-1], parse_math=False)
             return figure
 
         figures = {"overview.png": draw}
+        if len(self.continuum):
+            figures["curves.png"] = lambda: continua_figure(self.continuum, self._axes)
         with result_directory(directory, figures, overwrite=overwrite, stale=RESULT_FILES) as stage:
             write_versioned(self.table, stage / "sweep.ecsv")
+            if len(self.continuum):
+                write_versioned(self.continuum, stage / "continuum.ecsv")
+            if self.budget is not None:
+                write_versioned(self.budget, stage / "budget.ecsv")
             names = {name for each in self.campaigns for name in tables_of(each.summary)}
             for name in names - {"statistics"}:  # Those are in sweep.ecsv.
                 tables = [getattr(campaign, name) for campaign in self.campaigns]
+                tables = [QTable() if each is None else each for each in tables]
                 write_versioned(stacked(self._settings, tables), stage / f"{name}.ecsv")
             write_summary(self.summary, stage / "summary.json")
 

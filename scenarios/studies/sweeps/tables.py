@@ -22,6 +22,7 @@ FIGURES = {
     "RESOLUTION": ("resolution_deg", u.deg),
     "AMBIGUITY": ("ambiguity", 1),
     "FLUX_50": ("flux_50", PHOTON_FLUX),
+    "SYSTEMATIC_FLOOR": ("systematic_floor", PHOTON_FLUX),
     "LIMITING_FLUX": ("limiting_flux", PHOTON_FLUX),
     "CONFUSION_LIMIT": ("confusion_limit", PHOTON_FLUX),
     **{
@@ -35,7 +36,20 @@ FIGURES = {
 def stacked(variants: QTable, tables: Sequence[QTable]) -> QTable:
     """Return the tables one below another, each row after that of its variant."""
     repeated = variants[np.repeat(np.arange(len(tables)), [len(table) for table in tables])]
-    joined = {name: np.concatenate([each[name] for each in tables]) for name in tables[0].colnames}
+    # Variants may differ in their bands, and so in their columns.
+    columns = {name: column for each in tables for name, column in each.columns.items()}
+    joined = {
+        name: np.concatenate(
+            [
+                each[name]
+                if name in each.columns
+                else np.full(len(each), np.nan) * (like.unit or 1)
+                for each in tables
+                if len(each) or name in each.columns
+            ]
+        )
+        for name, like in columns.items()
+    }
     return Listing({**repeated.columns, **joined})
 
 
@@ -62,10 +76,14 @@ def read_sweep(directory: Path) -> dict[str, Any]:
         }
         keys, campaigns = own[: 1 + len(axes)], []
         for n, each in enumerate(summaries):
-            tables = {name: _rows_of(n, rows, keys) for name, rows in saved.items()}
+            tables = {
+                name: _rows_of(n, saved[name], keys) for name in saved.keys() & tables_of(each)
+            }
             campaigns.append(reopened(each, tables | {"statistics": _statistics(n, table, own)}))
         failures = {n: each.failures for n, each in enumerate(campaigns) if each.failures}
+        curves = directory / "continuum.ecsv"
         return {
+            "continuum": read_saved_table(curves) if curves.exists() else QTable(),
             "scenario": None,
             "forecasts": (),
             "campaigns": tuple(campaigns),

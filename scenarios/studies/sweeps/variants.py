@@ -20,6 +20,8 @@ from telescope_sim.values import check_keys, label, located
 
 MOST_VARIANTS = 1000
 CASE = "case"
+#: The axis of ``truth = "each"``.
+TOLERANCE = "tolerance"
 # Neither a forecast nor a trial depends on these settings.
 _UNREAD = (
     "description.",
@@ -27,18 +29,20 @@ _UNREAD = (
     "study.trials.",
     "study.timeout.",
     "imaging.bootstrap.",
-    "imaging.interval.",
-    "imaging.catalog.",
 )
 
 
 class Axis(NamedTuple):
-    """The values that one setting takes, or several settings together."""
+    """The values that one setting takes, or several settings together.
+
+    If the `values` are only names, `meanings` has what the settings are set to for each.
+    """
 
     name: str
     settings: list[str]
     values: list[Any]
     label: str = ""
+    meanings: list[Any] | None = None
 
     @property
     def title(self) -> str:
@@ -91,7 +95,10 @@ def axes_of(scenario: Scenario, values: Mapping[str, Any] | None) -> list[Axis]:
     with located(scenario.name), located("sweep"):
         if not isinstance(table, Mapping):
             raise InputError('must be a table such as { "schedule.rolls" = [4, 8] }')
-        axes = [axis for entry in plain(table, lower=False).items() for axis in _axes(*entry)]
+        axes = []
+        for key, entry in plain(table, lower=False).items():
+            is_budget = key.lower() == "truth" and isinstance(entry, str)
+            axes += [_tolerances(scenario, entry)] if is_budget else _axes(key, entry)
         if cases := scenario.settings.get(CASE):
             axes.append(Axis(CASE, [], [case["name"] for case in as_list(cases)]))
         if not axes:
@@ -105,7 +112,10 @@ def variants_of(scenario: Scenario, axes: list[Axis]) -> list[Variant]:
     """Return every combination of values, the last axis changing fastest."""
     cases, variants, labels = scenario.cases(), [], [axis.labels() for axis in axes]
     for places in itertools.product(*(range(len(axis.values)) for axis in axes)):
-        chosen = [(axis, axis.values[place]) for axis, place in zip(axes, places, strict=True)]
+        chosen = [
+            (axis, (axis.meanings or axis.values)[place])
+            for axis, place in zip(axes, places, strict=True)
+        ]
         changes = {setting: value for axis, value in chosen for setting in axis.settings}
         name = ", ".join(each[place] for each, place in zip(labels, places, strict=True))
         base = cases[chosen[-1][1]] if cases else scenario
@@ -153,6 +163,17 @@ def _axes(key: str, entry: Any) -> list[Axis]:
         title = label(entry["label"], "label") if "label" in entry else ""
     # The columns of the results are in upper case, and this name joins them.
     return [_axis(key.lower(), settings, entry.get("values"))._replace(label=title)]
+
+
+def _tolerances(scenario: Scenario, word: str) -> Axis:
+    """Return the axis of an error budget: none of the truth, each entry alone, and all of it."""
+    if word.lower() != "each":
+        raise InputError(f'truth must be "each", for an error budget, or a list; not {word!r}')
+    if not (truth := dotted(scenario.settings.get("truth", {}))):
+        raise InputError('truth = "each" needs the tolerances in a table [truth]')
+    meanings = {"counts": {}, **{key: {key: value} for key, value in truth.items()}}
+    meanings |= {"all": truth} if len(truth) > 1 else {}
+    return Axis(TOLERANCE, ["truth"], list(meanings), "Cause of error", list(meanings.values()))
 
 
 def _axis(name: str, settings: list[str], values: Any) -> Axis:

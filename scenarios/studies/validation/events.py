@@ -10,7 +10,6 @@ from numpy.random import Generator
 from scipy import optimize
 
 from reconstruction.products.tables import directions_of
-from scenarios.studies.forecasting.fisher import expected_observation
 from scenarios.studies.validation.scenes import (
     Scene,
     anywhere,
@@ -31,6 +30,7 @@ from telescope_sim import (
 )
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.geometry import separation
+from telescope_sim.simulation import mean_observation
 from telescope_sim.sources.variation import Product, mean_factor
 from telescope_sim.values import PHOTON_FLUX
 
@@ -49,7 +49,7 @@ def burst_field(rng: Generator) -> Scene:
     field, center = _scanned_field(rng, scans=1)
     place = offset_from(center, rng.uniform(-4, 4, 2))
     place = field.sky.sources[0].position if rng.random() < 1 / 3 else place
-    rows, source = expected_observation(field), PointSource("event", place, _QUIET)
+    rows, source = mean_observation(field), PointSource("event", place, _QUIET)
     seen = rows.response.project(source.direction[np.newaxis], np.ones(1))
     step = rows.exposure.min()
     start = rng.choice(rows.time.value[seen > seen.max() / 10]) * u.s + rng.random() * step
@@ -102,7 +102,7 @@ def event_values(scene: Scene, found: QTable) -> tuple[float, float, int]:
     starts, stops = found["TSTART"].value, found["TSTOP"].value
     counts, times = (
         _counts_of(scene.nominal, scene.event),
-        expected_observation(scene.nominal).time.value,
+        mean_observation(scene.nominal).time.value,
     )
     held = ((times >= starts[:, None]) & (times < stops[:, None])) @ counts
     if not (timely := held > counts.sum() / 10).any():
@@ -147,7 +147,7 @@ def _with_event(
 
 def _counts_of(field: Simulation, event: PointSource) -> Floats:
     """Return the counts that an event adds to each row."""
-    rows = expected_observation(field)
+    rows = mean_observation(field)
     start, stop = rows.time.value, (rows.time + rows.exposure).value
     assert event.variability is not None
     flux = (mean_factor(event.variability, start, stop) - 1).clip(0) * _QUIET.value

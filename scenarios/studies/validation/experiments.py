@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -129,7 +130,7 @@ class SceneTrials:
         imaging = {"catalog": self.scene.catalog, "spectrum": spectrum}
         self._trials, fisher = (
             Trials(self.scene.nominal, imaging, self._seed),
-            Fisher.of(self.scene.nominal),
+            Fisher.of(_steady(self.scene.nominal), {"spectrum": spectrum}),
         )
         bounds, self._blank = fisher.bounds(), fisher.observation
         true = self.scene.nominal.true_fluxes.value
@@ -231,3 +232,15 @@ def run_plan(
 def _table(rows: list[tuple[object, ...]], names: tuple[str, ...]) -> QTable:
     types = [str, int, int, *[float] * len(names)]
     return QTable(rows=rows or None, names=("EXPERIMENT", "SCENE", "DRAW", *names), dtype=types)
+
+
+def _steady(simulation: Simulation) -> Simulation:
+    """Return the simulation with each variable point at its mean, as the bounds are for those."""
+    sky = simulation.sky
+    if all(each.variability is None for each in sky.point_sources):
+        return simulation
+    means = dict(zip(sky.point_sources, simulation.true_fluxes, strict=True))
+    sources = [
+        replace(e, flux=means[e], variability=None) if e in means else e for e in sky.sources
+    ]
+    return replace(simulation, sky=replace(sky, sources=sources))

@@ -18,12 +18,14 @@ from telescope_sim.modulation.geometry import attitude_axes, sky_coordinates
 
 @pytest.mark.parametrize("instrument", [None, "hxmt-me"])
 def test_goals_are_what_the_forecast_gives(small, instrument):
-    scenario = small.with_settings({"instrument": instrument}) if instrument else small
+    scenario = small.with_settings({"sky.source.unseen": None})
+    scenario = scenario.with_settings({"instrument": instrument}) if instrument else scenario
     simulation, axes, expected = scenario.simulation(), scenario.schedule.axes, forecast(scenario)
     exposure = Exposure.of(scenario.instrument, simulation, scenario.schedule.exposure.value[0])
     region, bounds = Region.of(Fisher.of(simulation).observation, None), expected.sources[:2]
     goals = {
-        Sensitivity(exposure, region): expected.sensitivity.ravel() / 5,
+        Sensitivity(exposure, region, np.ones(len(exposure.band))): expected.sensitivity.ravel()
+        / 5,
         SourceErrors(exposure, np.arange(2), False): bounds["FLUX_ERR"] / bounds["TRUE_FLUX"],
         SourceErrors(exposure, np.arange(2), True): bounds["POS_RMS"].to(u.rad),
     }

@@ -12,13 +12,14 @@ from astropy.table import QTable
 from reconstruction.products.tables import position_columns
 from scenarios import Scenario
 from scenarios.compare import true_directions
-from scenarios.studies.forecasting.fisher import Fisher, expected_observation
+from scenarios.studies.forecasting.fisher import Fisher
 from scenarios.studies.validation.criteria import judge
 from scenarios.studies.validation.entries import match_in_crowd
 from scenarios.studies.validation.experiments import EXPERIMENTS, Samples
 from scenarios.studies.validation.plane import plane_field
 from telescope_sim import Instrument, PointSource, Schedule, Simulation, Sky, Step
 from telescope_sim.modulation.geometry import to_angles, unit_vectors
+from telescope_sim.simulation import mean_observation
 from telescope_sim.values import PHOTON_FLUX
 
 
@@ -53,7 +54,7 @@ def test_an_entry_passes_over_a_faint_source_for_a_bright_one_in_reach(offset, e
     simulation = stare(faint, PointSource("cause", at(0), 1 * PHOTON_FLUX))
     entry = {"FLUX": [1] * PHOTON_FLUX, "POS_ERR": [error] * u.deg}
     found = QTable(position_columns(unit_vectors(at([offset]))) | entry)
-    result = SimpleNamespace(sources=found, observation=expected_observation(simulation))
+    result = SimpleNamespace(sources=found, observation=mean_observation(simulation))
     assert match_in_crowd(simulation, result).tolist() == ([-1, 0] if matched else [0, -1])
 
 
@@ -78,7 +79,7 @@ def test_the_scores_of_a_list_whose_faults_are_known():
 
 def test_the_bound_at_known_places_is_that_of_linear_least_squares():
     simulation = Scenario.load("galactic-center").simulation()
-    rows = expected_observation(simulation)
+    rows = mean_observation(simulation)
     levels = rows.detector_index[:, np.newaxis] == [0, 1]
     design = np.hstack([rows.response.columns(true_directions(simulation)).toarray(), levels])
     variance = np.linalg.inv(design.T @ (design / rows.counts[:, np.newaxis])).diagonal()
