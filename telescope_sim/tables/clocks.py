@@ -27,7 +27,7 @@ _OLDER_NAMES = {"TDT": "TT", "ET": "TT", "IAT": "TAI", "GMT": "UTC"}
 _FIRST_LEAP = 41317  # The MJD of 1972-01-01, since when UTC has kept step by whole seconds.
 _LAST_DAY = 2973483  # The MJD of 9999-12-31. No calendar is needed for a mistaken date beyond it.
 _YEAR_FIRST = re.compile(r"\s*\d{4}-\d\d-\d\d")
-_DATE_LIKE = re.compile(r"\s*\d+([-/.])\d+\1\d+|.*\d\d:\d\d")
+_DATE_LIKE = re.compile(r"\s*\d+([-/.])\d+\1\d+|.*\d\d:\d\d|.*\b[A-Za-z]{3,9}\b.*\b\d{4}\b")
 
 
 @dataclass(frozen=True)

@@ -348,10 +348,12 @@ class InputTable:
         if not (self.has("EXPOSURE") and self._may_be_julian(name)):
             return False
         times = self.numbers(name)
-        detectors = len(set(self.text("DETECTOR"))) if self.has("DETECTOR") else 1
+        detectors = self.text("DETECTOR") if self.has("DETECTOR") else np.zeros(len(times))
+        steps = np.hstack([np.diff(np.unique(times[detectors == each])) for each in set(detectors)])
         exposure = np.median(self.numbers("EXPOSURE", u.s, blank=0))
-        span, needed = np.ptp(times), (len(np.unique(times)) / detectors - 1) * exposure
-        return bool(span < needed / 4 or 0 < span < exposure / 1000)
+        if len(steps):
+            return bool(np.median(steps) < exposure / 4)
+        return bool(0 < np.ptp(times) < exposure / 1000)  # Each detector has a single row.
 
 
 def _is_set(column: RawColumn) -> bool:

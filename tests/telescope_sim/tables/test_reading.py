@@ -191,6 +191,7 @@ def test_dates_become_seconds_of_terrestrial_time(table_of, heading, first, seco
     "content",
     [
         "TIME,EXPOSURE\n45322.5,900\n45322.75,900\n",
+        "TIME,EXPOSURE,DETECTOR\n45322.5,100,A\n45322.54,100,B\n45336.58,100,A\n",
         "TIME,FACTOR\n45322,1\n45352,2\n",
         "Time;Rate\n45322,5;1\n45700,25;2\n",
     ],
@@ -203,6 +204,12 @@ def test_days_that_may_be_a_spreadsheets_are_asked_about(table_of, content):
 @pytest.mark.parametrize(("unit", "seconds"), [("mjd", 30 * 86400), ("seconds", 30)])
 def test_the_unit_that_is_asked_for_settles_bare_times(table_of, unit, seconds):
     assert_allclose(np.diff(table_of(f"TIME [{unit}],X\n45322,1\n45352,2\n").times()), seconds)
+
+
+@pytest.mark.parametrize("date", ["15 Jan 2024", "January 15 2024", "15-Jan-2024"])
+def test_a_month_in_words_is_known_for_a_date_and_refused(table_of, date):
+    with pytest.raises(InputError, match="not an ISO date"):
+        table_of(f"TIME,FACTOR\n{date},1\n").times()
 
 
 def test_seconds_that_resemble_dates_stay_seconds(table_of):
