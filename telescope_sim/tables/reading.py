@@ -141,6 +141,9 @@ def _likeliest(entries: list[_Entry], label: str) -> _Entry:
         warn(label, f"table {best} is read, and table {rival} is left out; {remedy}")
     spare = [str(entry) for entry in others if entry not in rivals]
     if best.known & {"COUNTS", "RATE"} and "EXPOSURE" in best.known and "GTI" in str(spare).upper():
-        warn(label, "its good times (GTI) are not applied; delete the rows outside them")
+        raise InputError(
+            f"{label}: good times (GTI) are not applied to a table of exposures; delete any rows "
+            f"outside them, and choose the table alone, as in '{label}[{best.number}]'"
+        )
     note_unused(label, "table", spare)
     return best

@@ -1,5 +1,6 @@
 """The ``instrument`` command."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -41,3 +42,13 @@ def test_a_scenario_gives_its_instrument_and_each_detectors_matrix(slatscope):
     assert all(words in Path("he.svg").read_text() for words in ("photopeak", "A line at"))
     assert "--overwrite" in slatscope("instrument", "hxmt-scan", "--responses", "matrices").err
     assert "a [[band]]" in slatscope("instrument", "galactic-center", "--responses", "none").err
+
+
+def test_characters_that_the_font_lacks_give_one_warning(slatscope):
+    # No font has glyphs for code points that Unicode has not assigned.
+    detector = 'name = "\\u0378\\u0379"\narea = "9 cm2"\nfwhm = ["2 deg", "1 deg"]'
+    Path("odd.toml").write_text(f"[[detector]]\n{detector}\n", encoding="utf-8")
+    with warnings.catch_warnings(action="always"):
+        finished = slatscope("instrument", "odd.toml")
+    assert finished.status == 0
+    assert finished.err.count("warning") == finished.err.count("font.family") == 1

@@ -292,3 +292,12 @@ def test_size_limits_are_stated(tmp_path, table_of, monkeypatch):
     monkeypatch.setattr(raw, "MAX_ROWS", 1)
     with pytest.raises(InputError, match="2 rows exceed the limit of 1"):
         table_of(CLEAN)
+
+
+def test_good_times_beside_a_table_of_exposures_are_not_passed_over(tmp_path):
+    counts = Table({"TIME": [0.0, 10], "EXPOSURE": [10.0, 10], "COUNTS": [3, 4]})
+    good = fits.BinTableHDU(Table({"START": [0.0], "STOP": [10.0]}), name="GTI")
+    fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(counts), good]).writeto(tmp_path / "a.fits")
+    with pytest.raises(InputError, match=r"good times .* as in '.*a\.fits\[1\]'"):
+        read_table(tmp_path / "a.fits")
+    assert read_table(f"{tmp_path / 'a.fits'}[1]").numbers("COUNTS").tolist() == [3, 4]
