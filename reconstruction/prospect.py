@@ -5,7 +5,7 @@ are, and the search's own moves give the background and the sources the freedom 
 call for. No result of `reconstruct` passes through here.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -24,7 +24,6 @@ from reconstruction.detection.score import SourcePrior
 from reconstruction.detection.search import Search
 from reconstruction.detection.significance import (
     flux_covariances,
-    flux_gradient,
     likelihood_ratios,
     mean_fluxes,
 )
@@ -40,12 +39,12 @@ from reconstruction.model.layout import Layout, fineness_for
 from reconstruction.model.linearized import Linearized
 from reconstruction.model.measured import MeasuredLevels
 from reconstruction.model.points import Points
-from reconstruction.model.scatter import Scatter
 from reconstruction.numerics.blas import one_blas_thread
 from reconstruction.numerics.factor import RIDGE
 from reconstruction.numerics.information import Information
-from reconstruction.numerics.sparse import Entries, Rows
+from reconstruction.numerics.sparse import Entries
 from reconstruction.posterior.errors import summed
+from reconstruction.posterior.faults import Faults, scatter_from, with_jitter
 from reconstruction.posterior.photons import Spectrometer
 from reconstruction.products.diagnosis import staring_warnings
 from reconstruction.products.maps import background_alone, sensitivity_map
@@ -61,8 +60,8 @@ _TOLERANCE = 1e-4
 # A flux is not measured if the other parameters raise its variance by this factor, which is within
 # reach of what the ridge of the factorisation allows.
 _LOST = 1e-4 / RIDGE
-# The influence of the rows is found for so many points at once, which bounds its memory.
-_AT_ONCE = 16
+# Positions that differ by less than this, in rad, do so by their rounding.
+_SAME_PLACE = 1e-9
 
 
 class StatedSky(NamedTuple):
@@ -71,14 +70,6 @@ class StatedSky(NamedTuple):
     directions: Floats  #: (n, 3)
     fluxes: Floats  #: (n, bands), photons/cm2/s
     extended: Sequence[Floats] = ()
-
-
-class Faults(NamedTuple):
-    """What the imaging does not know of, as changes of the mean counts of each row."""
-
-    fixed: Floats | float = 0.0
-    drawn: Iterable[Floats] = ()  #: each from one sigma of an independent error
-    jitter: Sequence[Floats] = ()  #: the same for errors that each exposure draws anew
 
 
 class Expected(NamedTuple):
@@ -208,7 +199,9 @@ class Prospect:
         faults, right = faults or Faults(), self._fit
         if all_known:
             right = _holding(right, np.ones(len(right.points), bool))
-        fit = self._with_jitter(self._with_fault(right, faults.fixed), faults.jitter)
+        fit = self._with_fault(right, faults.fixed)
+        if len(faults.jitter) and self._settings.systematic != 0:
+            fit = with_jitter(fit, faults.jitter)
         points, data = fit.points, fit.data
         linear, freed = _unbounded(fit, points.held), _unbounded(fit, np.zeros_like(points.held))
         plain = linear.equations.plain.diagonal()[points.index[:, :-2]]
@@ -227,12 +220,13 @@ class Prospect:
         )
         shift = np.vecdot(points.tangents, points.directions - right.points.directions).T
         shift = np.column_stack([(flux - mean_fluxes(right)).sum(axis=1), shift])
-        misses = shift[:, :, None] * shift[:, None] + _scatter_from(fit, linear, faults)
+        misses = shift[:, :, None] * shift[:, None] + scatter_from(fit, linear, faults)
         position += misses[:, 1:, 1:]
         listed = np.vstack([self._catalog.directions, np.full(3, np.nan)])[entries]
+        miss = separation(listed, points.directions)
         offset = np.where(
             points.held,
-            np.nan_to_num(separation(listed, points.directions)),
+            np.where(miss > _SAME_PLACE, miss, 0),
             np.sqrt(np.trace(position, axis1=1, axis2=2)),
         )
         # Noise adds one to the ratio for each band, and the first is in any sigma.
@@ -266,16 +260,6 @@ class Prospect:
         places = np.where(stays[:, None], right.points.directions, free.points.directions)
         model = replace(free.model, points=Points(places, free.points.flux, stays))
         return refine(data, model, _TOLERANCE)
-
-    def _with_jitter(self, fit: Fit, jitter: Sequence[Floats]) -> Fit:
-        """Return the fit with the wider errors that the imaging would find in the residuals."""
-        if not len(jitter) or self._settings.systematic == 0:
-            return fit
-        excess = np.sum([fit.data.layout.sum(each**2) for each in jitter], axis=0)
-        causes = Scatter.possible(fit.prediction.points, fit.variance, of_sources=True)
-        residuals = np.sqrt(fit.variance + excess)
-        scatter = causes.refitted(fit.data, residuals, fit.variance, fit.data.live_rows)
-        return replace(fit, model=replace(fit.model, scatter=scatter))
 
     @cached_property
     def _alone(self) -> Fit:
@@ -318,47 +302,3 @@ def _holding(fit: Fit, held: Booleans) -> Fit:
 def _unbounded(fit: Fit, held: Booleans) -> Linearized:
     """Return the linearised fit, in which a position may move by the whole field of view."""
     return fit.linear.averaged(held, np.zeros(len(held)))
-
-
-def _scatter_from(fit: Fit, linear: Linearized, faults: Faults) -> Floats:
-    """Return what the random faults add to the covariance (n, 3, 3) of each flux and position.
-
-    A change r of the counts moves the parameters by ``inverse(H) J'W r``.
-    """
-    layout, added = fit.data.layout, np.zeros((len(fit.points), 3, 3))
-    changes = [sparse.csr_array(layout.sum(each)[None]) for each in faults.drawn]
-    if len(faults.jitter):
-        # The rows of one exposure share its attitude. They follow one another, channel by channel.
-        exposure = np.arange(len(layout.place)) // len(layout.instrument.channels)
-        shape = exposure[-1] + 1, len(fit.data) + 1
-        for each in faults.jitter:
-            changes.append(sparse.csr_array((each, (exposure, layout.place + 1)), shape)[:, 1:])
-    if not changes:
-        return added
-    stacked = sparse.vstack(changes)
-    for own, influence in _influences(fit, linear):
-        moves = (stacked @ influence).reshape(stacked.shape[0], -1, 3)
-        added[own] = np.einsum("kia,kib->iab", moves, moves)
-        # Wider errors already hold a part of the jitter, as if each row had its own.
-        rows = influence.reshape(len(fit.data), -1, 3)
-        added[own] -= np.einsum("k,kia,kib->iab", 1 / fit.weights - fit.variance, rows, rows)
-    return added
-
-
-def _influences(fit: Fit, linear: Linearized) -> Iterator[tuple[Integers, Floats]]:
-    """Yield some points, and how a count in each row moves their fluxes and offsets (rows, 3 n)."""
-    jacobian, every = as_sparse(linear.jacobian)[: len(fit.data)], np.arange(fit.model.size)
-    for first in range(0, len(fit.points), _AT_ONCE):
-        own = np.arange(first, min(first + _AT_ONCE, len(fit.points)))
-        gradients = [
-            (flux_gradient(fit, i).sum(axis=0), *(fit.points.index[i, -2:, None] == every))
-            for i in own.tolist()
-        ]
-        steps = linear.solve(np.reshape(gradients, (-1, len(every))).T)
-        yield own, fit.weights[:, None] * (jacobian @ steps)
-
-
-def as_sparse(rows: Rows) -> sparse.csr_array:
-    """Return a matrix as SciPy's."""
-    shape = len(rows.starts) - 1, rows.width
-    return sparse.csr_array((rows.values, rows.columns, rows.starts), shape)

@@ -59,6 +59,8 @@ class Truth:
         for key, value in self.changes.items():
             if isinstance(value, dict) and str(value.get("kind")).lower() == "normal":
                 with located(key):
+                    if key.lower().startswith("sky."):
+                        raise InputError("the sky is not drawn here; use a [[sky.population]]")
                     changes[key] = _normal(value, sigmas)
         return self.build(changes)
 

@@ -107,6 +107,11 @@ class Rows(NamedTuple):
             _place(*entries[:3], column, ends[row + 1 :], columns, values)
         return cls(ends[:-1], columns, values, shape[1])
 
+    def to_scipy(self) -> sparse.csr_array:
+        """Return the same matrix as SciPy's."""
+        shape = len(self.starts) - 1, self.width
+        return sparse.csr_array((self.values, self.columns, self.starts), shape)
+
     def entries(self) -> Entries:
         """Return the same matrix as a list of entries."""
         count = len(self.starts) - 1

@@ -10,7 +10,8 @@ import numpy as np
 
 from reconstruction.imaging.settings import Settings
 from reconstruction.numerics.ellipses import error_radius
-from reconstruction.prospect import Faults, Prospect, StatedSky
+from reconstruction.posterior.faults import Faults
+from reconstruction.prospect import Prospect, StatedSky
 from scenarios.compare import true_directions
 from scenarios.truth import DrawnTruth
 from telescope_sim import InputError, Observation, PointSource, Simulation, Sky, Source
@@ -29,6 +30,10 @@ from telescope_sim.values import located
 MOST_PARAMETERS = 6000
 # A gain that wanders at random is drawn so many times, which gives its rms effect to 9%.
 _WANDERS = 64
+# Twelve tilts stand for a jitter of unit rms on each axis. They lie on two rings, at the rms radii
+# of its inner and its outer half, so that they also follow the ridges and edges of the response.
+_RADII, _ANGLES = np.sqrt(2 + np.resize([-2, 2], 12) * np.log(2)), np.arange(12) * np.pi / 6
+_TILTS = np.column_stack([_RADII * np.cos(_ANGLES), _RADII * np.sin(_ANGLES), np.zeros(12)])
 
 
 class Bounds(NamedTuple):
@@ -124,13 +129,12 @@ class Fisher:
         return assumed.realized(0)
 
     def _faults(self) -> Faults:
-        true, jitter = self.simulation, []
+        true, mean, jitter = self.simulation, self.simulation.expected, []
         if true.jitter is not None and true.jitter > 0:
-            for tilt in true.jitter.to_value(u.rad) * np.eye(3)[:2]:
-                above, below = (tilted_counts(true, each) - true.expected for each in (tilt, -tilt))
-                # A ridge or an edge makes the two sides differ, so their mean square is taken.
-                jitter.append(np.copysign(np.hypot(above, below) / 2**0.5, above - below))
-        return Faults(true.expected - self._assumed.expected, self._drawn_faults(), jitter)
+            tilted = [tilted_counts(true, each) for each in true.jitter.to_value(u.rad) * _TILTS]
+            mean = np.mean(tilted, axis=0)
+            jitter = [(each - mean) / len(tilted) ** 0.5 for each in tilted]
+        return Faults(mean - self._assumed.expected, self._drawn_faults(), jitter)
 
     def _drawn_faults(self) -> Iterator[Floats]:
         """Yield changes of the counts whose squares add up to the variance between trials."""

@@ -8,7 +8,6 @@ from scipy import optimize, sparse, special
 
 from reconstruction.numerics.ellipses import error_radius
 from reconstruction.numerics.projection import sensitivity
-from reconstruction.prospect import as_sparse
 from scenarios.studies.forecasting.fisher import Fisher
 from telescope_sim.arrays import Floats
 from telescope_sim.sources.spectra import CRAB_SPECTRUM, Spectrum, band_shares
@@ -121,7 +120,7 @@ class Probes:
     def _shared(self) -> list[sparse.csr_array]:
         """For each place, the information that the background shares with each channel's flux."""
         prospect, columns = self.fisher.prospect, self._columns
-        jacobian, shared = as_sparse(prospect.background.jacobian), []
+        jacobian, shared = prospect.background.jacobian.to_scipy(), []
         for own in map(slice, columns.indptr[:-1], columns.indptr[1:]):
             rows = columns.indices[own]
             weighted = (prospect.weights[rows] * columns.data[own])[:, np.newaxis]

@@ -97,7 +97,7 @@ def test_a_known_position_is_given_up_if_the_attitude_is_far_off(lone):
         forecast(known.with_settings({"attitude.bias": [bias, "0 deg", "0 deg"]})).sources[0]
         for bias in ("0.2 arcmin", "10 arcmin")
     )
-    assert near["POS_RMS"] < 1e-9 * u.deg
+    assert near["POS_RMS"] == 0
     assert u.isclose(far["POS_RMS"], 10 * u.arcmin, rtol=0.02)
 
 
@@ -147,6 +147,15 @@ def test_a_background_model_that_is_worse_than_stated_widens_the_forecast(stare)
     (row,) = forecast(stare.with_settings({"truth.background_model.error": 0.05})).sources
     variance = 2 * RATE / (AREA * SECONDS) + (0.05 * RATE) ** 2
     assert row["FLUX_ERR"].value == pytest.approx(variance**0.5, rel=0.01)
+
+
+def test_a_stare_loses_counts_to_its_jitter(stare):
+    slats = {"instrument.detector.A.shape": None, "instrument.detector.A.fwhm": ["1 deg"] * 2}
+    shaken = stare.with_settings(slats | {"attitude.jitter": "0.05 deg", "sky.flux_factor": 100})
+    (row,) = forecast(shaken).sources
+    # Each of the two triangles loses the mean of the tilt's size.
+    lost = 1 - (1 - 0.05 * np.sqrt(2 / np.pi)) ** 2
+    assert (row["FLUX_ERR"] / row["TRUE_FLUX"]).value == pytest.approx(lost, rel=0.1)
 
 
 def test_an_unmeasured_stare_measures_nothing_and_says_why(stare):
