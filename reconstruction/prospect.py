@@ -147,13 +147,13 @@ class Prospect:
 
     @cached_property
     def prior(self) -> SourcePrior:
-        """The search's thresholds. Places a beam apart give the same area as its own do."""
+        """The thresholds of the search."""
         core = self._fit.data.layout.response.core
-        places = search_lattice(core, core.narrowest).reshape(-1, 3)
+        step = constants.LATTICE_STEP * core.narrowest
+        places = search_lattice(core, step).reshape(-1, 3)
         places = places[~np.isnan(places[:, 0])]
         known = int(self.response.sees(self._catalog.directions).sum())
-        lattice = places[core.sees(places)], core.narrowest
-        return source_prior(self._fit.data, *lattice, self._settings.false_alarm, known)
+        return source_prior(self._fit.data, places, step, self._settings.false_alarm, known)
 
     def is_known(self, directions: Floats) -> Booleans:
         """Say which directions the imaging would take for known positions."""

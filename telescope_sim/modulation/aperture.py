@@ -59,7 +59,8 @@ class Aperture:
         if self.table is None or (self.relative_reach <= CORE).all():
             return self
         nodes = np.array(self.table.shape[::-1])
-        cut = np.floor((nodes - 1) / 2 * (1 - CORE / self.relative_reach).clip(0)).astype(int)
+        # The cut often falls on a node, and rounding must not decide whether that is kept.
+        cut = ((nodes - 1) / 2 * (1 - CORE / self.relative_reach).clip(0) + 1e-6).astype(int)
         table = self.table[cut[1] : nodes[1] - cut[1], cut[0] : nodes[0] - cut[0]]
         tangents = self.relative_reach * np.tan(self.fwhm) * (1 - 2 * cut / (nodes - 1))
         return Aperture(self.fwhm, table, tuple(np.arctan(tangents))) if cut.any() else self
