@@ -27,6 +27,8 @@ SURE_COUNTS = 25.0
 TOLERANCE = 0.1
 #: The same for a fit that is reported: a tenth of an error.
 FINAL_TOLERANCE = 0.005
+#: And for one that only tells which points to drop: an error, where the threshold is over four.
+ROUGH_TOLERANCE = 1.0
 #: The tolerance is shared by this many parameters: those of ten points.
 PARAMETERS_PER_TOLERANCE = 30
 #: A fit also ends when a step gains less than this share of a misfit that it cannot remove.

@@ -18,10 +18,10 @@ from reconstruction.constants import (
     RIVAL_SHARE,
 )
 from reconstruction.detection.moves.points import add_points, decisive_gain
-from reconstruction.detection.significance import prune
+from reconstruction.detection.significance import pruned
 from reconstruction.detection.state import Move, Proposal, State
 from reconstruction.detection.vicinity import Vicinity
-from reconstruction.model.fit import Fit, refine
+from reconstruction.model.fit import Fit
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.geometry import separation
 
@@ -79,7 +79,7 @@ class Search:
         """Fit proposals in the order in which to try them, and yield the rivals that succeed."""
         yield []
         fit, waiting = state.fit, []
-        decisive = decisive_gain(fit.data, fit.misfit) / fit.dispersion
+        decisive = decisive_gain(fit, fit.misfit) / fit.dispersion
         for move in self.additions:
             for proposal in move(state):
                 if move is add_points and proposal.promise > decisive:
@@ -140,7 +140,7 @@ def _least_gain(fit: Fit) -> float:
 
 def _fitted(state: State, proposal: Proposal) -> Fit:
     """Return the fit of a proposal, less its needless points and plus those that it lacks."""
-    trial = prune(refine(state.fit.data, proposal.model), state.prior)
+    trial = pruned(state.fit.data, proposal.model, state.prior)
     goal = state.score(state.fit) - PROGRESS
     while proposal.incomplete and (score := state.score(trial)) > goal:
         # Further points are fitted only if they promise a good share of the way to the goal.

@@ -2,9 +2,16 @@
 
 import numpy as np
 
-from reconstruction.constants import MOST_OVERESTIMATE, SIDE_LOBES, TANGLED, TOLERANCE
+from reconstruction.constants import (
+    MOST_OVERESTIMATE,
+    ROUGH_TOLERANCE,
+    SIDE_LOBES,
+    TANGLED,
+    TOLERANCE,
+)
 from reconstruction.detection.score import SourcePrior
-from reconstruction.model.fit import Fit, poisson_deviance, refine
+from reconstruction.model.data import Data
+from reconstruction.model.fit import Fit, improved, poisson_deviance, refine
 from reconstruction.model.linearized import Linearized, Refit
 from reconstruction.model.model import Model
 from reconstruction.model.points import Points
@@ -142,20 +149,34 @@ def refit_among_neighbors(fit: Fit, old: Integers, new: Points) -> Refit:
     return fit.linear.refit(np.append(others, old), fit.points[others] + new, origin, TOLERANCE)
 
 
-def prune(fit: Fit, prior: SourcePrior) -> Fit:
-    """Drop the points that are not worth their price, and fit what is left."""
-    while len(fit.points):
-        prices = prior.least_prices(fit)
-        ratios = likelihood_ratios(fit, prices)
-        if not (weak := ratios < prices).any():
-            break
-        # Of weak points that share their counts only the weakest goes, as the others may then stay.
-        rank = np.argsort(np.argsort(ratios))
-        waits = ((fit.flux_correlations > TANGLED) & weak & (rank < rank[:, None])).any(axis=1)
-        data, model = fit.data, _without(fit, np.flatnonzero(weak & ~waits))
+def pruned(data: Data, model: Model, prior: SourcePrior) -> Fit:
+    """Return the fit of a model without the points that are not worth their price.
+
+    While points are still being dropped, a rough fit is enough to tell which goes next.
+    """
+    fit = refine(data, model, ROUGH_TOLERANCE)
+    while True:
+        if not len(dropped := _weakest(fit, prior)):
+            rough, fit = fit, improved(fit, TOLERANCE)
+            if fit is rough or not len(dropped := _weakest(fit, prior)):
+                return fit
+            del rough
+        model = _without(fit, dropped)
         del fit  # That of a large survey takes much memory.
-        fit = refine(data, model)
-    return fit
+        fit = refine(data, model, ROUGH_TOLERANCE)
+
+
+def _weakest(fit: Fit, prior: SourcePrior) -> Integers:
+    """Return points that are not worth their price; of several that share counts, only one."""
+    if not len(fit.points):
+        return np.empty(0, int)
+    prices = prior.least_prices(fit)
+    ratios = likelihood_ratios(fit, prices)
+    if not (weak := ratios < prices).any():
+        return np.empty(0, int)
+    rank = np.argsort(np.argsort(ratios))
+    waits = ((fit.flux_correlations > TANGLED) & weak & (rank < rank[:, None])).any(axis=1)
+    return np.flatnonzero(weak & ~waits)
 
 
 def _without(fit: Fit, dropped: Integers) -> Model:

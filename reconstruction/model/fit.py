@@ -307,11 +307,11 @@ def _resized(fit: Fit, before: Fit) -> tuple[Fit, float]:
     The marginal likelihood is greatest where the squared size is the sum of the squared deviations
     over the number that the data set (MacKay 1992). That number is taken from the fit `before`.
     """
-    if not (fit.model.scatter or any(part.prior for part in fit.model.parts)):
+    if not (fit.model.scatter or any(part.is_sized for part in fit.model.parts)):
         return fit, 0.0
     parts, scatter, gain = list(fit.model.parts), fit.model.scatter, 0.0
     for i, (part, deviations) in enumerate(zip(parts, fit.prediction.deviations, strict=True)):
-        if part.prior:
+        if part.prior and part.is_sized:
             count = before.effective_parameters[i] - len(part.values) + part.prior.rank
             size = math.sqrt(deviations @ deviations / count) if count > 0 else part.size
             if not isinstance(part, LinearPart):

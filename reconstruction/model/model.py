@@ -76,17 +76,17 @@ class Model:
         return replace(self, parts=tuple(part for part in self.parts if part not in old))
 
     def loosened(self, kind: type[Part]) -> "Model":
-        """Return the model with the priors of one kind of part held wider than their best.
+        """Return the model with all priors held as they are, but those of one kind held wider.
 
         A smoothness prior shaves crests, and what is measured there gets what is shaved. A looser
         prior trades that bias for a wider error.
         """
 
-        def loosen(part: Part) -> Part:
-            size = UNDERSMOOTHING * part.size
-            return replace(part, size=size, sizes=(size, size)) if isinstance(part, kind) else part
+        def held(part: Part) -> Part:
+            size = part.size * (UNDERSMOOTHING if isinstance(part, kind) else 1)
+            return replace(part, size=size, sizes=(size, size)) if part.prior else part
 
-        return replace(self, parts=tuple(map(loosen, self.parts)))
+        return replace(self, parts=tuple(map(held, self.parts)))
 
     def with_points(self, new: Points) -> "Model":
         """Return the model with further points, after those that it has."""

@@ -79,6 +79,11 @@ class Part(ABC):
     least_flux: float = 0.0
 
     @property
+    def is_sized(self) -> bool:
+        """Whether it has a prior whose size a fit sets."""
+        return self.prior is not None and self.sizes[0] < self.sizes[1]
+
+    @property
     @abstractmethod
     def name(self) -> str:
         """A few words on it, for the trace and the summary."""

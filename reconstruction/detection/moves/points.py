@@ -1,4 +1,4 @@
-"""Moves that add, split, merge and move point sources. `prune` drops them."""
+"""Moves that add, split, merge and move point sources. `pruned` drops them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -46,12 +46,12 @@ def add_points(state: State) -> Iterator[Proposal]:
         refit = linear.refit(every, linear.points + new, origin, tolerance)
         gain = refit.gain - linear.gain_of_parts
         shares = state.prior.thresholds(new.held) / state.threshold
-        is_decisive = gain - least * shares.sum() > decisive_gain(fit.data, misfit)
+        is_decisive = gain - least * shares.sum() > decisive_gain(fit, misfit)
         is_little = gain < state.prior.part_way(constants.REFIT_SHARE) * shares.min()
         if is_little or (best and not is_decisive):
             break
         best, promise, misfit = refit, promise + gain - least * shares.sum(), misfit - gain
-        if not is_decisive or misfit < decisive_gain(fit.data, misfit):
+        if not is_decisive or misfit < decisive_gain(fit, misfit):
             break
         linear = linear.after(refit)
         peaks = state.scanner.points(linear).peaks
@@ -61,9 +61,13 @@ def add_points(state: State) -> Iterator[Proposal]:
         yield Proposal(model, "add {}", promise / fit.dispersion, places=places)
 
 
-def decisive_gain(data: Data, misfit: float) -> float:
-    """Return the gain that no rival can beat: half the `misfit`, plus one sigma of chi-squared."""
-    return max(misfit, 0) / 2 + (2 * len(data)) ** 0.5
+def decisive_gain(fit: Fit, misfit: float) -> float:
+    """Return the gain that no rival can beat: half the `misfit`, plus one sigma of chi-squared.
+
+    What the fit's scatter excuses counts as misfit, since a rival may explain it.
+    """
+    excused = fit.model.scatter.cost if fit.model.scatter else 0
+    return (max(misfit, 0) + excused) / 2 + (2 * len(fit.data)) ** 0.5
 
 
 def independent_peaks(

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 
 from reconstruction.detection.profiles import Sighting
 from reconstruction.detection.score import SourcePrior
-from reconstruction.detection.significance import likelihood_ratios, mean_fluxes, prune
+from reconstruction.detection.significance import likelihood_ratios, mean_fluxes, pruned
 from reconstruction.model.background import Drift, steady_model
 from reconstruction.model.curves import Series, Smoothness, _best_size, better_curve
 from reconstruction.model.data import Data
@@ -311,7 +311,7 @@ def test_a_point_that_has_left_the_view_is_worth_nothing_whatever_its_flux(field
     observation = field.simulation(*POINTS).draw(0)
     fit = refine(*model_of(observation, [*POINTS, (40, 0, 100.0)]))
     assert likelihood_ratios(fit)[2] == 0
-    assert len(prune(fit, SourcePrior(threshold=20)).points) == 2
+    assert len(pruned(fit.data, fit.model, SourcePrior(threshold=20)).points) == 2
 
 
 @pytest.mark.parametrize("minor", [1.0, 0.3, 0.02])
