@@ -32,11 +32,9 @@ ADDITIONS: tuple[Move, ...] = (
 )
 #: These read the same counts in another way. Wider errors excuse any misfit, so they come last.
 REVISIONS: tuple[Move, ...] = (
-    points.merge_points,
     diffuse.points_to_ridge,
     variability.scatter_to_curves,
     events.scatter_to_event,
-    background.scatter_to_background,
     events.add_events,
     background.smooth_background,
     instrument.drop_part,

@@ -110,17 +110,6 @@ def smooth_background(state: State) -> Iterator[Proposal]:
         yield Proposal(model, words, incomplete=True)
 
 
-def scatter_to_background(state: State) -> Iterator[Proposal]:
-    """Put a change of the background in place of the scatter, which can swallow a brief one."""
-    fit = state.fit
-    if fit.model.scatter:
-        plain = replace(state, fit=fit.without_scatter)
-        best = max(vary_background(plain), key=lambda each: each.promise, default=None)
-        least = constants.RIVAL_SHARE * (plain.fit.cost - fit.cost)
-        if best and best.promise * plain.fit.dispersion > least:
-            yield Proposal(best.model, f"{best.change} in place of scatter", incomplete=True)
-
-
 def with_fresh_shares(data: Data, model: Model) -> Model:
     """Return the model with the channels' shares of its present common changes, if it has any."""
     count, stale = data.layout.channels, model.parts_of(Shares)

@@ -1,4 +1,4 @@
-"""Moves that add, split, merge and move point sources. `pruned` drops them."""
+"""Moves that add, split and move point sources. `pruned` drops them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -157,19 +157,6 @@ def move_point(state: State) -> Iterator[Proposal]:
         new = max(refits, key=lambda each: each.gain).points
         model = fit.model.without_points(shared).with_points(new)
         yield Proposal(model, "move a point to {}", incomplete=True, places=new.directions)
-
-
-def merge_points(state: State) -> Iterator[Proposal]:
-    """Put one point in place of two free ones that nearly coincide. It keeps their light curve.
-
-    The second may only make up for a poor light curve.
-    """
-    model, points = state.fit.model, state.fit.points
-    beside = np.triu(points.separations < constants.MATCH * state.fit.data.beam)
-    for pair in np.argwhere(beside & np.outer(~points.held, ~points.held)):
-        host = max(pair, key=lambda i: (i in model.variable, points.total_flux[i]))
-        merged = model.with_heirs(host, points[pair].merged()).without_points(pair)
-        yield Proposal(merged, "merge at {}", places=points.directions[pair[:1]])
 
 
 def _movable(fit: Fit, least: float) -> Booleans:

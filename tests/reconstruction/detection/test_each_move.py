@@ -35,7 +35,6 @@ from telescope_sim import (
     Instrument,
     PointSource,
     Schedule,
-    Step,
     Wave,
 )
 from telescope_sim.modulation.geometry import separation, to_vectors
@@ -110,9 +109,9 @@ def test_sources_that_cannot_be_told_from_their_ghosts_have_errors_that_reach_th
     assert (3 * found["POS_ERR"] + found["POS_ERR_STAT"] > 0.7 * u.deg).all()
 
 
-def swallowed(field, *sources, **effects):
+def swallowed(field, source):
     """Return a state whose errors are widened just where some brief counts are left unfitted."""
-    simulation = field.simulation(*sources, schedule=one_roll(field), **effects)
+    simulation = field.simulation(source, schedule=one_roll(field))
     state = start(simulation.draw(0))
     causes = np.zeros((4, len(state.fit.data)))
     causes[1] = (state.fit.residuals**2 * state.fit.weights - 25).clip(0)
@@ -125,12 +124,6 @@ def test_a_burst_is_taken_back_from_the_scatter(field):
     source = PointSource("burst", field.at(0.5, 0.1), 1e-8 * PHOTON_FLUX, variability=burst)
     model = after(events.scatter_to_event, swallowed(field, source)).model
     assert (model.scatter, len(model.parts_of(Event)), len(model.points)) == (None, 1, 0)
-
-
-def test_a_flare_is_taken_back_from_the_scatter(field):
-    flare = Step(start=700 * u.s, duration=200 * u.s, factor=5)
-    model = after(background.scatter_to_background, swallowed(field, background=flare)).model
-    assert (model.scatter, len(model.parts_of(Segments)), len(model.points)) == (None, 1, 0)
 
 
 def test_a_patch_gives_way_to_the_two_points_that_it_stands_for(field):

@@ -11,20 +11,18 @@ from reconstruction import constants, reconstruct
 from reconstruction.detection import search
 from reconstruction.detection.moves.background import smooth_background
 from reconstruction.detection.moves.diffuse import _as_patch
-from reconstruction.detection.moves.points import merge_points
 from reconstruction.detection.ridges import ridge_through
 from reconstruction.detection.scanner import Scanner
 from reconstruction.detection.state import Proposal, State
 from reconstruction.detection.vicinity import Vicinity
 from reconstruction.model.background import Segments, steady_model
-from reconstruction.model.curves import Series, Smoothness
+from reconstruction.model.curves import Series
 from reconstruction.model.data import Data
 from reconstruction.model.diffuse import Diffuse, Gaussians
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
 from reconstruction.model.segments import Division
-from reconstruction.model.variability import Variability
 from scenarios.studies.validation.experiments import SceneTrials
 from telescope_sim import Band, Instrument, Schedule
 from telescope_sim.modulation.geometry import separation, to_vectors
@@ -104,21 +102,6 @@ def test_segments_that_follow_a_wave_give_way_to_a_drift_and_its_one_step(field)
     (proposal,) = smooth_background(state)
     assert [each.count for each in proposal.model.parts_of(Segments)] == [2]
     assert state.score(refine(data, proposal.model)) < state.score(state.fit)
-
-
-def test_points_that_coincide_are_merged_and_keep_their_light_curve(field):
-    observation = field.simulation().draw(0)
-    data = Data.of(observation, Layout.of(observation))
-    places = to_vectors(np.radians([0, 2, 0.04]), np.zeros(3), "galactic")
-    model = steady_model(data).with_points(Points.at(places, np.array([[0.3], [0.2], [0.1]])))
-    slots = np.arange(len(data.layout.clock))
-    series = Series(data.layout, slots, np.zeros(len(slots)), np.ones(len(slots)))
-    curve = Variability.through(series, Smoothness(10, 5.0), 0.1, owner=2, level=np.ones(1))
-    (proposal,) = merge_points(State(Fit.of(data, model.with_parts(curve))))
-    np.testing.assert_allclose(proposal.model.points.total_flux, [0.2, 0.4])
-    centroid = to_vectors(np.radians(0.01), 0.0, "galactic")
-    np.testing.assert_allclose(proposal.model.points.directions[1], centroid, atol=1e-9)
-    assert proposal.model.variable == [1]
 
 
 def test_a_change_that_fails_in_a_wide_survey_is_judged_among_its_neighbours(field, monkeypatch):
