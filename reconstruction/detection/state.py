@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconstruction import constants
+from reconstruction.detection.ghosts import Trade, trades_of
 from reconstruction.detection.scanner import Peaks, Scan, Scanner
 from reconstruction.detection.score import SourcePrior
 from reconstruction.detection.twins import Twins
@@ -103,6 +104,11 @@ class State:
         return Twins.of(self.fit, self.scanner.lattice, self.scan)
 
     @cached_property
+    def trades(self) -> list[Trade]:
+        """The readings of the faint points as ghosts, the best first."""
+        return trades_of(self.fit, self.twins.crossings, self.prior)
+
+    @cached_property
     def weights(self) -> Floats:
         """The rows' weights over the dispersion, so that sources not yet found act as noise."""
         return self.fit.weights / self.fit.dispersion
@@ -132,7 +138,7 @@ class State:
     def final(self) -> "State":
         """Return the state with its fit good enough to report, and with the same scans."""
         state = replace(self, fit=improved(self.fit, constants.FINAL_TOLERANCE))
-        vars(state).update(scan=self.scan, twins=self.twins)
+        vars(state).update(scan=self.scan, twins=self.twins, trades=self.trades)
         return state
 
     def is_within_reach(self, model: Model) -> bool:

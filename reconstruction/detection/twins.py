@@ -78,7 +78,7 @@ def _crossings(
     at each direction.
     """
     twice = np.flatnonzero((likeness > constants.CROSSING).sum(axis=1) > 1)
-    is_apart = directions[twice] @ fit.points.directions.T < np.cos(0.7 * fit.data.beam)
+    is_apart = directions[twice] @ fit.points.directions.T < np.cos(fit.data.beam)
     if not len(chosen := twice[is_apart.all(axis=1)]):
         return
     pairs = np.argsort(likeness[chosen], axis=1)[:, -2:]

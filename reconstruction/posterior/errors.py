@@ -1,13 +1,12 @@
 """The errors of point sources: from counting alone, and in all, with the flags that say why."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from reconstruction import constants
-from reconstruction.detection.moves.ghosts import Trade
 from reconstruction.detection.significance import flux_covariances, mean_fluxes
 from reconstruction.model.fit import Fit
 from reconstruction.model.linearized import Linearized
@@ -48,14 +47,12 @@ class Assessor:
     """Gives the errors of some points of a fit; `sums` are the groups whose fluxes are added.
 
     `rivals` has, for points that are held at known positions, the others that could stand for each.
-    `trades` are the other readings of the faint points, as ghosts.
     """
 
     fit: Fit
     counts: NumberCounts
     sums: Floats
     rivals: Mapping[int, Places]
-    trades: Sequence[Trade]
 
     def errors(self, own: Integers) -> Errors:
         """Return the errors of the `own` points.
@@ -112,8 +109,8 @@ class Assessor:
         """Return where else a point may lie: at other known positions, or at its twins."""
         if self.fit.points.held[i]:
             return self.rivals.get(i, Places(self.fit.points[:0], np.empty(0)))
-        starts = self.counts.state.twins.alone.get(i, np.empty((0, 3)))
-        return other_places(self.fit, i, starts, self.trades)
+        state = self.counts.state
+        return other_places(self.fit, i, state.twins.alone.get(i, np.empty((0, 3))), state.trades)
 
     def _flux_widening(self, misses: Misses, error: Floats, tail: _Tail) -> Floats:
         """Return the factors on the counting `error` of each flux of `summed`."""

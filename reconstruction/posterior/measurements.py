@@ -15,7 +15,6 @@ from reconstruction.detection.catalog import (
     look_alikes,
     match_sources,
 )
-from reconstruction.detection.moves.ghosts import Trade, trades_of
 from reconstruction.detection.moves.points import independent_peaks
 from reconstruction.detection.moves.variability import with_hinted_curves
 from reconstruction.detection.scanner import Peaks
@@ -171,16 +170,11 @@ class Outcome:
         """Return the errors of some points of a fit that extends this one, in so many periods."""
         sums = np.repeat(np.eye(periods), self.fit.data.groups, axis=1)
         rivals = {i: places for i, (_, places) in self._rivals.items() if periods == 1}
-        errors = Assessor(fit, self.number_counts, sums, rivals, self._trades).errors(own)
+        errors = Assessor(fit, self.number_counts, sums, rivals).errors(own)
         shared = np.flatnonzero(np.bincount(self.match[self.match >= 0]) > 1)
         errors.flags[np.isin(own, shared), FLAGS.index("blend")] = True
         errors.flags[np.isin(own, list(self._event_fluxes)), FLAGS.index("variable")] = True
         return errors
-
-    @cached_property
-    def _trades(self) -> list[Trade]:
-        """The readings of the faint points as ghosts, which lost in the search."""
-        return trades_of(self.state)
 
     def spanning_events(self, errors: Errors, own: Integers) -> Errors:
         """Widen the errors of sources of events, whose fluxes are those between the events.

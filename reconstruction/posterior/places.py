@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from reconstruction import constants
-from reconstruction.detection.moves.ghosts import Trade
+from reconstruction.detection.ghosts import Trade
 from reconstruction.detection.significance import refit_among_neighbors, shines
 from reconstruction.model.fit import Fit
 from reconstruction.model.points import Points

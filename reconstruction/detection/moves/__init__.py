@@ -4,7 +4,6 @@ from reconstruction.detection.moves import (
     background,
     diffuse,
     events,
-    ghosts,
     instrument,
     known,
     measured,
@@ -43,6 +42,6 @@ REVISIONS: tuple[Move, ...] = (
     diffuse.redraw_patch,
     diffuse.points_to_diffuse,
     points.move_point,
-    ghosts.trade_ghosts,
+    points.trade_ghosts,
     instrument.widen_errors,
 )

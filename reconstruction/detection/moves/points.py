@@ -159,6 +159,15 @@ def move_point(state: State) -> Iterator[Proposal]:
         yield Proposal(model, "move a point to {}", incomplete=True, places=new.directions)
 
 
+def trade_ghosts(state: State) -> Iterator[Proposal]:
+    """Put points at other crossings of the ridges, in place of the faint ones on those ridges."""
+    for old, new, gain in state.trades[: constants.MOST_PLACES]:
+        # Points may yet be added or dropped, which is seldom worth over half a threshold.
+        if gain > -state.threshold / 2:
+            model = state.fit.model.without_points(old).with_points(new)
+            yield Proposal(model, "trade ghosts for {}", incomplete=True, places=new.directions)
+
+
 def _movable(fit: Fit, least: float) -> Booleans:
     """Say which points have a free position, and a squared signal-to-noise above the `least`."""
     return (fit.snr_squared > least) & ~fit.points.held

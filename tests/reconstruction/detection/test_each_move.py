@@ -12,7 +12,6 @@ from reconstruction.detection.moves import (
     background,
     diffuse,
     events,
-    ghosts,
     instrument,
     points,
     variability,
@@ -95,7 +94,7 @@ def test_two_ghosts_give_way_to_the_sources_on_whose_ridges_they_lie(field):
     observation = simulation.draw(0).with_counts(simulation.expected)
     state = start(observation, (-0.7, 0.8, 0.04), (0.7, -0.6, 0.04))
     assert degrees_from(state.fit, (-0.7, -0.6), (0.7, 0.8)).min() > 1
-    fit = after(ghosts.trade_ghosts, state)
+    fit = after(points.trade_ghosts, state)
     assert len(fit.points) == 2
     assert degrees_from(fit, (-0.7, -0.6), (0.7, 0.8)).max() < 0.02
 

@@ -1,4 +1,4 @@
-"""The move that trades ghosts for the sources that they imitate.
+"""Readings of the faint points as ghosts, and of other places as the sources that they imitate.
 
 Where the ridges of two sources cross, the scan has a peak that may stand above both. Once such a
 *ghost* is fitted, further ones make up for the rest of the counts. No single point that is added or
@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from reconstruction import constants
+from reconstruction.detection.score import SourcePrior
 from reconstruction.detection.significance import refit_among_neighbors
-from reconstruction.detection.state import Proposal, State
 from reconstruction.model.fit import Fit
 from reconstruction.model.points import Points
 from reconstruction.numerics.information import invert
@@ -31,24 +31,14 @@ class Trade(NamedTuple):
     gain: float
 
 
-def trade_ghosts(state: State) -> Iterator[Proposal]:
-    """Put points at other crossings of the ridges, in place of the faint ones on those ridges."""
-    for old, new, gain in trades_of(state)[: constants.MOST_PLACES]:
-        # Points may yet be added or dropped, which is seldom worth over half a threshold.
-        if gain > -state.threshold / 2:
-            model = state.fit.model.without_points(old).with_points(new)
-            yield Proposal(model, "trade ghosts for {}", incomplete=True, places=new.directions)
-
-
-def trades_of(state: State) -> list[Trade]:
-    """Return the other readings of the faint points as points at the crossings, the best first."""
-    fit, found = state.fit, list[Trade]()
+def trades_of(fit: Fit, places: Points, prior: SourcePrior) -> list[Trade]:
+    """Return the other readings of the faint points as points at some `places`, the best first."""
     faint = np.flatnonzero(~fit.points.held & (fit.snr_squared < constants.BRIGHTEST_GHOST))
     faint = np.setdiff1d(faint, fit.model.variable)
-    if not len(faint) or not len(places := state.twins.crossings):
+    if not (len(faint) and len(places)):
         return []
-    prices = state.prior.prices(fit)
-    for old, start in _choices(fit, faint, places, state.threshold):
+    prices, found = prior.prices(fit), list[Trade]()
+    for old, start in _choices(fit, faint, places, prior.threshold):
         refit = refit_among_neighbors(fit, old, start)
         new = refit.points[-len(start) :]
         known = (fit.points[old], *(each.new for each in found))
@@ -56,7 +46,7 @@ def trades_of(state: State) -> list[Trade]:
             seen = new.seen_in(fit.data)
             signal = sums_by(seen.source, fit.weights[seen.rows] * seen.counts**2, len(new))
             # A point that is not worth its price would be dropped.
-            price = np.minimum(state.prior.lone_prices(signal, new.held), signal).sum()
+            price = np.minimum(prior.lone_prices(signal, new.held), signal).sum()
             found.append(Trade(old, new, float(refit.gain + prices[old].sum() - price)))
     return sorted(found, key=lambda each: -each.gain)
 
