@@ -41,8 +41,6 @@ STEP_SHARES = (1.0, 0.35, 0.08)
 STRIDE = 0.5
 #: A step changes a logarithm by at most this much, beyond which it is far from linear.
 MOST_LOG_STEP = 1.5
-#: A step changes the size of a nonlinear part's prior by at most this factor, for the same reason.
-MOST_RESIZING = 3.0
 #: What lies within this many standard deviations is put down to chance, wrongly once in 700.
 CHANCE_SIGMA = 3.0
 
@@ -77,8 +75,6 @@ TERM_PENALTY = 0.1
 SLOPE_PRICE = 6.0
 #: Change points are sought among this many times. The cost grows as its square, to 2 ms here.
 MOST_EDGES = 512
-#: A change point of one channel alone pays this more, as it is ten times rarer (`FLARE_SHARES`).
-LONE_EDGE = 4.6
 #: The range of the rms by which channels may differ in their shares of a common change, and where
 #: its fit starts: between the two usual `FLARE_SHARES`.
 SHARES, USUAL_SHARE = (0.001, 2.0), 0.1
@@ -103,10 +99,6 @@ HINT_SHARE = 0.8
 #: An event pays this for its length, of which some twenty are distinct. A tail that makes it longer
 #: must gain as much.
 LENGTH_PRICE = 6.0
-#: A misfit is tried as an event at once if half of it lies within this share of the time.
-BRIEF = 0.25
-#: A point may be a burst if it pays this for lying beyond the edge: at a twentieth of its exposure.
-FAR_BEYOND_EDGE = 6.0
 #: An event's place and its window are found from each other until they overlap by this share.
 SAME_WINDOW = 0.7
 #: An excess is left to the background if it is a flare with this probability: that of one sigma.

@@ -43,12 +43,11 @@ def blind_windows(
 
 
 def misfit_window(fit: Fit) -> Window | None:
-    """Return the brief stretch of time whose excess counts are most of a fit's misfit, if any."""
+    """Return the stretch of time whose excess counts are most of a fit's misfit, if any."""
     slot, least = fit.data.layout.slot, fit.misfit / 2
     squares = sums_by(slot, (fit.weights * fit.residuals**2 - 1) * (fit.residuals > 0))
     _, start, stop = strongest_box(squares, np.ones(len(squares)), _FINE, True)
-    is_brief = stop - start < constants.BRIEF * len(squares)
-    return Window(start, stop) if is_brief and squares[start:stop].sum() > least else None
+    return Window(start, stop) if squares[start:stop].sum() > least else None
 
 
 def flare_windows(fit: Fit, flares: Floats) -> Iterator[tuple[float, Window]]:

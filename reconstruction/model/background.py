@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from reconstruction.constants import LEAST_DRIFT, LONE_EDGE
+from reconstruction.constants import LEAST_DRIFT
 from reconstruction.model.curves import Curve
 from reconstruction.model.data import Data
 from reconstruction.model.model import Model
@@ -79,16 +79,15 @@ class Segments(LinearPart):
         The longest segment has the steady level itself, which a measurement of that then holds.
         """
         rows = data.layout.rows_of(channel)
-        columns, price = division.columns(data, rows, level[rows]), division.price
+        columns = division.columns(data, rows, level[rows])
         heights = division.basis.columns[division.basis.starts[:-1]]
         longest, values = np.bincount(heights).argmax(), division.values.copy()
         values[heights] -= values[longest]
         columns = columns._replace(values=columns.values * (columns.columns != longest))
-        price += LONE_EDGE * (division.count - 1) * (channel is not None)
         return cls(
             values=values,
             columns=columns,
-            price=price,
+            price=division.price,
             channel=channel,
             count=division.count,
         )

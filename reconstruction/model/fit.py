@@ -11,7 +11,7 @@ from reconstruction.model.background import with_levels_raised
 from reconstruction.model.data import Data
 from reconstruction.model.linearized import Linearized
 from reconstruction.model.model import Model, Prediction
-from reconstruction.model.part import LinearPart, Part
+from reconstruction.model.part import Part
 from reconstruction.model.points import Points
 from reconstruction.numerics.factor import cholesky
 from reconstruction.numerics.sparse import Entries
@@ -311,11 +311,9 @@ def _resized(fit: Fit, before: Fit) -> tuple[Fit, float]:
         return fit, 0.0
     parts, scatter, gain = list(fit.model.parts), fit.model.scatter, 0.0
     for i, (part, deviations) in enumerate(zip(parts, fit.prediction.deviations, strict=True)):
-        if part.prior and part.is_sized:
+        if part.prior and part.is_sized and deviations.any():
             count = before.effective_parameters[i] - len(part.values) + part.prior.rank
             size = math.sqrt(deviations @ deviations / count) if count > 0 else part.size
-            if not isinstance(part, LinearPart):
-                size = np.clip(size, *part.size * constants.MOST_RESIZING ** np.array([-1, 1]))
             size = float(np.clip(size, *part.sizes))
             parts[i] = replace(part, size=size)
             gain += 2 * count * math.log(size / part.size) ** 2

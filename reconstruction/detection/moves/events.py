@@ -129,18 +129,12 @@ def _candidates(
 
 
 def _hints(state: State, quiet: Excess, flares: Floats) -> Iterator[tuple[float, Window]]:
-    """Yield rises, with their chi2: of light curves, odd points, the background, the residuals."""
+    """Yield rises, with their chi2: of light curves, the background and the residuals."""
     fit = state.fit
     for i in fit.model.variable:
         series = _light_curve(quiet, i)
         if not (rise := Rise(series, window := brightest_window(series))).is_flicker:
             yield rise.ratio, window
-    # A steady source has to be very bright to show from where it is hardly seen.
-    varies = np.isin(range(len(fit.points)), fit.model.variable)
-    for i in np.flatnonzero(
-        state.prior.edge_prices(fit.prediction.points) > constants.FAR_BEYOND_EDGE * ~varies
-    ).tolist():
-        yield fit.snr_squared[i], _lit_window(fit, i)
     yield from flare_windows(fit, flares)
     assert state.scanner is not None
     least = constants.HINT_SHARE * _threshold(state, Window(0, len(fit.data.layout.times)))
