@@ -186,15 +186,18 @@ class Imager:
         return replace(observation, instrument=self._instrument)
 
     def _intervals_of(self, observation: Observation) -> Intervals | None:
+        """Return the intervals of the light curves, if any are asked for."""
         if length := self._settings.interval_length:
             return Intervals.lasting(observation, length)
         return Intervals.scans(observation) if self._settings.interval else None
 
     def _layout(self, finer: int) -> Layout:
+        """Return the fitted rows, with steps of the motion so many times `finer` than usual."""
         period = self._intervals.of_row if self._intervals else None
         return Layout.of(self._as_assumed(self._observation), period, finer)
 
     def _setup(self, layout: Layout) -> "_Setup":
+        """Build what serves all counts in a layout: the search's templates and the image's grid."""
         known = self._catalog.directions[self._seen]
         scanner = Scanner(layout.response, self._settings.false_alarm, self._memory, known)
         grid = self._settings.grid or self._default_grid(layout, scanner)
@@ -232,6 +235,7 @@ class Imager:
         )
 
     def _search(self, start: State, counter: "_Counter") -> Outcome:
+        """Return the model of lowest score that the moves reach from a `start`."""
         search = Search([*ADDITIONS, *self._settings.moves], REVISIONS, counter.advance)
         state, converged = search.run(start)
         known = self._catalog, self._seen, self._spectrometer
@@ -243,6 +247,7 @@ class Imager:
         return outcome
 
     def _picture(self, drawing: Drawing, counter: "_Counter") -> Picture:
+        """Return the image, by the chosen method."""
         method, iterations = method_of(self._settings.method), self._settings.iterations
         options: dict[str, object] = {"iterations": iterations} if iterations else {}
         if method.windowed:
@@ -268,6 +273,7 @@ class Imager:
         return np.sqrt(np.maximum((squares - total**2 / samples) / (samples - 1), 0))
 
     def _default_grid(self, layout: Layout, scanner: Scanner) -> Grid:
+        """Return a grid that spans the well-exposed sky."""
         directions, exposure = scanner.exposure
         directions, beam = directions[exposure >= scanner.least_exposure], layout.response.narrowest
         return grid_around(directions, self._observation.frame, beam, self._settings.pixel)
@@ -285,6 +291,7 @@ class Imager:
         return Canvas.of(grid, setup.layout, setup.spare_memory, self._memory)
 
     def _check_same_rows(self, observation: Observation) -> None:
+        """Refuse an observation whose instrument or schedule is not the imager's."""
         mine, other = self._observation, observation
         if other.response.axes is mine.response.axes:
             return

@@ -162,7 +162,9 @@ class Layout:
     @cached_property
     def other_spectra(self) -> list[OtherSpectrum]:
         """The responses to power laws of the `OTHER_INDICES`."""
-        leaks = (apertures_for(self.instrument, PowerLaw(index)) for index in OTHER_INDICES)
+        leaks = (
+            apertures_for(self.instrument, PowerLaw(each), warns=False) for each in OTHER_INDICES
+        )
         responses = map(self.response.with_apertures, leaks)
         return list(map(OtherSpectrum, responses, self._areas))
 

@@ -196,11 +196,13 @@ class Channel:
         edges, area = self.area_by_energy
         return spectrum.photons(edges) * area
 
-    def _leaking_response(self, leakage: Leakage, counts: Floats) -> ResponseTable:
+    def _leaking_response(
+        self, leakage: Leakage, counts: Floats, warns: bool = True
+    ) -> ResponseTable:
         """The response of real slats to a spectrum that gives these `counts` on the axis."""
         assert self.band is not None
         table, cut = leakage.table(counts)
-        if cut > _MOST_CUT:
+        if warns and cut > _MOST_CUT:
             along_u, along_v = np.degrees(np.arctan(leakage.module.widths))
             warn(
                 f"slats of {along_u:.3g} x {along_v:.3g} deg, band {self.band.name!r}",
@@ -232,8 +234,11 @@ class Channel:
         """The collimator's transmission; None if the detector sees nothing."""
         return self._seen_through(self.response)
 
-    def aperture_for(self, spectrum: Spectrum) -> Aperture | None:
-        """The transmission for a source of `spectrum`, which may leak unlike the assumed one."""
+    def aperture_for(self, spectrum: Spectrum, *, warns: bool = True) -> Aperture | None:
+        """The transmission for a source of `spectrum`, which may leak unlike the assumed one.
+
+        It `warns` if much of that leak is left out, which is of no concern for a trial spectrum.
+        """
         if self._leakage is None or not (counts := self._counts_from(spectrum)).any():
             return self.aperture
         if self._leakage.is_alike(counts, self._counts_from(self.assumed)):
@@ -244,7 +249,7 @@ class Channel:
             # Too few of the band's photons have just these energies, so others are followed.
             leakage = leakage_of(self.detector, self.band.edges, edges[line.start : line.stop + 1])
             counts = counts[line]
-        return self._seen_through(self._leaking_response(leakage, counts))
+        return self._seen_through(self._leaking_response(leakage, counts, warns))
 
     def _seen_through(self, response: ResponseTable | None) -> Aperture | None:
         """The aperture of a `response`, or of ideal slats, with the detector's correction."""

@@ -246,10 +246,13 @@ def tolerates(instrument: Instrument, tilt: Floats, twist: Floats) -> Booleans:
     return tilt + twist * widths.max() / 2 <= _TOLERATED_SHIFT * widths.min()
 
 
-def apertures_for(instrument: Instrument, spectrum: Spectrum) -> tuple[Aperture, ...]:
-    """The instrument's `apertures` for a source of `spectrum`: hard photons leak more."""
+def apertures_for(
+    instrument: Instrument, spectrum: Spectrum, *, warns: bool = True
+) -> tuple[Aperture, ...]:
+    """The instrument's `apertures` for a source of `spectrum`, as `Channel.aperture_for` has it."""
     distinct = {each.aperture: each for each in instrument.channels if each.aperture}
-    return tuple(filter(None, (each.aperture_for(spectrum) for each in distinct.values())))
+    found = (each.aperture_for(spectrum, warns=warns) for each in distinct.values())
+    return tuple(filter(None, found))
 
 
 def assuming(instrument: Instrument, spectrum: Spectrum) -> Instrument:
