@@ -27,7 +27,7 @@ from telescope_sim.modulation.geometry import separation
 
 
 @dataclass
-class Step:
+class TraceLine:
     """A line of the trace: a proposal that was fitted."""
 
     move: str
@@ -42,7 +42,7 @@ class _Trial(NamedTuple):
     """A proposal as fitted, with its line of the trace."""
 
     fit: Fit
-    step: Step
+    step: TraceLine
 
 
 @dataclass(eq=False)
@@ -53,7 +53,7 @@ class Search:
     revisions: Sequence[Move]
     on_step: Callable[[], None] = lambda: None
     most_changes: int = MOST_CHANGES
-    trace: list[Step] = field(default_factory=list)
+    trace: list[TraceLine] = field(default_factory=list)
 
     def run(self, state: State) -> tuple[State, bool]:
         """Return the state that no move improves, and whether the search ended for that reason.
@@ -103,11 +103,13 @@ class Search:
             if near := Vicinity.of(state, proposal):
                 local = _fitted(near.state, near.proposal)
                 if (gain := near.state.score(near.state.fit) - near.state.score(local)) < 0:
-                    self.trace.append(Step(*line, gain, len(local.points) + len(near.far.points)))
+                    self.trace.append(
+                        TraceLine(*line, gain, len(local.points) + len(near.far.points))
+                    )
                     continue
                 proposal = proposal._replace(model=near.joined(local.model))
             fit = _fitted(state, proposal)
-            step = Step(*line, state.score(state.fit) - state.score(fit), len(fit.points))
+            step = TraceLine(*line, state.score(state.fit) - state.score(fit), len(fit.points))
             self.trace.append(step)
             if step.gain > _least_gain(fit):
                 better.append(_Trial(fit, step))

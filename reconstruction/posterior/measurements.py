@@ -18,7 +18,7 @@ from reconstruction.detection.catalog import (
 from reconstruction.detection.moves.points import independent_peaks
 from reconstruction.detection.moves.variability import with_hinted_curves
 from reconstruction.detection.scanner import Peaks
-from reconstruction.detection.search import Step
+from reconstruction.detection.search import TraceLine
 from reconstruction.detection.significance import likelihood_ratios
 from reconstruction.detection.state import State
 from reconstruction.detection.targets import is_target
@@ -56,7 +56,7 @@ class Outcome:
 
     state: State
     converged: bool
-    trace: list[Step]
+    trace: list[TraceLine]
     catalog: Catalog
     seen: Booleans  #: which entries of the catalogue a row sees
     spectrometer: Spectrometer

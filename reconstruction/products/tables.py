@@ -9,7 +9,7 @@ from astropy import units as u
 from astropy.table import QTable
 
 from reconstruction.detection.catalog import designations
-from reconstruction.detection.search import Step
+from reconstruction.detection.search import TraceLine
 from reconstruction.model.fit import PEDESTAL, Fit
 from reconstruction.posterior.errors import FLAGS
 from reconstruction.posterior.measurements import Outcome
@@ -81,7 +81,7 @@ def _by_significance(columns: dict[str, Any]) -> QTable:
     return QTable({name: values[order] for name, values in columns.items()}, copy=False)
 
 
-def trace_table(trace: Sequence[Step]) -> QTable:
+def trace_table(trace: Sequence[TraceLine]) -> QTable:
     """Return a row for each proposal that the search fitted."""
     rows = [(each.move, _named(each), each.gain, each.points, each.taken) for each in trace]
     names, types = ("MOVE", "CHANGE", "GAIN", "POINTS", "TAKEN"), (str, str, float, int, bool)
@@ -90,7 +90,7 @@ def trace_table(trace: Sequence[Step]) -> QTable:
     return table
 
 
-def _named(step: Step) -> str:
+def _named(step: TraceLine) -> str:
     """Return the change of a step, with its first few places by name."""
     more = f" and {len(step.places) - 3} more" * (len(step.places) > 3)
     return step.change.replace("{}", ", ".join(designations(step.places[:3])) + more)

@@ -78,13 +78,24 @@ def _table(acceptance: Acceptance, reach: float, radii: Floats) -> "scipy.interp
     ring, radius = centers(edges), nodes[0][:, np.newaxis, np.newaxis]
     center = (radius + nodes[1][:, np.newaxis]).clip(1e-9, np.pi - 1e-9)
     cosine = (np.cos(radius) - np.cos(ring) * np.cos(center)) / (np.sin(ring) * np.sin(center))
-    covered = np.arccos(cosine.clip(-1, 1)) / np.pi
-    # This is the Fourier series of a stretch that covers such a share of its ring.
-    orders = np.arange(_AZIMUTHS // 2 + 1).reshape(-1, 1, 1, 1)
-    series = np.fft.rfft(_in_rings(acceptance, edges), axis=0)[:, np.newaxis]
-    shares = np.fft.irfft(covered * np.sinc(orders * covered) @ series, axis=0) * _AZIMUTHS
+    series = np.ascontiguousarray(np.fft.rfft(_in_rings(acceptance, edges), axis=0)).view(float)
+    products = _stretch_series(cosine.clip(-1, 1)) @ series[:, np.newaxis]
+    shares = np.fft.irfft(products.view(complex), axis=0) * _AZIMUTHS
     values = np.moveaxis(np.concatenate([shares, shares[:1]]), 0, 2).clip(0, 1)
     return scipy.interpolate.NdBSpline(tuple(np.pad(each, 1, "edge") for each in nodes), values, 1)
+
+
+def _stretch_series(cosine: Floats) -> Floats:
+    """Return the Fourier series, along a first axis, of the part of a ring within some half-angles.
+
+    Its terms are ``sin(k a) / (k pi)``, and each sine follows from the two before it.
+    """
+    sines = np.zeros((_AZIMUTHS // 2 + 1, *cosine.shape))
+    sines[1] = np.sqrt(1 - cosine**2)
+    for k in range(2, len(sines)):
+        sines[k] = 2 * cosine * sines[k - 1] - sines[k - 2]
+    sines[0] = np.arccos(cosine)
+    return sines / (np.pi * np.arange(len(sines)).clip(1)).reshape(-1, 1, 1, 1)
 
 
 def _in_rings(acceptance: Acceptance, edges: Floats) -> Floats:

@@ -35,7 +35,7 @@ _PIECE_BYTES = 200_000_000
 _BUILD_IDEAL, _BUILD_GENERAL, _APPLY = 0.6, 3.0, 0.05
 
 
-class Rows(Protocol):
+class Responding(Protocol):
     """What the matrix takes from a `Response`, which itself projects through the matrix."""
 
     @property
@@ -44,7 +44,7 @@ class Rows(Protocol):
     def profiles(self) -> Profiles: ...
     @property
     def weight(self) -> Floats: ...
-    def with_weight(self, weight: Floats) -> "Rows": ...
+    def with_weight(self, weight: Floats) -> "Responding": ...
     def columns(self, directions: ArrayLike) -> csc_array: ...
     def __len__(self) -> int: ...
 
@@ -73,7 +73,7 @@ class ModulationMatrix(LinearOperator):
 
     def __init__(
         self,
-        response: Rows,
+        response: Responding,
         grid: Tiled | Tiles,
         *,
         memory: float | None = None,
