@@ -23,6 +23,8 @@ SIMULATED = (
 _AMOUNT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 # The branch of a seed that draws the truth. The sky's random parts take theirs from zero up.
 _BRANCH = 2**31
+# A drawn setting must be valid so many rms to either side of its mean, or trials would fail.
+_REACH = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,14 @@ class Truth:
         mean = self.at(0.0 for _ in taken)
         if not (variables := next(taken)):
             return mean
+        for side, sigmas in {"below": -_REACH, "above": _REACH}.items():
+            try:
+                self.at(repeat(sigmas))
+            except InputError as error:
+                raise InputError(
+                    f"{error}, in a draw {_REACH} rms {side} the mean; give a smaller 'rms', "
+                    "another 'mean', or a fixed value"
+                ) from None
         given = {each.name: getattr(mean, each.name) for each in fields(mean) if each.init}
         return DrawnTruth(**given, truth=self, variables=variables)
 
@@ -57,7 +67,7 @@ class Truth:
         """Return the simulation in which each drawn number is off by the next of some `sigmas`."""
         changes = dict(self.changes)
         for key, value in self.changes.items():
-            if isinstance(value, dict) and str(value.get("kind")).lower() == "normal":
+            if _is_drawn(value):
                 with located(key):
                     if key.lower().startswith("sky."):
                         raise InputError("the sky is not drawn here; use a [[sky.population]]")
@@ -99,9 +109,19 @@ def assign_in_truth(settings: dict[str, Any], key: str, value: Any) -> None:
         changes[key] = plain(value)
 
 
+def _is_drawn(value: Any) -> bool:
+    """Say whether a value is meant as a distribution, and not as a setting that has a kind."""
+    if not isinstance(value, dict):
+        return False
+    kind = str(value.get("kind")).lower()
+    return kind == "normal" or (value.keys() - {"mean"} == {"kind", "rms"} and kind != "red-noise")
+
+
 def _normal(table: Mapping[str, Any], sigmas: Iterator[float]) -> Revision:
     """Return the change that scatters a setting about its assumed value, or about a ``mean``."""
     check_keys(table, ["kind", "rms", "mean"])
+    if (kind := str(table["kind"]).lower()) != "normal":
+        raise InputError(f'a setting is drawn with kind = "normal", not {kind!r}')
     if "rms" not in table:
         raise InputError('the key \'rms\' is missing; give one such as "2 arcmin" or "5 %"')
     return Revision(lambda assumed: _scattered(table.get("mean", assumed), table["rms"], sigmas))
