@@ -112,9 +112,11 @@ def brightest_in_view(significance: Iterable[float]) -> list[int]:
 
 
 def _flux(expected: Forecast, flux: float) -> str:
-    text, location = f"{flux:.3e} photons/cm2/s", expected.location
-    if "MCRAB" in location.colnames and len(location):
-        text += f" = {flux * (location['MCRAB'] / location['FLUX'])[0].value:.3g} mCrab"
+    from scenarios.studies.forecasting.forecast import millicrab
+
+    text = f"{flux:.3e} photons/cm2/s"
+    if expected.instrument.bands and flux < inf:
+        text += f" = {flux / millicrab(expected.instrument):.3g} mCrab"
     return text
 
 
@@ -130,7 +132,7 @@ def _print_curves(expected: Forecast) -> None:
     import numpy as np
 
     continuum, lines = expected.continuum, expected.lines
-    if len(continuum):
+    if np.isfinite(continuum["MCRAB"]).any():
         shown = continuum[np.unique(np.linspace(0, len(continuum) - 1, _ENERGIES).astype(int))]
         rows = [[f"{shown[name].value[n]:.3g}" for name in _CURVES] for n in range(len(shown))]
         headings = list(_CURVES.values())

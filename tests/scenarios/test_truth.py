@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from scenarios import Scenario
+from reconstruction import reconstruct
+from scenarios import Scenario, forecast
 from telescope_sim import InputError
 
 HERE = {"ra": 80, "dec": 20}
@@ -101,6 +102,12 @@ def test_a_background_model_has_its_error_and_misses_the_changes_in_time(stare):
         assert stats.kstest(sigmas, "norm").pvalue > 1e-3
 
 
+def test_a_forecast_is_not_told_the_true_error_of_a_background_model(stare):
+    hidden = stare.with_settings({"truth.background_model.error": 0.001})
+    listed = reconstruct(hidden.simulate(), **hidden.imaging).sources["FLUX_ERR"]
+    assert u.allclose(forecast(hidden).sources["FLUX_ERR"], listed, rtol=0.05)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -114,6 +121,9 @@ def test_a_background_model_has_its_error_and_misses_the_changes_in_time(stare):
         ({"truth.background_model.error": {"kind": "normal", "rms": 0.1}}, "give the 'mean'"),
         ({"truth.sky.flux_factor": {"kind": "normal", "rms": 0.1}}, "sky.population"),
         ({"truth.instrument.detector.A.area": {"kind": "normal", "rms": "1 deg"}}, "rms"),
+        ({"truth.attitude.jitter": {"kind": "normal", "rms": "1 deg"}}, "jitter.* 3 rms below"),
+        ({"truth.instrument.detector.A.area": {"kind": "normal", "rms": "50 %"}}, "smaller 'rms'"),
+        ({"truth.attitude.jitter": {"kind": "uniform", "rms": "1 deg"}}, "normal., not 'uniform'"),
         ({"truth": 3}, "truth must be a table"),
         ({"gain": HALVED | {"detector": "C"}}, "gain: no detector is named 'C'"),
         ({"attitude.drift": ["1 deg"] * 3}, "drift"),

@@ -55,7 +55,7 @@ class Fisher:
     @classmethod
     def of(cls, simulation: Simulation, imaging: Mapping[str, Any] | None = None) -> Self:
         """`imaging` has arguments of `reconstruct`. A background model is trusted to its error."""
-        error = simulation.background_model
+        error = (simulation.assumed or simulation).background_model
         stated = {} if error is None else {"background_accuracy": error}
         with located("imaging"):
             return cls(simulation, Settings.checked(**stated | dict(imaging or {})))
@@ -144,10 +144,10 @@ class Fisher:
         if any(map(is_random, true.gain.values())):
             given = true.assumed or true
             bare = Simulation(given.instrument, given.schedule, Sky(true.sky.sources))
+            steady = replace(bare, gain=true.gain).expected
             for seed in range(_WANDERS):
                 gain = replace(bare, sky=Sky(), gain=true.gain).realized(seed).gain
-                change = replace(bare, gain=gain).expected - replace(bare, gain=true.gain).expected
-                yield change / _WANDERS**0.5
+                yield (replace(bare, gain=gain).expected - steady) / _WANDERS**0.5
         # What a background model errs beyond its stated accuracy, the fit does not allow for.
         beyond = (true.background_model or 0) ** 2 - self.settings.background_accuracy**2
         if beyond > 0 and (model := self.observation.background) is not None:

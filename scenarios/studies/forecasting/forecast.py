@@ -77,17 +77,14 @@ def forecast(
     if isinstance(scenario, Simulation):
         sky = with_own_background(scenario.sky, has_bands=bool(scenario.instrument.bands))
         simulation = scenario if sky is scenario.sky else replace(scenario, sky=sky)
-        options = StudyOptions()
+        options, fisher = StudyOptions(), Fisher.of(simulation)
     else:
         options, simulation = StudyOptions.of(scenario), scenario.simulation()
+        with located(scenario.name):
+            fisher = Fisher.of(simulation, scenario.imaging)
     if not isinstance(region, Grid | None):
         raise InputError(f"region must be a Grid, not {region!r:.40}")
     flux = options.pair_flux if pair_flux is None else checked_pair_flux(pair_flux)
-    if isinstance(scenario, Simulation):
-        fisher = Fisher.of(simulation)
-    else:
-        with located(scenario.name):
-            fisher = Fisher.of(simulation, scenario.imaging)
     return Forecast(fisher, Region.to_judge(fisher.observation, region or options.region), flux)
 
 
@@ -101,6 +98,11 @@ def with_simulation(
     if same_pair and np.isfinite(forecast.pair_flux):
         forecast = replace(forecast, _pair_flux=forecast.pair_flux)
     return replace(forecast, _fisher=replace(forecast._fisher, simulation=simulation))
+
+
+def millicrab(instrument: Instrument) -> float:
+    """Return the photons/cm2/s of one mCrab in all the bands of an instrument."""
+    return 1e-3 * sum(crab_photon_flux(band.edges) for band in instrument.bands)
 
 
 def region_of(forecast: "Forecast") -> Region:
@@ -145,7 +147,8 @@ class Forecast:
     def sensitivity(self) -> u.Quantity:
         """The flux that is five times its error at a known place, shape (ny, nx).
 
-        The background is free, and the spectrum is that of ``imaging.spectrum``, or the Crab's.
+        The background is free, and the spectrum is held at ``imaging.spectrum``, or the Crab's. The
+        search frees the flux in each band, and so lists such a source at 4 sigma if there are 8.
         """
         flux = self._fisher.prospect.sensitivity(self._matrix)
         return flux.reshape(self.grid.shape) * PHOTON_FLUX
@@ -376,9 +379,8 @@ class Forecast:
         return html(self, self.sources)
 
     def _with_mcrab(self, table: QTable) -> QTable:
-        if bands := self.instrument.bands:
-            crab = sum(crab_photon_flux(band.edges) for band in bands)
-            table.add_column(1e3 * table["FLUX"].value / crab, 1, "MCRAB")
+        if self.instrument.bands:
+            table.add_column(table["FLUX"].value / millicrab(self.instrument), 1, "MCRAB")
         return table
 
     @cached_property
