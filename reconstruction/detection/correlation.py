@@ -72,7 +72,7 @@ def correlate(matrix: ModulationMatrix, linear: Linearized, series: Floats) -> C
 
 
 def correlate_at(directions: Floats, linear: Linearized, series: Floats) -> Correlation:
-    """Return the same for a few scattered `directions`, each of which is a tile."""
+    """Return the same for a few scattered `directions`, with a ratio for each."""
     data, shape = linear.data, (len(directions), linear.data.groups)
     seen = data.response.with_weight(np.ones(len(data))).columns(directions).tocoo()
     places = seen.col * data.groups + data.group[seen.row], seen.row

@@ -1,6 +1,7 @@
 """The course in time of an event: segments of any shape, or a quick rise and a steady decay."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -17,8 +18,15 @@ from telescope_sim.arrays import Floats, Integers
 from telescope_sim.observation.intervals import LONG_GAP
 
 
+class Segmented(NamedTuple):
+    """An `event` whose values are those of some segments, for one band after the other."""
+
+    event: Event
+    profile: Division
+
+
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class EventCandidate:
     """The `excess` counts of all rows. Those in a `window` come from about a `direction`."""
 
     data: Data
@@ -30,14 +38,14 @@ class Sighting:
     def best_event(self) -> Event:
         """Return the event of least misfit and price. That price is of its course in time alone."""
         events = [
-            self.by_flux()[0],
+            self.by_flux().event,
             self._by_count_rate(),
             *map(self._decaying, range(LONGEST_RISE)),
         ]
         return min(events, key=lambda e: e.price + self.weights @ (self.excess - e.counts) ** 2)
 
-    def by_flux(self) -> tuple[Event, Division]:
-        """Return the event whose flux follows segments, and those. Each band has its own values."""
+    def by_flux(self) -> Segmented:
+        """Return the event whose flux follows segments."""
         return self._in_segments(*self._pattern())
 
     def _by_count_rate(self) -> Event:
@@ -48,7 +56,7 @@ class Sighting:
         rows, pattern = self._pattern()
         slot = self.data.layout.slot[rows]
         scale = sums_by(slot, self.data.weight[rows])[slot] / sums_by(slot, pattern)[slot]
-        return self._in_segments(rows, pattern * scale)[0]
+        return self._in_segments(rows, pattern * scale).event
 
     def _pattern(self) -> tuple[Integers, Floats]:
         """Return the rows of the window that see the direction, and their counts per unit flux."""
@@ -56,8 +64,8 @@ class Sighting:
         inside = self.window.holds(self.data.layout.slot[rows])
         return rows[inside], pattern[inside]
 
-    def _in_segments(self, rows: Integers, pattern: Floats) -> tuple[Event, Division]:
-        """Return the event that is a `pattern` in some `rows` times segments, and those."""
+    def _in_segments(self, rows: Integers, pattern: Floats) -> Segmented:
+        """Return the event that is a `pattern` in some `rows` times the best segments."""
         data = self.data
         profile = Division.of(
             Series.of(data, rows, self.weights[rows], pattern, self.excess[rows]), 0
@@ -65,7 +73,7 @@ class Sighting:
         one, terms = profile.columns(data, rows, pattern), len(profile.values)
         places = one.columns + terms * data.layout.band[one.rows]
         columns = Entries.at(one.rows, places, one.values, (len(data), terms * data.groups))
-        return self._fitted(columns, profile.price, self.direction, self.window), profile
+        return Segmented(self._fitted(columns, profile.price, self.direction, self.window), profile)
 
     def _decaying(self, rise: int) -> Event:
         """Return the burst that is free for so many slots, and then fades exponentially.

@@ -16,7 +16,7 @@ from reconstruction.model.linearized import Linearized, Refit
 from reconstruction.model.model import Model
 from reconstruction.model.points import Points
 from reconstruction.numerics.sparse import sums_by
-from telescope_sim.arrays import Booleans, Floats, Index, Integers
+from telescope_sim.arrays import Floats, Index, Integers
 
 
 def mean_fluxes(fit: Fit) -> Floats:
@@ -33,9 +33,9 @@ def mean_fluxes(fit: Fit) -> Floats:
     return flux
 
 
-def shines(fit: Fit, new: Points, origin: Index) -> Booleans:
-    """Say which `new` points have a positive mean flux, if they keep the curves of an old one."""
-    return new.total_flux + mean_fluxes(fit)[origin].sum() - fit.points.total_flux[origin] > 0
+def curve_fluxes(fit: Fit) -> Floats:
+    """Return what its light curves add to the mean flux of each point, summed over the groups."""
+    return mean_fluxes(fit).sum(axis=1) - fit.points.total_flux
 
 
 def flux_covariances(fit: Fit, linear: Linearized | None = None) -> Floats:

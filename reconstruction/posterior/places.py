@@ -8,7 +8,7 @@ from scipy import special
 
 from reconstruction import constants
 from reconstruction.detection.ghosts import Trade
-from reconstruction.detection.significance import refit_among_neighbors, shines
+from reconstruction.detection.significance import curve_fluxes, refit_among_neighbors
 from reconstruction.model.fit import Fit
 from reconstruction.model.points import Points
 from telescope_sim.arrays import Floats
@@ -35,7 +35,7 @@ def known_places(fit: Fit, i: int, directions: Floats) -> Places:
             fit, np.array([i]), Points.at(each, fit.points.flux[i], held=True)
         )
         found += refit.points[-1:]
-        odds.append(refit.gain / 2 if shines(fit, found, i)[-1] else -np.inf)
+        odds.append(refit.gain / 2 if found.total_flux[-1] > -curve_fluxes(fit)[i] else -np.inf)
     return Places(found, np.array(odds))
 
 
@@ -57,7 +57,7 @@ def other_places(fit: Fit, i: int, starts: Floats, trades: Sequence[Trade]) -> P
         if not len(starts):
             break
         refit = refit_among_neighbors(fit, np.array([i]), Points.at(starts[0], here.flux))
-        if shines(fit, refit.points[-1:], i)[0]:
+        if refit.points.total_flux[-1] > -curve_fluxes(fit)[i]:
             add(refit.points[-1:], refit.gain)
         starts = starts[separation(starts, starts[0]) > beam]
     for old, new, gain in trades:

@@ -8,12 +8,11 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.detection.excess import Episode, Excess
 from reconstruction.detection.localization import Localization, localize
-from reconstruction.detection.profiles import Sighting
+from reconstruction.detection.profiles import EventCandidate, Segmented
 from reconstruction.detection.state import State
 from reconstruction.model.events import Event
 from reconstruction.model.fit import Fit, poisson_deviance
 from reconstruction.model.response import ResponseErrors
-from reconstruction.model.segments import Division
 from reconstruction.numerics.ellipses import ONE_SIGMA
 from reconstruction.numerics.information import invert
 from telescope_sim.arrays import Floats
@@ -76,10 +75,10 @@ class Transient:
         return max(without - fit.deviance, 0) / self._loss
 
     @cached_property
-    def curve(self) -> tuple[Event, Division]:
-        """The event as it is from `direction`, with its flux in segments, and those segments."""
+    def curve(self) -> Segmented:
+        """The event as it is from `direction`, which need not be where the fit has it."""
         given = self.direction, self.event.window, self._excess.counts, self.fit.weights
-        return Sighting(self.fit.data, *given).by_flux()
+        return EventCandidate(self.fit.data, *given).by_flux()
 
     def fluence(self, durations: Floats) -> tuple[Floats, Floats]:
         """Return the fluence and its error: in all, and then in each band.

@@ -45,7 +45,7 @@ def _edges(transient: Transient, observation: Observation) -> Floats:
 
     While nothing saw the place, the flux is taken from the nearest time at which something did.
     """
-    layout, slots = transient.fit.data.layout, transient.curve[1].slots
+    layout, slots = transient.fit.data.layout, transient.curve.profile.slots
     slot = np.append(layout.slot, -1)[layout.place]
     rows = np.flatnonzero(np.isin(slot, slots))
     starts, lengths = observation.time.value[rows], observation.exposure.value[rows]

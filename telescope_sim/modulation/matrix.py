@@ -85,9 +85,11 @@ class ModulationMatrix(LinearOperator):
         size = self._estimated_entries(used) * _ENTRY_BYTES
         self._work = size * (_BUILD_IDEAL if self._is_ideal else _BUILD_GENERAL)
         fits = size <= (DEFAULT_MEMORY if memory is None else memory)
-        pairs = size / (2 * _SLAB_BYTES)
-        pairs = min(pairs, 1 + size / (2 * _STORED_SLAB_BYTES)) if fits else pairs
-        self._slabs = _slabs_of(used, max(2 * round(pairs), 1))
+        # Slabs come in pairs, so that two threads share them evenly.
+        pairs = round(size / (2 * _SLAB_BYTES))
+        if fits:
+            pairs = min(pairs, 1 + round(size / (2 * _STORED_SLAB_BYTES)))
+        self._slabs = _slabs_of(used, max(2 * pairs, 1))
         self._blocks: list[Blocks] = []
         self._size = size
         if fits:

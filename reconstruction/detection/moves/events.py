@@ -18,7 +18,7 @@ from reconstruction.detection.flares import flares_of, redivided
 from reconstruction.detection.flicker import Rise
 from reconstruction.detection.localization import localize
 from reconstruction.detection.moves.background import with_fresh_shares
-from reconstruction.detection.profiles import Sighting
+from reconstruction.detection.profiles import EventCandidate
 from reconstruction.detection.state import Proposal, State
 from reconstruction.detection.windows import (
     blind_windows,
@@ -196,7 +196,7 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
         return None
     # The scatter may be only that which the event brought.
     weights = excess.weights * fit.inflation
-    event = Sighting(data, direction, window, excess.counts, weights).best_event()
+    event = EventCandidate(data, direction, window, excess.counts, weights).best_event()
     event = replace(event, price=event.price + threshold)
     left = excess.counts - event.counts
     saved = sum(each.price for each in old) + state.threshold * len(stand_ins)

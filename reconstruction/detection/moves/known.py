@@ -12,7 +12,7 @@ import numpy as np
 
 from reconstruction import constants
 from reconstruction.detection.catalog import absent_from, look_alikes
-from reconstruction.detection.significance import mean_fluxes, refit_among_neighbors
+from reconstruction.detection.significance import curve_fluxes, refit_among_neighbors
 from reconstruction.detection.state import Proposal, State
 from reconstruction.model.points import Points
 from telescope_sim.arrays import Integers
@@ -51,14 +51,14 @@ def _readings(state: State) -> Iterator[_Reading]:
     """Yield other readings of each point, and of each pair that shares much of its counts."""
     fit, points, prices = state.fit, state.fit.points, state.prior.prices(state.fit)
     absent = state.known[absent_from(points, state.known)]
-    alike, mean = look_alikes(fit, absent), mean_fluxes(fit).sum(axis=1)
+    alike, of_curves = look_alikes(fit, absent), curve_fluxes(fit)
 
     def reading(old: Integers, new: Points) -> _Reading:
         refit = refit_among_neighbors(fit, old, new)
         new = refit.points[-len(new) :]
         # The new points share the signal of the old ones as they share the flux.
-        flux = new.total_flux + mean[old[0]] - points.total_flux[old[0]]
-        shares = flux / (mean[old].sum() or 1)
+        flux = new.total_flux + of_curves[old[0]]
+        shares = flux / ((points.total_flux + of_curves)[old].sum() or 1)
         signal = (shares * np.sqrt(fit.snr_squared[old]).sum()) ** 2
         gain = refit.gain + prices[old].sum() - state.prior.lone_prices(signal, new.held).sum()
         return _Reading(old, new, gain if (flux > 0).all() else -np.inf)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from reconstruction import reconstruct
-from reconstruction.detection.profiles import Sighting
+from reconstruction.detection.profiles import EventCandidate
 from reconstruction.model.curves import Series
 from reconstruction.model.data import Data
 from reconstruction.model.events import Window
@@ -36,7 +36,7 @@ def test_a_fading_burst_is_followed_beyond_its_window_and_to_its_true_place(fiel
     excess = layout.sum(simulation.expected - observation.nominal_background)
     weights, first = 1 / layout.sum(simulation.expected), int(np.searchsorted(layout.times, START))
     near, true = to_vectors(*np.radians([np.add(place, 0.1), place]).T, "galactic")
-    event = Sighting(data, near, Window(first, first + 4), excess, weights).best_event()
+    event = EventCandidate(data, near, Window(first, first + 4), excess, weights).best_event()
     assert weights @ (excess * (layout.slot >= first + 4)) ** 2 > 1000
     assert weights @ (excess - event.counts) ** 2 < 5
     assert np.degrees(separation(event.direction, true)) < 0.01

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, optimize, stats
 from scipy.interpolate import BSpline
 
-from reconstruction.detection.profiles import Sighting
+from reconstruction.detection.profiles import EventCandidate
 from reconstruction.detection.score import SourcePrior
 from reconstruction.detection.significance import likelihood_ratios, mean_fluxes, pruned
 from reconstruction.model.background import Drift, steady_model
@@ -88,7 +88,7 @@ PARTS = {
     ),
     "diffuse": lambda data, rng: cloud_of(data),
     "long cells": lambda data, rng: cloud_of(data, stretch=3),
-    "event": lambda data, rng: Sighting(
+    "event": lambda data, rng: EventCandidate(
         data, data.response.axes[40, 2], Window(30, 60), data.counts / 10, 1 / data.counts
     ).best_event(),
     "response": lambda data, rng: ResponseErrors.none(data),
