@@ -26,10 +26,10 @@ from reconstruction.detection.significance import (
     flux_covariances,
     likelihood_ratios,
     mean_fluxes,
+    significances,
 )
 from reconstruction.detection.state import State
 from reconstruction.detection.targets import known_in
-from reconstruction.detection.threshold import significance_of
 from reconstruction.imaging.settings import Settings
 from reconstruction.model.background import Frozen
 from reconstruction.model.data import Data
@@ -230,8 +230,7 @@ class Prospect:
             np.sqrt(np.trace(position, axis1=1, axis2=2)),
         )
         # Noise adds one to the ratio for each band, and the first is in any sigma.
-        ratios = likelihood_ratios(fit)
-        significance = significance_of(ratios + data.groups - 1, data.groups) * (ratios > 0)
+        significance = significances(fit, likelihood_ratios(fit), data.groups - 1)
         error = np.sqrt(photons.error[:, 0] ** 2 + misses[:, 0, 0])
         is_measured = np.append(np.isfinite(error) & ~is_lost, False)[self._point]
 

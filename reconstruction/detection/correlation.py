@@ -36,6 +36,7 @@ class Correlation(NamedTuple):
     share: Floats  #: (places,), V over p'Wp
     ratio: Floats  #: (places,), the fall of the deviance at the best place of each tile, else 0
     sure_ratio: Floats  #: the same if V is as large as it can be, which is less noisy
+    credit: Floats  #: (places,), what of the ratio is the prior's credit for the assumed spectrum
 
     def flux_at(self, places: Integers) -> Floats:
         """Return the best fluxes of a source at some of the places, (places, groups)."""
@@ -61,17 +62,32 @@ def residuals_and_noise(linear: Linearized) -> Floats:
     return series.astype(np.float32)
 
 
-def correlate(matrix: ModulationMatrix, linear: Linearized, series: Floats) -> Correlation:
-    """Return the correlation of the templates of `matrix` with the `residuals_and_noise`."""
+def correlate(
+    matrix: ModulationMatrix, linear: Linearized, series: Floats, bonus: float = 0.0
+) -> Correlation:
+    """Return the correlation of the templates of `matrix` with the `residuals_and_noise`.
+
+    The `bonus` is that of `SourcePrior`.
+    """
     data, places = linear.data, matrix.shape[1]
-    found = Correlation(*np.zeros((2, places, data.groups)), *np.zeros((3, places)))
+    found = Correlation(*np.zeros((2, places, data.groups)), *np.zeros((4, places)))
     precision = (linear.weights[: len(data)] * data.weight**2).astype(np.float32)
-    arrays = series, precision, data.group, noise_margin(data.groups), found
+    arrays = (
+        series,
+        precision,
+        data.group,
+        noise_margin(data.groups),
+        data.layout.spectrum,
+        float(bonus),
+        found,
+    )
     matrix.for_each(lambda blocks: _correlate(blocks, *arrays))
     return found
 
 
-def correlate_at(directions: Floats, linear: Linearized, series: Floats) -> Correlation:
+def correlate_at(
+    directions: Floats, linear: Linearized, series: Floats, bonus: float
+) -> Correlation:
     """Return the same for a few scattered `directions`, with a ratio for each."""
     data, shape = linear.data, (len(directions), linear.data.groups)
     seen = data.response.with_weight(np.ones(len(data))).columns(directions).tocoo()
@@ -82,9 +98,12 @@ def correlate_at(directions: Floats, linear: Linearized, series: Floats) -> Corr
     scaled = sums / np.sqrt(np.where(plain > 0, plain, np.inf))[..., None]
     share = (scaled[..., 1:] ** 2).mean(axis=2).sum(axis=1) / (plain > 0).sum(axis=1).clip(1)
     share = share.clip(_LEAST_SHARE, 1)
-    ratio = (scaled[..., 0] ** 2).sum(axis=1) * (scaled[..., 0].sum(axis=1) > 0) / share
-    surely = ratio * np.maximum(1 / noise_margin(data.groups), share)
-    return Correlation(sums[..., 0], plain, share, ratio, surely)
+    free, spectrum = (scaled[..., 0] ** 2).sum(axis=1), data.layout.spectrum
+    matched = (sums[..., 0] @ spectrum).clip(0) ** 2 / (plain @ spectrum**2 + np.finfo(float).tiny)
+    credit, is_positive = (bonus - (free - matched) / share).clip(0), scaled[..., 0].sum(axis=1) > 0
+    shares = np.array([share, np.minimum(noise_margin(data.groups) * share, 1)])
+    ratio, surely = (free / shares + credit) * is_positive
+    return Correlation(sums[..., 0], plain, share, ratio, surely, credit)
 
 
 def correlate_near(
@@ -153,10 +172,12 @@ def _correlate(
     precision: Floats,
     group: Integers,
     margin: float,
+    spectrum: Floats,
+    bonus: float,
     found: Correlation,
 ) -> None:
     """Fill the `Correlation` of some blocks. `precision` is W times the squared exposure."""
-    score, plain, share, ratios, sure_ratios = found
+    score, plain, share, ratios, sure_ratios, credits = found
     groups = score.shape[1]
     sums = np.empty((groups, TILE, SERIES), np.float32)
     gathered = np.empty(most_rows(blocks), np.float32)
@@ -182,21 +203,25 @@ def _correlate(
 
         best, highest, of_best = -1, 0.0, 0.0
         for pixel, place in enumerate(pixels):
-            ratio = sign = noise = 0.0
+            ratio = sign = noise = pull = information = 0.0
             samples = 0
             for own in range(groups if place >= 0 else 0):
                 if plain[place, own] > 0:
                     score[place, own], scale = sums[own, pixel, 0], 1 / plain[place, own]
                     ratio += score[place, own] ** 2 * scale
                     sign += score[place, own] * (math.sqrt(scale) if groups > 1 else 1.0)
+                    pull += spectrum[own] * score[place, own]
+                    information += spectrum[own] ** 2 * plain[place, own]
                     sums[own, pixel, 0] = 0
                     each = load(sums, own * TILE + pixel, SERIES)
                     noise += total(each * each) * scale
                     samples += SERIES - 1
             if noise > _LEAST_SHARE * samples:
                 share[place] = min(noise / samples, 1.0)
-                surely = ratio / min(margin * share[place], 1.0)
+                misfit = ratio - max(pull, 0.0) ** 2 / (information + 1e-300)
+                credits[place] = credit = max(bonus - misfit / share[place], 0.0)
+                surely = ratio / min(margin * share[place], 1.0) + credit
                 if sign > 0 and surely > highest:
-                    best, highest, of_best = place, surely, ratio / share[place]
+                    best, highest, of_best = place, surely, ratio / share[place] + credit
         if best >= 0:
             ratios[best], sure_ratios[best] = of_best, highest

@@ -38,6 +38,7 @@ class Peaks(NamedTuple):
     points: Points
     matrix: Floats
     vector: Floats
+    credits: Floats | float = 0.0  #: what each would save of its price, as in `SourcePrior`
 
     @classmethod
     def at(cls, points: Points, response: Response, linear: Linearized) -> "Peaks":
@@ -87,17 +88,22 @@ class Lattice:
         """Return the templates at some `tiles`, whose matrix is computed whenever it is needed."""
         return replace(self, tiles=tiles, matrix=ModulationMatrix(self.response, tiles, memory=0))
 
-    def peaks(self, data: Data, found: Correlation, least: float, most: int) -> Points:
-        """Return at `most` so many peaks whose likelihood ratios may be above the `least`."""
+    def peaks(
+        self, data: Data, found: Correlation, least: float, most: int, bonus: float = 0.0
+    ) -> tuple[Points, Floats]:
+        """Return at `most` so many peaks whose ratios may be above the `least`, and their credits.
+
+        The `bonus` is the one that the correlation was `found` with, which has no noise.
+        """
         doubt = noise_margin(data.groups)
-        places = np.flatnonzero(found.ratio > least / doubt)
+        places = np.flatnonzero(found.ratio - bonus > (least - bonus) / doubt)
         places = places[np.argsort(-found.sure_ratio[places], kind="stable")]
         # A peak is passed over if it lies on the slope of a higher one, or may be its side lobe.
         radii = np.array([data.beam, constants.NEIGHBORS * data.beam, 2 * self.response.widest])
         shares = np.array([1, constants.TRIAL_SHARE, constants.SIDE_LOBES / doubt])
-        ranked = self.tiles.directions[places], found.sure_ratio[places]
+        ranked = self.tiles.directions[places], (found.sure_ratio[places] - bonus).clip(0)
         places = places[_stand_out(*ranked, radii, shares)][:most]
-        return Points.at(self.tiles.directions[places], found.flux_at(places))
+        return Points.at(self.tiles.directions[places], found.flux_at(places)), found.credit[places]
 
 
 class Scan(NamedTuple):
@@ -183,28 +189,31 @@ class Scanner:
     def points(self, linear: Linearized) -> Scan:
         """Return where a further point would lower the deviance."""
         series = residuals_and_noise(linear)
-        found = correlate(self.lattice.matrix, linear, series)
         data, prior = linear.data, self.prior(linear.data)
+        found = correlate(self.lattice.matrix, linear, series, prior.bonus)
         least = min(prior.hint, prior.part_way(constants.TRIAL_SHARE))
-        points = self.lattice.peaks(data, found, least, constants.MOST_POINTS)
+        hints = [self.lattice.peaks(data, found, least, constants.MOST_POINTS, prior.bonus)]
         for far in self.point_lattices[1:]:
-            there = correlate(far.matrix, linear, series)
-            points += far.peaks(data, there, least, constants.MOST_ALIKE)
+            there = correlate(far.matrix, linear, series, prior.bonus)
+            hints.append(far.peaks(data, there, least, constants.MOST_ALIKE, prior.bonus))
         if len(self.known):
-            absent = self.known[absent_from(linear.points, self.known)]
-            there = correlate_at(absent, linear, series)
-            least *= prior.known_threshold / prior.threshold / noise_margin(data.groups)
-            hinted = np.flatnonzero(there.ratio > least)
+            absent, bonus = self.known[absent_from(linear.points, self.known)], prior.known_bonus
+            there = correlate_at(absent, linear, series, bonus)
+            least = prior.if_known(least) - bonus
+            hinted = np.flatnonzero(there.ratio - bonus > least / noise_margin(data.groups))
             hinted = hinted[np.argsort(-there.ratio[hinted])[: constants.MOST_POINTS]]
-            points = Points.at(absent[hinted], there.flux_at(hinted), held=True) + points
-        return Scan(Peaks.at(points, data.layout.response, linear), found, series)
+            known = Points.at(absent[hinted], there.flux_at(hinted), held=True)
+            hints.insert(0, (known, there.credit[hinted]))
+        points, credits = zip(*hints, strict=True)
+        peaks = Peaks.at(sum(points[1:], points[0]), data.layout.response, linear)
+        return Scan(peaks._replace(credits=np.concatenate(credits)), found, series)
 
     def cloud(self, linear: Linearized, scan: Scan, least: float) -> Cloud | None:
         """Return the Gaussian cloud that would lower the deviance most, if by over the `least`."""
         clouds = []
         for lattice in (each for each in self._lattices if each.width):
             found = correlate(lattice.matrix, linear, scan.series)
-            if len(points := lattice.peaks(linear.data, found, least, constants.CLOUD_TRIALS)):
+            if len(points := lattice.peaks(linear.data, found, least, constants.CLOUD_TRIALS)[0]):
                 peaks = Peaks.at(points, lattice.response, linear)
                 best = peaks.ratios.argmax()
                 clouds.append(Cloud(peaks.points[[best]], lattice.width, peaks.ratios[best]))
@@ -228,12 +237,22 @@ def source_prior(
     loss = level_loss(core, directions, data.layout.channel)
     areas = loss * correlation_areas(core, directions, step)
     of_known = constants.KNOWN_SHARE * false_alarm * bool(known)
-    threshold = detection_threshold(false_alarm - of_known, areas, data.groups)
-    hint = min(detection_threshold(1 / 2, areas, data.groups), threshold)
-    if_known = threshold
+
+    def thresholds(chance: float, areas: float) -> tuple[float, float]:
+        """Return the threshold and its bonus. Several bands share the `chance` among two tests."""
+        chance /= min(data.groups, 2)
+        own, assumed = (detection_threshold(chance, areas, each) for each in (data.groups, 1))
+        return own, own - assumed
+
+    threshold, bonus = thresholds(false_alarm - of_known, areas)
+    hint = min(bonus + detection_threshold(1 / 2, areas, 1), threshold)
+    if_known = (threshold, bonus)
     if of_known:
-        if_known = min(detection_threshold(of_known / known, 0, data.groups), threshold)
-    return SourcePrior(threshold, loss * threshold, 0.0, hint, data.groups, if_known, max(known, 1))
+        if_known = min(thresholds(of_known / known, 0), if_known)
+    known = max(known, 1)
+    return SourcePrior(
+        threshold, loss * threshold, 0.0, hint, if_known[0], known, bonus, if_known[1]
+    )
 
 
 @kernel

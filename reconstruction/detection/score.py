@@ -33,23 +33,34 @@ class SourcePrior(NamedTuple):
     point at one of N known positions costs ``2 ln(N B / B0)``, for the choice among those and for
     its flux, but at least a threshold of its own. A patch of diffuse emission has the threshold in
     its own price, and pays the terms in B and D here as a lone point would.
+
+    With several bands the threshold is that for a free flux in each. But half of all sources are
+    taken to have the assumed spectrum, whose threshold is lower by a `bonus`. A point is credited
+    with what is left of that bonus after the misfit of this spectrum.
     """
 
     threshold: float = 0.0  #: the likelihood ratio of the faintest detectable point
     faintest: float = np.inf  #: B0, the squared signal-to-noise ratio of that point
     least_exposure: float = 0.0  #: E0, in counts per unit flux: that at the edge of the field
     hint: float = 0.0  #: the ratio that the highest peak of the noise passes in one field of two
-    noise: float = 0.0  #: the mean ratio of the noise at any one place: the number of bands
     known_threshold: float = 0.0  #: the threshold at a known position
     known: int = 1  #: N
+    bonus: float = 0.0  #: by how much the threshold is lower for the assumed spectrum
+    known_bonus: float = 0.0  #: the same at a known position
 
     def part_way(self, share: float) -> float:
         """Return the likelihood ratio at a `share` of the way from noise to the threshold."""
-        return self.noise + share * (self.threshold - self.noise)
+        noise = 1 + self.bonus
+        return noise + share * (self.threshold - noise)
+
+    def if_known(self, ratio: float) -> float:
+        """Return the ratio that is as near the known threshold as one is to the usual."""
+        share = (ratio - self.bonus) / (self.threshold - self.bonus)
+        return self.known_bonus + share * (self.known_threshold - self.known_bonus)
 
     def score(self, fit: Fit) -> float:
         """Return the score of a fitted model. Lower is better."""
-        score = fit.cost + (self.prices(fit).sum() if len(fit.points) else 0)
+        score = fit.cost + ((self.prices(fit) - self.credits(fit)).sum() if len(fit.points) else 0)
         for patch in fit.model.parts_of(Diffuse):
             score += 4 * float(self._log_excess(fit.weights @ fit.counts_of(patch) ** 2))
         return float(score)
@@ -62,8 +73,16 @@ class SourcePrior(NamedTuple):
         """Return the threshold of some points, of which those that are `held` are known."""
         return np.where(held, self.known_threshold, self.threshold)
 
+    def bonuses(self, held: Booleans) -> Floats:
+        """Return the bonus of some points, of which those that are `held` are known."""
+        return np.where(held, self.known_bonus, self.bonus)
+
+    def credits(self, fit: Fit) -> Floats:
+        """Return what each point saves of its price by being near the assumed spectrum."""
+        return (self.bonuses(fit.points.held) - fit.spectral_misfits).clip(0)
+
     def prices(self, fit: Fit) -> Floats:
-        """Return the price of each point."""
+        """Return the price of each point, whatever its spectrum."""
         precision = self._log_excess(fit.distinct_snr_squared) * ~fit.points.held
         return self.least_prices(fit) + 2 * precision
 

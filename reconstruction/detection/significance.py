@@ -10,6 +10,7 @@ from reconstruction.constants import (
     TOLERANCE,
 )
 from reconstruction.detection.score import SourcePrior
+from reconstruction.detection.threshold import significance_of
 from reconstruction.model.data import Data
 from reconstruction.model.fit import Fit, improved, poisson_deviance, refine
 from reconstruction.model.linearized import Linearized, Refit
@@ -106,6 +107,15 @@ def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf) -> Floats:
     return ratios
 
 
+def significances(fit: Fit, ratios: Floats, noise: float = 0.0) -> Floats:
+    """Return the sigma of points with these `ratios`: by their own or the assumed spectrum.
+
+    The higher one counts. Some `noise` may be added to the first, for counts that have none.
+    """
+    own = significance_of(ratios + noise * (ratios > 0), fit.data.groups)
+    return np.maximum(own, np.sqrt((ratios - fit.spectral_misfits).clip(0)))
+
+
 def _wald_ratios(fit: Fit) -> Floats:
     """Return the square of each point's flux over its error, or 0 if the flux is negative."""
     points, variable, flux = fit.points, fit.model.variable, mean_fluxes(fit)
@@ -170,7 +180,7 @@ def _weakest(fit: Fit, prior: SourcePrior) -> Integers:
     """Return points that are not worth their price; of several that share counts, only one."""
     if not len(fit.points):
         return np.empty(0, int)
-    prices = prior.least_prices(fit)
+    prices = prior.least_prices(fit) - prior.credits(fit)
     ratios = likelihood_ratios(fit, prices)
     if not (weak := ratios < prices).any():
         return np.empty(0, int)

@@ -234,6 +234,16 @@ class Fit:
         return shared**2 / np.outer(shared.diagonal(), shared.diagonal())
 
     @cached_property
+    def spectral_misfits(self) -> Floats:
+        """By how much the deviance would rise if a point had the assumed spectrum, for each."""
+        flux, spectrum = self.points.flux, self.data.layout.spectrum
+        if len(spectrum) == 1:
+            return np.zeros(len(flux))
+        both = np.stack(np.broadcast_arrays(flux, spectrum), axis=2)
+        gram = both.mT @ np.linalg.solve(self.covariance(self.points.index[:, :-2]), both)
+        return (gram[:, 0, 0] - gram[:, 0, 1].clip(0) ** 2 / gram[:, 1, 1]).clip(0)
+
+    @cached_property
     def count_correlations(self) -> Floats:
         """How alike the counts of each two points are, from 0 to 1."""
         gram = self.prediction.points.columns().gram(self.weights)

@@ -22,7 +22,7 @@ from telescope_sim.instrument.instrument import Instrument, apertures_for
 from telescope_sim.modulation.geometry import normalized
 from telescope_sim.modulation.response import FINEST_STEP, USUAL_STEP, Response
 from telescope_sim.observation import Observation
-from telescope_sim.sources.spectra import PowerLaw
+from telescope_sim.sources.spectra import PowerLaw, band_shares
 
 
 class OtherSpectrum(NamedTuple):
@@ -149,6 +149,12 @@ class Layout:
     def blurred(self) -> Callable[[float], Response]:
         """Gives, and keeps, the response to round Gaussians of a standard deviation in rad."""
         return cache(self.response.blurred)
+
+    @cached_property
+    def spectrum(self) -> Floats:
+        """The share of each band in the flux of a source that has the assumed spectrum."""
+        edges = [each.edges for each in self.instrument.bands]
+        return band_shares(self.instrument.channels[0].assumed, edges)
 
     @cached_property
     def detectors_differ_in_energy(self) -> bool:

@@ -19,7 +19,7 @@ from reconstruction.detection.moves.points import independent_peaks
 from reconstruction.detection.moves.variability import with_hinted_curves
 from reconstruction.detection.scanner import Peaks
 from reconstruction.detection.search import TraceLine
-from reconstruction.detection.significance import likelihood_ratios
+from reconstruction.detection.significance import likelihood_ratios, significances
 from reconstruction.detection.state import State
 from reconstruction.detection.targets import is_target
 from reconstruction.detection.threshold import significance_of
@@ -69,13 +69,15 @@ class Outcome:
     @property
     def thresholds(self) -> list[float]:
         """The detection threshold in Gaussian sigma: anywhere, and at a known position."""
-        ratios = self.state.prior.thresholds(np.array([False, True]))
-        return list(map(float, significance_of(ratios, self.fit.data.groups)))
+        prior, held = self.state.prior, np.array([False, True])
+        ratios = prior.thresholds(held)
+        of_own = significance_of(ratios, self.fit.data.groups)
+        return list(map(float, np.minimum(of_own, np.sqrt(ratios - prior.bonuses(held)))))
 
     @cached_property
     def significance(self) -> Floats:
         """Of each point of the model, in Gaussian sigma."""
-        return significance_of(self._ratios, self.fit.data.groups)
+        return significances(self.fit, self._ratios)
 
     @cached_property
     def listed(self) -> Booleans:

@@ -16,7 +16,6 @@ from reconstruction.numerics.projection import Fitted, project, sensitivity
 from reconstruction.solvers.correlation import cross_correlation
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.matrix import ModulationMatrix
-from telescope_sim.sources.spectra import band_shares
 from telescope_sim.values import PHOTON_FLUX
 
 
@@ -61,11 +60,9 @@ def sensitivity_map(data: Data, matrix: ModulationMatrix, fitted: Fitted) -> Flo
 
     The source has the assumed spectrum, so each band counts for as much as it shows of that.
     """
-    instrument = data.layout.instrument
-    shares = band_shares(instrument.channels[0].assumed, [e.edges for e in instrument.bands])
 
     def of_piece(piece: ModulationMatrix) -> Floats:
-        weighted = piece.with_weight(data.weight * shares[data.group])
+        weighted = piece.with_weight(data.weight * data.layout.spectrum[data.group])
         return sensitivity(project(weighted, fitted).marginal, weighted.rmatvec(np.ones(len(data))))
 
     return matrix.in_pieces(of_piece)

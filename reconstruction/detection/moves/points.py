@@ -32,25 +32,27 @@ def add_points(state: State) -> Iterator[Proposal]:
         # misfit, and must not hide behind that.
         dispersion = min(1 + misfit / fit.data.live_rows, max(1, misfit / 4 / state.threshold))
         least = state.prior.part_way(constants.TRIAL_SHARE) * dispersion
-        new, ratios = independent_peaks(fit.data, peaks, least, state.prior)
+        new, ratios, credits = independent_peaks(fit.data, peaks, least, state.prior)
         if len(new):
             # A source that shows without the catalogue is fitted freely before it is given a name.
             new = replace(new, held=new.held & (ratios < state.threshold * dispersion))
             edge = state.prior.edge_prices(new.seen_in(fit.data)) * dispersion
-            new = new[new.held | (ratios - least > edge)]
-            new = new[: max(state.room + len(fit.points) - len(linear.points), 0)]
+            room = max(state.room + len(fit.points) - len(linear.points), 0)
+            kept = np.flatnonzero(new.held | (ratios - least > edge))[:room]
+            new, credits = new[kept], credits[kept]
         if not len(new):
             break
         every, tolerance = np.arange(len(linear.points)), constants.ROUGH_SHARE * ratios.sum()
         origin = np.append(every, np.full(len(new), -1))
         refit = linear.refit(every, linear.points + new, origin, tolerance)
-        gain = refit.gain - linear.gain_of_parts
+        fall = refit.gain - linear.gain_of_parts
+        gain = fall + credits.sum()
         shares = state.prior.thresholds(new.held) / state.threshold
         is_decisive = gain - least * shares.sum() > decisive_gain(fit, misfit)
         is_little = gain < state.prior.part_way(constants.REFIT_SHARE) * shares.min()
         if is_little or (best and not is_decisive):
             break
-        best, promise, misfit = refit, promise + gain - least * shares.sum(), misfit - gain
+        best, promise, misfit = refit, promise + gain - least * shares.sum(), misfit - fall
         if not is_decisive or misfit < decisive_gain(fit, misfit):
             break
         linear = linear.after(refit)
@@ -72,19 +74,21 @@ def decisive_gain(fit: Fit, misfit: float) -> float:
 
 def independent_peaks(
     data: Data, peaks: Peaks, least: float, prior: SourcePrior
-) -> tuple[Points, Floats]:
+) -> tuple[Points, Floats, Floats]:
     """Return the peaks that each add a likelihood ratio above `least`, or less if they are known.
 
-    This is orthogonal matching pursuit, which stops short of what may be side lobes.
+    This is orthogonal matching pursuit, which stops short of what may be side lobes. Also returns
+    the ratios, which include the prior's credits, and those credits.
     """
     # Side lobes reach about as far as two places can be in one field of view.
     places, reach = peaks.points.directions, min(2 * data.layout.response.widest, np.pi)
     nearby = ((places @ places.T > np.cos(reach)) * peaks.ratios).max(axis=1, initial=0)
-    floors = least * prior.thresholds(peaks.points.held) / prior.threshold
+    credits = np.broadcast_to(peaks.credits, len(places))
+    floors = np.where(peaks.points.held, prior.if_known(least), least) - credits
     floors = np.maximum(floors, constants.SIDE_LOBES * nearby)
     gains = select_forward(peaks.matrix, peaks.vector, floors, constants.MOST_CORRELATION)
     chosen = np.argsort(-gains)[: np.count_nonzero(gains)]
-    return peaks.points[chosen], gains[chosen]
+    return peaks.points[chosen], (gains + credits)[chosen], credits[chosen]
 
 
 def split_points(state: State) -> Iterator[Proposal]:

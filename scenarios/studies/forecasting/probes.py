@@ -54,7 +54,8 @@ class Probes:
 
         A source's likelihood ratio is a noncentral chi-squared, with a degree of freedom for the
         flux in each band, and two for a position that is not known. It has to pass the search's own
-        threshold.
+        threshold. So may its ratio under the assumed spectrum, which has one flux and a lower
+        threshold. The likelier of the two counts.
         """
         prospect, seen, shares = (
             self.fisher.prospect,
@@ -72,14 +73,19 @@ class Probes:
             return np.inf
         known = prospect.is_known(self.directions)
         threshold = prospect.prior.thresholds(known)
-        freedom = max(len(prospect.instrument.bands), 1) + 2 * ~known
+        thresholds = np.array([threshold, threshold - prospect.prior.bonuses(known)])
+        freedom = np.add.outer([max(len(prospect.instrument.bands), 1), 1], 2 * ~known)
+        assumed = self.fisher.spectral_weights(prospect.instrument.channels[0].assumed)
+        norms = plain * (self.plain @ assumed**2)
+        likeness = (self.plain @ (shares * assumed)) ** 2 / np.where(norms > 0, norms, np.inf)
 
         def surplus(log_flux: float) -> float:
             counts = np.exp(log_flux) * signal
             deviance = 2 * ((counts + mean) * np.log1p(counts / mean) - counts)
-            expected = left * np.bincount(seen.col, deviance, len(left))
+            own = left * np.bincount(seen.col, deviance, len(left))
             # Ten times the threshold is as sure as any more, and keeps the function quick.
-            return 0.5 - special.chndtr(threshold, freedom, expected.clip(0, 10 * threshold)).mean()
+            expected = np.clip([own, own * likeness], 0, 10 * threshold)
+            return 0.5 - special.chndtr(thresholds, freedom, expected).min(axis=0).mean()
 
         return float(np.exp(optimize.brentq(surplus, *np.log(_FLUXES), xtol=1e-4)))
 
