@@ -272,8 +272,10 @@ def test_a_table_of_counts_names_exposures_in_days_and_unused_good_times(write):
     rows |= dict.fromkeys(["RA", "DEC", "ROLL"], np.zeros(4))
     with pytest.warns(UserWarning, match='units={"EXPOSURE": "d"}'):
         Observation.read(write("counts.fits", rows), ONE)
-    with pytest.warns(UserWarning, match=r"good times \(GTI\) are not applied"):
-        found = Observation.read(write("counts.fits", rows, [(0, 1)]), ONE, units={"EXPOSURE": "d"})
+    path = write("counts.fits", rows, [(0, 1)])
+    with pytest.raises(InputError, match=r"good times \(GTI\) are not applied.*fits\[1\]"):
+        Observation.read(path, ONE, units={"EXPOSURE": "d"})
+    found = Observation.read(f"{path}[1]", ONE, units={"EXPOSURE": "d"})
     assert_allclose(found.exposure.value, 10)
 
 
