@@ -235,12 +235,16 @@ class Fit:
 
     @cached_property
     def spectral_misfits(self) -> Floats:
-        """By how much the deviance would rise if a point had the assumed spectrum, for each."""
+        """By how much the deviance would rise if a point had the assumed spectrum, for each.
+
+        Its position is held, since a flux that trades with the position could else vanish.
+        """
         flux, spectrum = self.points.flux, self.data.layout.spectrum
         if len(spectrum) == 1:
             return np.zeros(len(flux))
-        both = np.stack(np.broadcast_arrays(flux, spectrum), axis=2)
-        gram = both.mT @ np.linalg.solve(self.covariance(self.points.index[:, :-2]), both)
+        both = np.zeros((*self.points.index.shape, 2))
+        both[:, :-2, 0], both[:, :-2, 1] = flux, spectrum
+        gram = both.mT @ np.linalg.solve(self.covariance(self.points.index), both)
         return (gram[:, 0, 0] - gram[:, 0, 1].clip(0) ** 2 / gram[:, 1, 1]).clip(0)
 
     @cached_property

@@ -9,6 +9,11 @@ from astropy.coordinates import SkyCoord
 
 from reconstruction import reconstruct
 from reconstruction.detection.targets import targets_of
+from reconstruction.model.background import steady_model
+from reconstruction.model.data import Data
+from reconstruction.model.fit import Fit, refine
+from reconstruction.model.layout import Layout
+from reconstruction.model.points import Points
 from telescope_sim import (
     Band,
     Detector,
@@ -21,6 +26,7 @@ from telescope_sim import (
     Sky,
     Step,
 )
+from telescope_sim.modulation.geometry import unit_vectors
 from telescope_sim.simulation import mean_observation
 
 HERE = SkyCoord(80, 20, unit="deg")
@@ -122,3 +128,20 @@ def test_rocking_goes_on_off_on_and_off_the_other_way():
     np.testing.assert_allclose(HERE.position_angle(schedule.pointing[1::2]).deg, [30, 210])
     with pytest.raises(InputError, match="dwell must be shorter"):
         Schedule.rocking(HERE, offset="3 deg", dwell="10 s", duration="10 s")
+
+
+def test_a_flux_that_trades_with_its_position_still_has_a_spectral_misfit():
+    bands = [Band(name, edges * u.keV) for name, edges in [("soft", [20, 40]), ("hard", [40, 80])]]
+    source = PointSource("hard", HERE, f"{RATE} 1/(cm2 s)", spectrum=PowerLaw(0))
+    observation = mean_observation(
+        Simulation(Instrument(OPEN, bands=bands), ROCKING, Sky([source]))
+    )
+    data = Data.of(observation, Layout.of(observation))
+    place, model = (
+        unit_vectors(HERE.directional_offset_by(0 * u.deg, 0.3 * u.deg)),
+        steady_model(data),
+    )
+    held = refine(data, model.with_points(Points.at(place, np.full(2, RATE), held=True)))
+    free = Fit.of(data, replace(held.model, points=replace(held.points, held=np.array([False]))))
+    assert held.spectral_misfits > 100
+    assert free.spectral_misfits == pytest.approx(held.spectral_misfits, rel=0.01)
