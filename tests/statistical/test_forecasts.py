@@ -97,3 +97,24 @@ def test_the_trials_scatter_as_forecast(campaigns, mode):
     assert_kept(rms(fluxes, CONFIDENCE))
     if offsets:
         assert_kept(rms(offsets, CONFIDENCE, dimensions=2))
+
+
+def test_jitter_of_a_tenth_of_a_beam_scatters_a_raster_as_forecast():
+    # Between pointings that are a beam apart, many rows have a source near a ridge or an edge.
+    rng, offsets = np.random.default_rng(SEED), []
+    raster = {"kind": "raster", "size": "2 deg", "step": "1 deg", "duration": "2 h"}
+    for ra, dec in rng.uniform(-0.2, 0.2, (8, 2)):
+        source = {"name": "s", "position": {"ra": 80 + ra, "dec": dec}, "flux": "0.01 1/(cm2 s)"}
+        scenario = Scenario(
+            {
+                "seed": int(rng.integers(2**31)),
+                "instrument": "li-wu",
+                "schedule": {"center": {"ra": 80, "dec": 0}, **raster},
+                "sky": {"source": [source]},
+                "attitude": {"jitter": "0.1 deg"},
+                "imaging": {"method": "model"},
+            }
+        )
+        campaign = study(scenario, trials=2 * TRIALS, workers=1)
+        offsets.extend((campaign.trials["OFFSET"] / campaign.forecast.sources["POS_RMS"]).value)
+    assert_kept(rms(offsets, CONFIDENCE, dimensions=2))

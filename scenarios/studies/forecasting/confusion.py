@@ -22,12 +22,12 @@ def beam_area(fisher: Fisher, place: Floats, spectrum: Spectrum) -> float:
     The beam is the flux that a fit finds at `place`, with the background free, for each unit of
     flux that lies elsewhere.
     """
-    prospect = fisher.prospect
-    shares = fisher.spectral_weights(spectrum)[prospect.channel]
-    response = prospect.response.with_weight(prospect.response.weight * shares)
+    fit = fisher.fit
+    shares = fisher.spectral_weights(spectrum)[fit.channel]
+    response = fit.response.with_weight(fit.response.weight * shares)
     column = response.columns(place).toarray()[:, 0]
-    estimator = prospect.weights * prospect.unexplained(column)
-    if (norm := estimator @ column) <= 1e-9 * (prospect.weights @ column**2):
+    estimator = fit.weights * fit.unexplained(column)
+    if (norm := estimator @ column) <= 1e-9 * (fit.weights @ column**2):
         return np.inf
     # Two sources share no open cells beyond twice a field's diagonal.
     directions, areas = spiral(

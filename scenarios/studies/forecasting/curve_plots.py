@@ -1,5 +1,8 @@
 """The figures of a proposal: sensitivity against energy and time, and location against flux."""
 
+import textwrap
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
@@ -23,12 +26,13 @@ CONTINUUM = {
 }
 OF_CONTINUUM = "Continuum, 5 sigma, ΔE = E / 2"
 _LINES = {"PHOTON_FLUX": f"Flux ({FLUX_UNIT})", "ENERGY_FLUX": f"Flux ({_ERG})"}
+_LINE_LENGTH = 50  # The letters that fit across a panel.
 
 
 def proposal_figure(forecast: "Forecast") -> Figure:
     """Return all the curves that the instrument has."""
-    curves = [
-        (table, column, label, title)
+    panels: list[Callable[[Axes], object]] = [
+        partial(_plot_against_energy, table, column, label, title)
         for table, labels, title in (
             (forecast.continuum, CONTINUUM, OF_CONTINUUM),
             (forecast.lines, _LINES, "Narrow line, 5 sigma"),
@@ -36,19 +40,21 @@ def proposal_figure(forecast: "Forecast") -> Figure:
         for column, label in labels.items()
         if np.isfinite(table[column]).any()
     ]
-    has_budget = bool(forecast.background["TOTAL"].value.any())
-    panels = len(curves) + has_budget + 2
-    down = 1 if panels <= 3 else 2
-    across = -(-panels // down)
+    if np.isfinite(forecast.location["POS_ERR"]).any():
+        panels.append(partial(_plot_location, forecast))
+    if np.isfinite(forecast.depth["FLUX"]).all():
+        panels.append(partial(_plot_depth, forecast))
+    else:
+        panels.append(partial(_say_why_nothing_is_measured, forecast))
+    if forecast.background["TOTAL"].value.any():
+        panels.append(partial(plot_budget, forecast.background))
+    down = 1 if len(panels) <= 3 else 2
+    across = -(-len(panels) // down)
     figure = Figure(figsize=(max(4.6 * across, 6.5), 4 * down), layout="constrained")
-    for place, (table, column, label, title) in enumerate(curves, 1):
-        ax = figure.add_subplot(down, across, place)
-        draw_curve(ax, table["ENERGY"].value, table[column].value)
-        ax.set(xlabel="Energy (keV)", ylabel=label, title=title)
-    _plot_location(forecast, figure.add_subplot(down, across, len(curves) + 1))
-    _plot_depth(forecast, figure.add_subplot(down, across, len(curves) + 2))
-    if has_budget:
-        plot_budget(forecast.background, figure.add_subplot(down, across, (panels, down * across)))
+    for place, draw in enumerate(panels, 1):
+        # The last panel takes any room that is left.
+        last = down * across if place == len(panels) else place
+        draw(figure.add_subplot(down, across, (place, last)))
     design = f"{forecast.instrument.name}, {in_ks(forecast.total_exposure)}"
     figure.suptitle(f"{design}, at the median place of the region", parse_math=False)
     return figure
@@ -79,13 +85,23 @@ def _fluxes(table: QTable) -> tuple[np.ndarray, str]:
     return table["FLUX"].value, f"Flux ({FLUX_UNIT})"
 
 
+def _plot_against_energy(table: QTable, column: str, label: str, title: str, ax: Axes) -> None:
+    draw_curve(ax, table["ENERGY"].value, table[column].value)
+    ax.set(xlabel="Energy (keV)", ylabel=label, title=title)
+
+
+def _say_why_nothing_is_measured(forecast: "Forecast", ax: Axes) -> None:
+    reasons = "\n\n".join(textwrap.fill(each, _LINE_LENGTH) for each in forecast.warnings)
+    ax.text(0.5, 0.5, reasons, ha="center", va="center", parse_math=False)
+    ax.set_title("No flux can be measured")
+    ax.set_axis_off()
+
+
 def _plot_location(forecast: "Forecast", ax: Axes) -> None:
     table: QTable = forecast.location
     flux, label = _fluxes(table)
     ax.set(xlabel=label, title="Location accuracy")
     ax.set_ylabel("Radius that holds 68% (arcmin)")
-    if not np.isfinite(table["POS_ERR"]).any():
-        return
     draw_curve(ax, flux, table["POS_ERR"].to_value(u.arcmin))
     limits = {"Half are found": forecast.flux_50, "Confusion limit": forecast.confusion_limit}
     for (name, limit), style in zip(limits.items(), ["--", ":"], strict=True):
@@ -99,8 +115,6 @@ def _plot_depth(forecast: "Forecast", ax: Axes) -> None:
     table: QTable = forecast.depth
     flux, label = _fluxes(table)
     ax.set(xlabel="Exposure (ks)", ylabel=label, title="5 sigma in all bands together")
-    if not np.isfinite(flux).all():
-        return
     draw_curve(ax, table["EXPOSURE"].to_value(u.ks), flux)
     now = forecast.total_exposure.to_value(u.ks)
     ax.axvline(now, color="0.3", linewidth=0.8, label="This observation")

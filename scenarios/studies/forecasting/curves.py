@@ -82,7 +82,7 @@ class Curves:
         As a prior on the bands it would let those outside a window measure the background within.
         """
         fisher = probes.fisher
-        if not fisher.prospect.has_measured_levels:
+        if not fisher.fit.has_measured_levels:
             return cls(probes)
         exact = replace(fisher.settings, background_accuracy=FINEST_ACCURACY)
         share = (
@@ -162,7 +162,7 @@ class Curves:
     def _bins(self) -> dict[int, _Bins]:
         """Those of each channel that sees the sky; none if energies cannot be told that finely."""
         fisher = self.probes.fisher
-        instrument = fisher.prospect.instrument
+        instrument = fisher.fit.instrument
         if not knows_fine_response(instrument):
             return {}
         return {

@@ -23,18 +23,18 @@ def ambiguity(fisher: Fisher, matrix: ModulationMatrix, region: Region) -> float
     It is the highest correlation in the region, with the background free, that a quarter of all
     places exceed. At 1, the counts cannot say where a source is.
     """
-    prospect, patterns = fisher.prospect, []
-    weights, response = prospect.weights, prospect.response
+    fit, patterns = fisher.fit, []
+    weights, response = fit.weights, fit.response
     probes, directions = region.probes(_PROBES), region.directions
     for probe, column in zip(probes, response.columns(probes).toarray().T, strict=True):
-        own = weights * prospect.unexplained(column)
+        own = weights * fit.unexplained(column)
         if (information := own @ column) > 1e-9 * (weights @ column**2):
             far = region.inside.copy()
             far[far] = directions @ probe < np.cos(response.narrowest)
             patterns.append((own / np.sqrt(information), far))
     highest: Floats = np.zeros(len(patterns))
     for piece in matrix.pieces():
-        norms = np.sqrt(project(piece, prospect.background).marginal)
+        norms = np.sqrt(project(piece, fit.background).marginal)
         scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
         here = [(piece.rmatvec(each) * scale).max(where=far, initial=0) for each, far in patterns]
         highest = np.maximum(highest, here)

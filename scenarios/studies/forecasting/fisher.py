@@ -9,9 +9,9 @@ import astropy.units as u
 import numpy as np
 
 from reconstruction.imaging.settings import Settings
+from reconstruction.noise_free_fit import NoiseFreeFit, StatedSky
 from reconstruction.numerics.ellipses import error_radius
-from reconstruction.posterior.faults import Faults
-from reconstruction.prospect import Prospect, StatedSky
+from reconstruction.posterior.unmodelled import UnmodelledCounts
 from scenarios.compare import true_directions
 from scenarios.truth import DrawnTruth
 from telescope_sim import InputError, Observation, PointSource, Simulation, Sky, Source
@@ -66,7 +66,7 @@ class Fisher:
         return mean_observation(self._flawless)
 
     @cached_property
-    def prospect(self) -> Prospect:
+    def fit(self) -> NoiseFreeFit:
         """The imaging's model of those counts."""
         flawless = self._flawless
         directions, fluxes = true_directions(flawless), band_fluxes(flawless)
@@ -77,7 +77,7 @@ class Fisher:
                 "faintest"
             )
         sky = StatedSky(directions, fluxes, _extended_counts(flawless))
-        return Prospect.of(self.observation, sky, self.settings)
+        return NoiseFreeFit.of(self.observation, sky, self.settings)
 
     @cached_property
     def background_parts(self) -> list[BackgroundPart]:
@@ -90,11 +90,11 @@ class Fisher:
 
     def spectral_weights(self, spectrum: Spectrum) -> Floats:
         """Return each channel's counts from a unit flux of `spectrum`, per weight of its rows."""
-        return spectral_weights(self.prospect.instrument, spectrum)
+        return spectral_weights(self.fit.instrument, spectrum)
 
     def bounds(self) -> Bounds:
         """Return the figures of the sky's point sources, with all else fitted too."""
-        expected = self.prospect.expected(self._faults())
+        expected = self.fit.expected(self._unmodelled())
         placed = np.isfinite(expected.position).all(axis=(1, 2))
         radius = np.full(len(expected.position), np.inf)
         radius[placed] = error_radius(expected.position[placed])
@@ -102,7 +102,7 @@ class Fisher:
 
     def photometry_bounds(self) -> Floats:
         """Return the errors of the point sources' fluxes when all their positions are known."""
-        return self.prospect.expected(all_known=True).flux_error
+        return self.fit.expected(all_known=True).flux_error
 
     @cached_property
     def _assumed(self) -> Simulation:
@@ -128,15 +128,16 @@ class Fisher:
             assumed = replace(assumed, sky=replace(assumed.sky, populations=()))
         return assumed.realized(0)
 
-    def _faults(self) -> Faults:
+    def _unmodelled(self) -> UnmodelledCounts:
+        """Return how the true counts differ from those that the imaging's model has."""
         true, mean, jitter = self.simulation, self.simulation.expected, []
         if true.jitter is not None and true.jitter > 0:
             tilted = [tilted_counts(true, each) for each in true.jitter.to_value(u.rad) * _TILTS]
             mean = np.mean(tilted, axis=0)
             jitter = [(each - mean) / len(tilted) ** 0.5 for each in tilted]
-        return Faults(mean - self._assumed.expected, self._drawn_faults(), jitter)
+        return UnmodelledCounts(mean - self._assumed.expected, self._drawn_changes(), jitter)
 
-    def _drawn_faults(self) -> Iterator[Floats]:
+    def _drawn_changes(self) -> Iterator[Floats]:
         """Yield changes of the counts whose squares add up to the variance between trials."""
         true = self.simulation
         if isinstance(true, DrawnTruth):

@@ -147,16 +147,15 @@ class Forecast:
     def sensitivity(self) -> u.Quantity:
         """The flux that is five times its error at a known place, shape (ny, nx).
 
-        The background is free, and the spectrum is held at ``imaging.spectrum``, or the Crab's. The
-        search frees the flux in each band, and so lists such a source at 4 sigma if there are 8.
+        The background is free, and the spectrum is held at ``imaging.spectrum``, or the Crab's.
         """
-        flux = self._fisher.prospect.sensitivity(self._matrix)
+        flux = self._fisher.fit.sensitivity(self._matrix)
         return flux.reshape(self.grid.shape) * PHOTON_FLUX
 
     @cached_property
     def crowded_sensitivity(self) -> u.Quantity:
         """The same with the flux and position of every source in the sky free as well."""
-        flux = self._fisher.prospect.sensitivity(self._matrix, crowded=True)
+        flux = self._fisher.fit.sensitivity(self._matrix, crowded=True)
         return flux.reshape(self.grid.shape) * PHOTON_FLUX
 
     @cached_property
@@ -260,10 +259,10 @@ class Forecast:
 
         It is zero unless a model or blind detectors measure the background of a stare.
         """
-        if not self._fisher.prospect.has_measured_levels:
+        if not self._fisher.fit.has_measured_levels:
             return 0 * PHOTON_FLUX
         # The variance is a / time + floor squared, so two long times give the floor.
-        counts = np.sum(1 / self._fisher.prospect.weights)
+        counts = np.sum(1 / self._fisher.fit.weights)
         longer = _FLOOR_COUNTS / counts / self._fisher.settings.background_accuracy**2
         first, second = (self._probes.median_sensitivity(n * longer) for n in (1, 2))
         return np.sqrt(max(2 * second**2 - first**2, 0) if first < np.inf else first) * PHOTON_FLUX
@@ -319,7 +318,7 @@ class Forecast:
         """Faults of the design: a degenerate schedule, blind places, blends and confusion."""
         pixels = self.grid.surrounding_pixels(true_directions(self._fisher.simulation))[0]
         at_sources = np.append(self.sensitivity.value, np.inf)[pixels].max(axis=1)
-        unmeasured = self._fisher.prospect.warnings
+        unmeasured = self._fisher.fit.warnings
         return (
             *(unmeasured or degeneracy.schedule_warnings(self.ambiguity, self._in_region)),
             *degeneracy.source_warnings(self.sources, at_sources),
@@ -385,7 +384,7 @@ class Forecast:
 
     @cached_property
     def _matrix(self) -> ModulationMatrix:
-        return ModulationMatrix(self._fisher.prospect.response, self.grid)
+        return ModulationMatrix(self._fisher.fit.response, self.grid)
 
     @cached_property
     def _probes(self) -> Probes:

@@ -36,8 +36,8 @@ class Probes:
         `signals` has the flux of each in the band of each channel, (channels, signals). All
         exposures are `longer` by some factor.
         """
-        prospect = self.fisher.prospect
-        background = prospect.background if longer == 1 else prospect.background_in(longer)
+        fit = self.fisher.fit
+        background = fit.background if longer == 1 else fit.background_in(longer)
         plain = longer * self.plain @ signals**2
         taken = [(background.whitened(longer * e @ signals) ** 2).sum(axis=0) for e in self._shared]
         left = plain - np.reshape(taken, plain.shape)
@@ -57,25 +57,25 @@ class Probes:
         threshold. So may its ratio under the assumed spectrum, which has one flux and a lower
         threshold. The likelier of the two counts.
         """
-        prospect, seen, shares = (
-            self.fisher.prospect,
+        fit, seen, shares = (
+            self.fisher.fit,
             self._columns.tocoo(),
             self.fisher.spectral_weights(spectrum),
         )
         signal, mean = (
-            seen.data * shares[prospect.channel[seen.row]],
-            1 / prospect.weights[seen.row],
+            seen.data * shares[fit.channel[seen.row]],
+            1 / fit.weights[seen.row],
         )
         plain = self.plain @ shares**2
         # The share of the information that fitting the background leaves.
         left = self.information(shares[:, np.newaxis])[:, 0] / np.where(plain > 0, plain, np.inf)
         if np.sum(left > 0) <= len(left) / 2:
             return np.inf
-        known = prospect.is_known(self.directions)
-        threshold = prospect.prior.thresholds(known)
-        thresholds = np.array([threshold, threshold - prospect.prior.bonuses(known)])
-        freedom = np.add.outer([max(len(prospect.instrument.bands), 1), 1], 2 * ~known)
-        assumed = self.fisher.spectral_weights(prospect.instrument.channels[0].assumed)
+        known = fit.is_known(self.directions)
+        threshold = fit.prior.thresholds(known)
+        thresholds = np.array([threshold, threshold - fit.prior.bonuses(known)])
+        freedom = np.add.outer([max(len(fit.instrument.bands), 1), 1], 2 * ~known)
+        assumed = self.fisher.spectral_weights(fit.instrument.channels[0].assumed)
         norms = plain * (self.plain @ assumed**2)
         likeness = (self.plain @ (shares * assumed)) ** 2 / np.where(norms > 0, norms, np.inf)
 
@@ -91,13 +91,13 @@ class Probes:
 
     def error_radius(self, flux: float) -> float:
         """Return the median radius, rad, that holds 68% of a Crab-like source's positions."""
-        prospect = self.fisher.prospect
-        fluxes = flux * band_shares(CRAB_SPECTRUM, [e.edges for e in prospect.instrument.bands])
+        fit = self.fisher.fit
+        fluxes = flux * band_shares(CRAB_SPECTRUM, [e.edges for e in fit.instrument.bands])
         places = zip(self.directions[:_PLACES_FOR_POSITION], self.exposure, strict=False)
         return median(
             np.array(
                 [
-                    error_radius(prospect.lone_position(place, fluxes)[np.newaxis])[0]
+                    error_radius(fit.lone_position(place, fluxes)[np.newaxis])[0]
                     if exposure.any()
                     else np.inf
                     for place, exposure in places
@@ -107,29 +107,29 @@ class Probes:
 
     @cached_property
     def _columns(self) -> sparse.csc_array:
-        return self.fisher.prospect.response.columns(self.directions)
+        return self.fisher.fit.response.columns(self.directions)
 
     @cached_property
     def _in_channel(self) -> sparse.csr_array:
         """One where a row belongs to a channel, (rows, channels)."""
-        channel, channels = self.fisher.prospect.channel, self.fisher.prospect.instrument.channels
+        channel, channels = self.fisher.fit.channel, self.fisher.fit.instrument.channels
         entries = np.ones(len(channel)), (np.arange(len(channel)), channel)
         return sparse.csr_array(entries, (len(channel), len(channels)))
 
     @cached_property
     def plain(self) -> Floats:
         """The information on the flux in each channel if all else is known, (places, channels)."""
-        weighted = self._columns.power(2) * self.fisher.prospect.weights[:, np.newaxis]
+        weighted = self._columns.power(2) * self.fisher.fit.weights[:, np.newaxis]
         return (weighted.T @ self._in_channel).toarray()
 
     @cached_property
     def _shared(self) -> list[sparse.csr_array]:
         """For each place, the information that the background shares with each channel's flux."""
-        prospect, columns = self.fisher.prospect, self._columns
-        jacobian, shared = prospect.background.jacobian.to_scipy(), []
+        fit, columns = self.fisher.fit, self._columns
+        jacobian, shared = fit.background.jacobian.to_scipy(), []
         for own in map(slice, columns.indptr[:-1], columns.indptr[1:]):
             rows = columns.indices[own]
-            weighted = (prospect.weights[rows] * columns.data[own])[:, np.newaxis]
+            weighted = (fit.weights[rows] * columns.data[own])[:, np.newaxis]
             shared.append(jacobian[rows].T @ (self._in_channel[rows] * weighted))
         return shared
 

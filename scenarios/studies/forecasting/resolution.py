@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from reconstruction.noise_free_fit import NoiseFreeFit
 from reconstruction.numerics.projection import SENSITIVITY_SIGMA
-from reconstruction.prospect import Prospect
 from scenarios.studies.forecasting.fisher import Fisher
 from scenarios.studies.forecasting.probes import median
 from telescope_sim.arrays import Floats
@@ -19,31 +19,31 @@ def least_separation(fisher: Fisher, places: Floats, flux: float) -> float:
 
     At each of `places` the pair lies in its worst direction, and the median place is returned.
     """
-    prospect = fisher.prospect
-    fluxes = flux * band_shares(CRAB_SPECTRUM, [each.edges for each in prospect.instrument.bands])
-    separations = _SEPARATIONS * prospect.response.narrowest
+    fit = fisher.fit
+    fluxes = flux * band_shares(CRAB_SPECTRUM, [each.edges for each in fit.instrument.bands])
+    separations = _SEPARATIONS * fit.response.narrowest
     worst = [
-        max(_crossing(separations, ratios) for ratios in _pair_ratios(prospect, fluxes, place))
+        max(_crossing(separations, ratios) for ratios in _pair_ratios(fit, fluxes, place))
         for place in places
     ]
     return median(np.array(worst))
 
 
-def _pair_ratios(prospect: Prospect, fluxes: Floats, place: Floats) -> Floats:
+def _pair_ratios(fit: NoiseFreeFit, fluxes: Floats, place: Floats) -> Floats:
     """Return the expected likelihood ratio of two sources to one, (angles, separations).
 
     It is the pair's chi-squared about one source in the middle, whose flux and position are free
     to first order, as is the background. Each of the two has `fluxes` in the bands.
     """
-    response = prospect.response.with_weight(prospect.response.weight * fluxes[prospect.band])
+    response = fit.response.with_weight(fit.response.weight * fluxes[fit.band])
     east, north = tangent_axes(place)
     outward = np.outer(np.sin(_POSITION_ANGLES), east) + np.outer(np.cos(_POSITION_ANGLES), north)
     half = outward[:, np.newaxis] * (_SEPARATIONS * response.narrowest / 2)[:, np.newaxis]
     first, second = (response.columns(normalized(place + each)) for each in (half, -half))
     # Far apart, one source does better on either of the two, and leaves just the other.
-    weights = 1 / (1 / prospect.weights + response.project(place, 2.0))
+    weights = 1 / (1 / fit.weights + response.project(place, 2.0))
     alone = np.minimum(*(weights @ each.power(2) for each in (first, second)))
-    misfits = prospect.misfits(place, 2 * fluxes, first + second)
+    misfits = fit.misfits(place, 2 * fluxes, first + second)
     return np.minimum(misfits, alone).reshape(half.shape[:2])
 
 

@@ -44,8 +44,12 @@ from reconstruction.numerics.factor import RIDGE
 from reconstruction.numerics.information import Information
 from reconstruction.numerics.sparse import Entries
 from reconstruction.posterior.errors import summed
-from reconstruction.posterior.faults import Faults, scatter_from, with_jitter
 from reconstruction.posterior.photons import Spectrometer
+from reconstruction.posterior.unmodelled import (
+    UnmodelledCounts,
+    added_misses,
+    with_jitter,
+)
 from reconstruction.products.diagnosis import staring_warnings
 from reconstruction.products.maps import background_alone, sensitivity_map
 from telescope_sim.arrays import Booleans, Floats, Integers
@@ -82,7 +86,7 @@ class Expected(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Prospect:
+class NoiseFreeFit:
     """A fit of noise-free counts. Its arrays have an entry for each fitted row."""
 
     _fit: Fit
@@ -191,17 +195,19 @@ class Prospect:
         return self._with_lone(place, fluxes).linear.probe(Entries.of(counts))[0].diagonal()
 
     @one_blas_thread()
-    def expected(self, faults: Faults | None = None, *, all_known: bool = False) -> Expected:
-        """Return what the list would say of the stated points, given some `faults`.
+    def expected(
+        self, unmodelled: UnmodelledCounts | None = None, *, all_known: bool = False
+    ) -> Expected:
+        """Return what the list would say of the stated points, given some `unmodelled` counts.
 
         With `all_known`, every position is held as if it were in the catalogue.
         """
-        faults, right = faults or Faults(), self._fit
+        unmodelled, right = unmodelled or UnmodelledCounts(), self._fit
         if all_known:
             right = _holding(right, np.ones(len(right.points), bool))
-        fit = self._with_fault(right, faults.fixed)
-        if len(faults.jitter) and self._settings.systematic != 0:
-            fit = with_jitter(fit, faults.jitter)
+        fit = self._refitted_with(right, unmodelled.fixed)
+        if len(unmodelled.jitter) and self._settings.systematic != 0:
+            fit = with_jitter(fit, unmodelled.jitter)
         points, data = fit.points, fit.data
         linear, freed = _unbounded(fit, points.held), _unbounded(fit, np.zeros_like(points.held))
         plain = linear.equations.plain.diagonal()[points.index[:, :-2]]
@@ -220,8 +226,8 @@ class Prospect:
         )
         shift = np.vecdot(points.tangents, points.directions - right.points.directions).T
         shift = np.column_stack([(flux - mean_fluxes(right)).sum(axis=1), shift])
-        misses = shift[:, :, None] * shift[:, None] + scatter_from(fit, linear, faults)
-        position += misses[:, 1:, 1:]
+        of_flux, of_position = added_misses(fit, linear, shift, unmodelled)
+        position += of_position
         listed = np.vstack([self._catalog.directions, np.full(3, np.nan)])[entries]
         miss = separation(listed, points.directions)
         offset = np.where(
@@ -231,7 +237,7 @@ class Prospect:
         )
         # Noise adds one to the ratio for each band, and the first is in any sigma.
         significance = significances(fit, likelihood_ratios(fit), data.groups - 1)
-        error = np.sqrt(photons.error[:, 0] ** 2 + misses[:, 0, 0])
+        error = np.sqrt(photons.error[:, 0] ** 2 + of_flux)
         is_measured = np.append(np.isfinite(error) & ~is_lost, False)[self._point]
 
         def of_stated(values: Floats, missing: float) -> Floats:
@@ -242,12 +248,12 @@ class Prospect:
         errors = (of_stated(each, np.inf) for each in (error, position, offset))
         return Expected(of_stated(significance, 0.0), *errors)
 
-    def _with_fault(self, right: Fit, fault: Floats | float) -> Fit:
-        """Return the fit of counts with a fixed `fault`, which may free a known position."""
-        if not np.any(fault):
+    def _refitted_with(self, right: Fit, change: Floats | float) -> Fit:
+        """Return the fit of counts with a fixed `change`, which may free a known position."""
+        if not np.any(change):
             return right
         data, held = right.data, right.points.held
-        data = replace(data, counts=(data.counts + data.layout.sum(np.asarray(fault))).clip(0))
+        data = replace(data, counts=(data.counts + data.layout.sum(np.asarray(change))).clip(0))
         free = refine(data, _holding(right, np.zeros_like(held)).model, _TOLERANCE)
         if not held.any():
             return free
