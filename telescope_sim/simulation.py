@@ -22,7 +22,7 @@ from telescope_sim.missions.ogip.event_files import write_events
 from telescope_sim.modulation.response import FINEST_STEP, Response
 from telescope_sim.observation import Observation
 from telescope_sim.schedule.limits import check_rows
-from telescope_sim.schedule.schedule import Schedule, as_observed
+from telescope_sim.schedule.schedule import Schedule, as_observed, without_repeats
 from telescope_sim.schedule.turns import turn
 from telescope_sim.sky.sky import Sky, is_drawn
 from telescope_sim.sources.components import Component
@@ -142,7 +142,7 @@ class Simulation:
         self._check_detectors(self.detector_background, "background")
         if self.schedule.folded:
             self._refuse_variation()
-        store(self, schedule=_without_repeats(self.schedule))
+        store(self, schedule=without_repeats(self.schedule))
         store(self, _blank=_blank_observation(self.instrument, self.schedule))
         if self.assumed is not None:
             _check_same_rows(self._blank, self.assumed._blank)
@@ -507,15 +507,6 @@ def _chosen(seed: int | np.random.SeedSequence | None) -> int | np.random.SeedSe
     if isinstance(seed, np.random.SeedSequence):
         return seed
     return secrets.randbits(32) if seed is None else whole_number(seed, "seed", at_least=0)
-
-
-def _without_repeats(schedule: Schedule) -> Schedule:
-    """Each exposure once, since the schedule of an observation has it for every channel."""
-    if (np.diff(schedule.time.value) > 0).all():
-        return schedule
-    exposures = schedule.time.value, schedule.exposure.value, schedule.axes.reshape(-1, 9)
-    first = np.unique(np.column_stack(exposures), axis=0, return_index=True)[1]
-    return schedule if len(first) == len(schedule) else schedule.select(np.sort(first))
 
 
 def _blank_observation(instrument: Instrument, schedule: Schedule) -> Observation:

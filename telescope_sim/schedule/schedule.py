@@ -576,6 +576,15 @@ def as_observed(schedule: Schedule) -> Schedule:
     return replace(schedule, background_factor=None, irradiation={})
 
 
+def without_repeats(schedule: Schedule) -> Schedule:
+    """Each exposure once, since the schedule of an observation has it for every channel."""
+    if (np.diff(schedule.time.value) > 0).all():
+        return schedule
+    exposures = schedule.time.value, schedule.exposure.value, schedule.axes.reshape(-1, 9)
+    first = np.unique(np.column_stack(exposures), axis=0, return_index=True)[1]
+    return schedule if len(first) == len(schedule) else schedule.select(np.sort(first))
+
+
 def on_one_clock(schedules: Sequence[Schedule]) -> list[Schedule]:
     """The schedules on the first clock that any has. One without a date is taken to share it."""
     dates = [each.mjdref for each in schedules if each.mjdref is not None]

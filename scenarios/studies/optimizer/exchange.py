@@ -89,7 +89,7 @@ class Exchange:
 
     def _moved(self) -> Floats:
         """Return each pointing moved by a step of any size, or to near a target that is behind."""
-        count, response = self._plan.pointings, self._goal.exposure.response
+        count, response = self._plan.pointings, self._goal.exposures.response
         now = self.axes[:: self._plan.rolls, 2]
         size = response.narrowest * self._log_uniform(0.05, 2, count)
         new = normalized(now + size[:, np.newaxis] * self._rng.normal(size=(count, 3)))
@@ -161,7 +161,7 @@ class Exchange:
         return float(self._plan.slews.times(axes).sum() / self._plan.duration)
 
     def _near(self, directions: Floats) -> Floats:
-        spread = self._goal.exposure.response.narrowest / 2
+        spread = self._goal.exposures.response.narrowest / 2
         return normalized(directions + spread * self._rng.normal(size=directions.shape))
 
     def _log_uniform(self, low: float, high: float, count: int) -> Floats:

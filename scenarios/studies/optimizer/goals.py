@@ -7,74 +7,26 @@ background is taken as steady. The forecast then judges the schedule that comes 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, Protocol
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 
 from reconstruction.numerics.information import invert
-from scenarios.compare import true_directions
-from scenarios.studies.forecasting.fisher import band_fluxes
+from reconstruction.repointing import Repointable
 from scenarios.studies.forecasting.region import Region
-from telescope_sim import Instrument, Schedule, Simulation
+from telescope_sim import Instrument, Observation, Schedule, Simulation, Sky
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.matrix import ModulationMatrix
-from telescope_sim.modulation.response import Response
 from telescope_sim.simulation import mean_observation
 
-# A row that expects nothing would else carry infinite information.
-_LEAST_COUNTS = 1e-5
 
-
-@dataclass(frozen=True, eq=False)
-class Exposure:
-    """One exposure of a sky, to be repeated at any attitude. Blind detectors are left out.
-
-    Attributes
-    ----------
-    response : Response
-        With one row for each channel.
-    mountings : ndarray, shape (channels, 3, 3)
-    channel, band, background : ndarray, shape (channels,)
-        Each one's place among the instrument's channels, its band, and its background counts.
-    directions, fluxes : ndarray, shape (sources, 3) and (sources, bands)
-    """
-
-    response: Response
-    mountings: Floats
-    channel: Integers
-    band: Integers
-    background: Floats
-    directions: Floats
-    fluxes: Floats
-
-    @classmethod
-    def of(cls, instrument: Instrument, simulation: Simulation, seconds: float) -> Self:
-        """Return an exposure by `instrument` of the point sources and glow of `simulation`."""
-        schedule = Schedule(0 * u.s, seconds * u.s, SkyCoord(0, 0, unit="deg"))
-        blank = Simulation(instrument, schedule, replace(simulation.sky, sources=()))
-        rows = mean_observation(blank)
-        sighted = rows.response.weight > 0
-        bands, band = np.unique(rows.band_index[sighted], return_inverse=True)
-        return cls(
-            rows.response.select(sighted),
-            instrument.mountings[rows.detector_index[sighted]],
-            rows.channel_index[sighted],
-            band,
-            rows.counts[sighted],
-            true_directions(simulation),
-            band_fluxes(simulation)[:, bands],
-        )
-
-    def at(self, axes: Floats) -> tuple[Response, Integers, Floats]:
-        """Return the response, bands and weights (1 / variance) of the rows at some attitudes."""
-        channel = np.tile(np.arange(len(self.band)), len(axes))
-        turned = (self.mountings @ axes[:, np.newaxis]).reshape(-1, 3, 3)
-        response, band = replace(self.response.select(channel), axes=turned), self.band[channel]
-        in_bands = response.columns(self.directions) @ self.fluxes
-        counts = self.background[channel] + in_bands[np.arange(len(band)), band]
-        return response, band, 1 / np.maximum(counts, _LEAST_COUNTS)
+def background_in(instrument: Instrument, sky: Sky, exposures: int, seconds: float) -> Observation:
+    """Return the mean counts of so many exposures of so many `seconds`, without the sources."""
+    start = np.arange(exposures) * seconds * u.s
+    schedule = Schedule(start, seconds * u.s, SkyCoord(0, 0, unit="deg"))
+    return mean_observation(Simulation(instrument, schedule, replace(sky, sources=())))
 
 
 class Goal(Protocol):
@@ -84,7 +36,7 @@ class Goal(Protocol):
     kept: ClassVar[float]
 
     @property
-    def exposure(self) -> Exposure: ...
+    def exposures(self) -> Repointable: ...
 
     @property
     def targets(self) -> Floats:
@@ -104,7 +56,7 @@ class Sensitivity:
     `spectrum` has the counts of each channel from a unit of that flux, per weight of a row.
     """
 
-    exposure: Exposure
+    exposures: Repointable
     region: Region
     spectrum: Floats
     kept: ClassVar[float] = 0.0
@@ -118,15 +70,16 @@ class Sensitivity:
 
         A last pixel whose column is 1 stands for the background.
         """
-        response, _, weights = self.exposure.at(axes)
+        response, weights = self.exposures.rows_at(axes)
         columns: Floats = np.ones((len(response), len(self.targets) + 1), np.float32)
         matrix = ModulationMatrix(response, self.region.grid).to_sparse().astype(np.float32)
         columns[:, :-1] = matrix.toarray()[:, self._inside]
-        columns = columns.reshape(len(axes), len(self.exposure.band), -1)
+        columns = columns.reshape(len(self.spectrum), len(axes), -1).swapaxes(0, 1)
         columns[..., :-1] *= self.spectrum.astype(np.float32)[:, np.newaxis]
-        weighted = columns * weights.astype(np.float32).reshape(len(axes), -1, 1)
-        squares = (weighted * columns).sum(axis=1, keepdims=True)
-        return np.concatenate([squares, weighted], axis=1)
+        shares = np.empty((len(axes), 1 + len(self.spectrum), columns.shape[2]), np.float32)
+        weights = weights.astype(np.float32).reshape(-1, len(axes), 1).swapaxes(0, 1)
+        shares[:, 0] = (np.multiply(columns, weights, out=shares[:, 1:]) * columns).sum(axis=1)
+        return shares
 
     def variances(self, total: Floats) -> Floats:
         plain, cross = total[0, :-1], total[1:]
@@ -142,7 +95,7 @@ class Sensitivity:
 class SourceErrors:
     """The variance of the position or the relative flux of chosen sources, with all else free."""
 
-    exposure: Exposure
+    exposures: Repointable
     chosen: Integers
     of_position: bool
     # The bound sees only the slopes at each source. Left to it, the search would repeat a few
@@ -151,29 +104,20 @@ class SourceErrors:
 
     @property
     def targets(self) -> Floats:
-        return self.exposure.directions[self.chosen]
+        return self.exposures.directions[self.chosen]
 
     def shares(self, axes: Floats) -> Floats:
         """The Fisher matrix of the sources' parameters and then the background levels."""
-        exposure, channels = self.exposure, len(self.exposure.band)
-        response, band, weights = exposure.at(axes)
-        counts, *slopes = (each.toarray() for each in response.derivatives(exposure.directions))
-        by_flux = counts[..., np.newaxis] * np.eye(exposure.fluxes.shape[1])[band, np.newaxis]
-        by_place = np.dstack(slopes) * exposure.fluxes.T[band, :, np.newaxis]
-        sources = np.dstack([by_flux, by_place]).reshape(len(band), -1)
-        design = np.hstack([sources, np.tile(np.eye(channels), (len(axes), 1))])
-        whitened = (design * np.sqrt(weights)[:, np.newaxis]).reshape(len(axes), channels, -1)
-        return whitened.mT @ whitened
+        return self.exposures.information_at(axes)
 
     def variances(self, total: Floats) -> Floats:
-        fluxes = self.exposure.fluxes[self.chosen]
-        bands = fluxes.shape[1]
-        own = self.chosen[:, np.newaxis] * (bands + 2) + np.arange(bands + 2)
+        every, seen = self.exposures.parameters, self.exposures.seen_bands
         # A prior of 1,000 photons/cm2/s or rad keeps what is unseen finite, and very bad.
         prior = np.zeros(len(total))
-        prior[: -len(self.exposure.band)] = 1e-6
+        prior[every] = 1e-6
         covariance = invert(total + np.diag(prior))[0]
         if self.of_position:
-            return covariance.diagonal()[own[:, bands:]].sum(axis=1)
-        blocks = covariance[own[:, :bands, np.newaxis], own[:, np.newaxis, :bands]]
+            return covariance.diagonal()[every[self.chosen, -2:]].sum(axis=1)
+        own, fluxes = every[self.chosen, :-2][:, seen], self.exposures.fluxes[self.chosen][:, seen]
+        blocks = covariance[own[:, :, np.newaxis], own[:, np.newaxis]]
         return blocks.sum(axis=(1, 2)) / fluxes.sum(axis=1) ** 2

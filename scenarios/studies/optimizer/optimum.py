@@ -1,6 +1,6 @@
 """Optimising a scenario's schedule, and the result of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
 from os import PathLike
@@ -9,15 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from reconstruction.detection.lattice import field_radius
+from reconstruction.repointing import Repointable
+from scenarios.compare import true_directions
 from scenarios.progress import Report
 from scenarios.scenario import Scenario
+from scenarios.studies.forecasting.fisher import band_fluxes
 from scenarios.studies.forecasting.forecast import Forecast, forecast, region_of, with_simulation
 from scenarios.studies.forecasting.region import Region
 from scenarios.studies.optimizer.exchange import Exchange
-from scenarios.studies.optimizer.goals import Exposure, Goal, Sensitivity, SourceErrors
+from scenarios.studies.optimizer.goals import Goal, Sensitivity, SourceErrors, background_in
 from scenarios.studies.optimizer.plan import Plan
 from scenarios.studies.options import StudyOptions, chosen_seed
 from telescope_sim import InputError, Instrument, Schedule
+from telescope_sim.arrays import Floats
 from telescope_sim.display import counted, html
 from telescope_sim.modulation.geometry import separation
 from telescope_sim.simulation import spectral_weights
@@ -39,7 +43,7 @@ def optimize(
     The scenario's ``[optimize]`` table gives the goal and the limits. Without one, the goal is the
     worst sensitivity in the region, with the scenario's own time and number of exposures. The
     result is compared with the scenario's own attitudes in the same time, with the same speed of
-    slews and in the same orbit.
+    slews and in the same orbit. A schedule that was flown already lends its times and its orbit.
 
     Parameters
     ----------
@@ -55,9 +59,8 @@ def optimize(
     """
     StudyOptions.of(scenario)
     plan, seed = Plan.of(scenario), chosen_seed(scenario, seed)
-    own, fits = plan.timetable.own(plan.slews)
-    before = forecast(own)
-    region = region_of(before)
+    region = region_of(given := forecast(scenario))
+    before = with_simulation(given, plan.timetable.own(plan.slews).simulation())
     search = Exchange(plan, scenario.instrument, partial(_goal, plan, scenario, region), seed)
     search.run(progress)
     planned = plan.timetable.filled(search.axes, plan.rolls, plan.slews)
@@ -67,24 +70,27 @@ def optimize(
     new = scenario.with_settings(changes)
     after = with_simulation(before, new.simulation(), same_pair=True)
     return Optimum(
-        scenario, new.schedule, search.instrument, before, after, plan, seed, planned, fits
+        scenario, new.schedule, search.instrument, before, after, plan, seed, planned, search.axes
     )
 
 
 def _goal(plan: Plan, scenario: Scenario, region: Region, instrument: Instrument) -> Goal:
-    exposure = Exposure.of(instrument, scenario.simulation(), plan.duration / plan.exposures)
-    channels, bands = len(exposure.band), exposure.fluxes.shape[1]
+    simulation, channels = scenario.simulation(), len(instrument.channels)
+    directions, fluxes = true_directions(simulation), band_fluxes(simulation)
+    seconds = plan.duration / plan.exposures
+    background = background_in(instrument, simulation.sky, plan.exposures, seconds)
     if plan.goal == "sensitivity":
         size = 4 * (channels + 1) * region.grid.size
         _check_memory(plan, size, "a smaller study.region, or larger pixels in it")
         spectrum = spectral_weights(instrument, scenario.imaging.get("spectrum", CRAB_SPECTRUM))
-        return Sensitivity(exposure, region, spectrum[exposure.channel])
+        return Sensitivity(Repointable.of(background, directions, fluxes), region, spectrum)
     # Only a source that can share a field of view with a target can spoil its measurement.
-    apart = separation(exposure.directions[:, np.newaxis], exposure.directions[list(plan.sources)])
-    near = np.flatnonzero(apart.min(axis=1) < 2 * field_radius(exposure.response))
-    _check_memory(plan, 8 * (len(near) * (bands + 2) + channels) ** 2, "fewer sources in the sky")
-    exposure = replace(exposure, directions=exposure.directions[near], fluxes=exposure.fluxes[near])
-    return SourceErrors(exposure, np.searchsorted(near, plan.sources), plan.goal == "position")
+    apart = separation(directions[:, np.newaxis], directions[list(plan.sources)])
+    near = np.flatnonzero(apart.min(axis=1) < 2 * field_radius(background.response))
+    parameters = len(near) * (fluxes.shape[1] + 2) + channels
+    _check_memory(plan, 8 * parameters**2, "fewer sources in the sky")
+    exposures = Repointable.of(background, directions[near], fluxes[near])
+    return SourceErrors(exposures, np.searchsorted(near, plan.sources), plan.goal == "position")
 
 
 def _check_memory(plan: Plan, share: int, remedy: str) -> None:
@@ -119,7 +125,7 @@ class Optimum:
     _plan: Plan
     _seed: int
     _planned: Schedule  # before the orbit interrupts it
-    _own_fits: bool  # whether the slews of the scenario's own schedule keep to the overhead
+    _axes: Floats  # the attitude of each exposure, before any is split
 
     @property
     def gain(self) -> float:
@@ -133,15 +139,10 @@ class Optimum:
         notes = []
         if self.gain <= 0:
             notes.append("the result is no better than the scenario's own schedule")
-        if not self._own_fits:
+        if (share := self._plan.timetable.own_overhead(self._plan.slews)) >= 1:
             notes.append(
-                "the slews of the scenario's own schedule take more than the overhead; it was let "
-                "run overtime, so the gain is understated"
-            )
-        if self.scenario.schedule.rigidity is not None and self.schedule.rigidity is None:
-            notes.append(
-                "the scenario's schedule was flown in an orbit that the new one cannot follow, so "
-                "the gain is overstated; give the planned schedule and an [orbit]"
+                f"the slews of the scenario's own schedule would take {share:.0%} of the time, so "
+                "it is judged by the exposures that it finishes"
             )
         return (*notes, *self.after.warnings)
 
@@ -156,7 +157,7 @@ class Optimum:
             "goal": plan.goal,
             "pointings": plan.pointings,
             "rolls": plan.rolls,
-            "overhead": float(plan.slews.times(self._planned.axes).sum() / plan.duration),
+            "overhead": float(plan.slews.times(self._axes).sum() / plan.duration),
             "gain": self.gain,
             "before": {"goal": self._worst(self.before), **self.before.summary},
             "after": {"goal": self._worst(self.after), **self.after.summary},

@@ -1,5 +1,6 @@
 """A forecast honours all that the scenario says, and a study tests it all."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import astropy.units as u
@@ -9,7 +10,7 @@ from astropy.table import QTable
 
 from reconstruction import reconstruct
 from scenarios import Campaign, Scenario, Sweep, forecast, optimize, study, sweep
-from telescope_sim import InputError
+from telescope_sim import InputError, Orbit
 from telescope_sim.simulation import mean_observation
 
 HERE = {"ra": 80, "dec": 20}
@@ -162,7 +163,8 @@ def test_an_unmeasured_stare_measures_nothing_and_says_why(stare):
     expected = forecast(stare.with_settings({"background_model": None}))
     assert np.isinf([expected.flux_50.value, expected.sources["FLUX_ERR"][0].value]).all()
     assert "[background_model]" in expected.warnings[0]
-    expected.figure()
+    (panel,) = expected.figure().axes
+    assert "[background_model]" in panel.texts[0].get_text()
 
 
 def test_rocking_is_judged_at_its_target_and_has_no_floor(stare):
@@ -203,6 +205,40 @@ def test_the_optimiser_stays_in_the_orbit_and_the_time(small, tmp_path):
     written = Scenario.load(tmp_path / "scenario.toml")
     assert "orbit" in written.settings
     assert u.isclose(forecast(written).worst_sensitivity, optimum.after.worst_sensitivity, 1e-4)
+
+
+def test_the_optimiser_keeps_to_the_orbit_of_a_schedule_that_was_flown(small, tmp_path):
+    planned = small.with_settings({"orbit": {}, "optimize.rounds": 5, "sky": None})
+    flown = planned.schedule
+    scenario = planned.with_settings({"orbit": None, "schedule": flown})
+    optimum = optimize(scenario)
+    new = optimum.schedule
+    row = np.searchsorted(flown.time, new.time + new.exposure / 2) - 1
+    np.testing.assert_allclose(np.bincount(row, new.exposure.value), flown.exposure.value)
+    assert (new.time + new.exposure <= (flown.time + flown.exposure)[row] + 1e-6 * u.s).all()
+    np.testing.assert_array_equal(new.background_factor, flown.background_factor[row])
+    path = replace(new, craft_position=None).with_surroundings(Orbit())
+    assert u.allclose(new.craft_position, path.craft_position, atol=1 * u.km)
+    assert u.isclose(optimum.before.worst_sensitivity, forecast(planned).worst_sensitivity)
+    # The same search in the orbit itself differs only in where the exposures are cut.
+    assert optimum.gain == pytest.approx(optimize(planned).gain, abs=0.02)
+    optimum.write(tmp_path)
+    written = forecast(Scenario.load(tmp_path / "scenario.toml"))
+    assert u.isclose(written.worst_sensitivity, optimum.after.worst_sensitivity, 1e-4)
+    with pytest.raises(InputError, match="leave out duration"):
+        optimize(scenario.with_settings({"optimize.duration": "1 d"}))
+
+
+@pytest.mark.parametrize("speed", [0.4, 0.2])
+def test_the_own_schedule_pays_for_all_its_slews_within_the_time(small, speed):
+    limits = {"rounds": 1, "slew_speed": f"{speed} deg/s", "overhead": 0.2}
+    optimum = optimize(small.with_settings({"optimize": limits, "sky": None}))
+    # Its 75 exposures of 288 s are parted by turns of 60, 60 and 120 deg.
+    slews = np.resize([60, 60, 120], 74) / speed
+    finished = np.cumsum(np.append(0, slews) + 288) <= 21600
+    seconds = 21600 - slews.sum() if slews.sum() < 21600 else 288 * finished.sum()
+    assert optimum.before.total_exposure.value == pytest.approx(seconds, rel=0.01)
+    assert any("that it finishes" in each for each in optimum.warnings) == (speed == 0.2)
 
 
 def test_both_sides_of_the_comparison_have_the_stated_duration(small):

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from reconstruction.repointing import Repointable
 from scenarios import Scenario, forecast, optimize, study
-from scenarios.studies.forecasting.fisher import Fisher
+from scenarios.compare import true_directions
+from scenarios.studies.forecasting.fisher import Fisher, band_fluxes
 from scenarios.studies.forecasting.region import Region
-from scenarios.studies.optimizer.goals import Exposure, Sensitivity, SourceErrors
+from scenarios.studies.optimizer.goals import Sensitivity, SourceErrors, background_in
 from scenarios.studies.optimizer.slews import short_route
 from telescope_sim import InputError
 from telescope_sim.modulation.geometry import attitude_axes, sky_coordinates
@@ -21,13 +23,14 @@ def test_goals_are_what_the_forecast_gives(small, instrument):
     scenario = small.with_settings({"sky.source.unseen": None})
     scenario = scenario.with_settings({"instrument": instrument}) if instrument else scenario
     simulation, axes, expected = scenario.simulation(), scenario.schedule.axes, forecast(scenario)
-    exposure = Exposure.of(scenario.instrument, simulation, scenario.schedule.exposure.value[0])
+    seconds, channels = scenario.schedule.exposure.value[0], len(scenario.instrument.channels)
+    background = background_in(scenario.instrument, scenario.sky, len(axes), seconds)
+    exposures = Repointable.of(background, true_directions(simulation), band_fluxes(simulation))
     region, bounds = Region.of(Fisher.of(simulation).observation, None), expected.sources[:2]
     goals = {
-        Sensitivity(exposure, region, np.ones(len(exposure.band))): expected.sensitivity.ravel()
-        / 5,
-        SourceErrors(exposure, np.arange(2), False): bounds["FLUX_ERR"] / bounds["TRUE_FLUX"],
-        SourceErrors(exposure, np.arange(2), True): bounds["POS_RMS"].to(u.rad),
+        Sensitivity(exposures, region, np.ones(channels)): expected.sensitivity.ravel() / 5,
+        SourceErrors(exposures, np.arange(2), False): bounds["FLUX_ERR"] / bounds["TRUE_FLUX"],
+        SourceErrors(exposures, np.arange(2), True): bounds["POS_RMS"].to(u.rad),
     }
     for goal, errors in goals.items():
         variances = goal.variances(goal.shares(axes).sum(axis=0, dtype=float))
