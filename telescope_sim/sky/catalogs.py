@@ -1,5 +1,6 @@
 """Point sources from the rows of a catalogue."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,9 +14,9 @@ from telescope_sim.sources.shapes import PointSource, Source, stated_bands
 from telescope_sim.sources.spectra import CRAB_SPECTRUM, FLUX_UNITS, PowerLaw, check_plausible
 from telescope_sim.tables.choices import Choices
 from telescope_sim.tables.decoding import PathLike
-from telescope_sim.tables.headings import FLUX_HINT, parse_heading
+from telescope_sim.tables.headings import FLUX_HINT, key, parse_heading
 from telescope_sim.tables.keywords import header_band, header_number
-from telescope_sim.tables.notices import note, warn
+from telescope_sim.tables.notices import note, warn_left_out
 from telescope_sim.tables.reading import read_table
 from telescope_sim.tables.table import InputTable
 from telescope_sim.values import PHOTON_FLUX, located
@@ -24,6 +25,10 @@ MAX_SOURCES = 100_000
 """The most rows that a catalogue may have."""
 
 _INDICES = (-1, 10)  # From the hardest pulsars to the softest thermal sources.
+# Headings of columns that mark upper limits, and what their cells hold for a limit and for a value.
+_LIMIT_FLAG = r"(IS|FLAG)?({flux})?(IS)?(UL|U(P|PPER)?LIM(IT)?|LIM(IT)?)({flux})?(FLAG)?"
+_UPPER = ("<", "<=", "\u2264", "1", "t", "true", "y", "yes", "u", "ul")
+_MEASURED = ("", "=", "~", "0", "f", "false", "n", "no")
 
 
 def read_catalog(path: PathLike, choices: Choices) -> InputTable:
@@ -51,22 +56,25 @@ def known_positions(path: PathLike, choices: Choices) -> Table:
 
 def point_sources(table: InputTable) -> list[PointSource]:
     """A source for each row, with a power law: see `Sky.read`."""
+    table = _without_upper_limits(table)
     positions, fluxes, bands = table.positions(), _fluxes(table), _bands(table)
     names = _names(table)
     indices = np.full(len(table), _shared_index(table))
     if table.has("PHOTON_INDEX"):
         indices = table.numbers("PHOTON_INDEX", blank=CRAB_SPECTRUM.index)
-        if odd := np.sum((indices < _INDICES[0]) | (indices > _INDICES[1])):
-            problem = f"{odd:,} of {len(table):,} photon indices are unlike any X-ray source's"
-            warn(table.label, f"{problem}; the Crab's is +2.1, and an unknown one is left blank")
+        table.require(
+            (indices >= _INDICES[0]) & (indices <= _INDICES[1]),
+            "PHOTON_INDEX",
+            "is unlike any X-ray source's; the Crab's is +2.1, and an unknown one is left blank",
+        )
     sources = []
     for row, position in enumerate(positions):
         name, spectrum = names[row], PowerLaw(indices[row])
-        with located(f"{table.label}, row {row + 1}"):
+        with located(f"{table.label}, row {table.raw.row_number(row)}"):
             sources.append(
                 PointSource(name, position, fluxes[row], band=bands[row], spectrum=spectrum)
             )
-    table.report_unused()
+    table.report_unused(*_limit_flags(table))
     return sources
 
 
@@ -119,7 +127,7 @@ def sources_of_one_flux(
 def _names(table: InputTable) -> list[str]:
     """The NAME of each row, or else one made of its number."""
     names = table.text("NAME") if table.has("NAME") else [""] * len(table)
-    return [name or f"source {row}" for row, name in enumerate(names, 1)]
+    return [name or f"source {table.raw.row_number(row)}" for row, name in enumerate(names)]
 
 
 def _shared_index(table: InputTable) -> float:
@@ -127,6 +135,39 @@ def _shared_index(table: InputTable) -> float:
     named = (name for name in table.meta if parse_heading(name).name == "PHOTONINDEX")
     index = header_number(table.meta, next(named, ""), table.label)
     return CRAB_SPECTRUM.index if index is None else index
+
+
+def _limit_flags(table: InputTable) -> list[str]:
+    """The headings of the columns that mark fluxes as limits, such as ``l_Flux`` in CDS."""
+    flux = key(table.heading("FLUX"))
+    words = _LIMIT_FLAG.format(flux=f"FLUX|{flux}")
+    # A column of the limits themselves may have such a heading too, but then holds other numbers.
+    return [
+        each.heading
+        for each in table.raw.columns
+        if key(each.heading) == f"L{flux}"
+        or (re.fullmatch(words, key(each.heading)) and _holds_flags(table, each.heading))
+    ]
+
+
+def _holds_flags(table: InputTable, heading: str) -> bool:
+    return bool(np.isin(np.strings.lower(table.text(heading)), (*_UPPER, *_MEASURED, ">")).all())
+
+
+def _without_upper_limits(table: InputTable) -> InputTable:
+    """The rows whose flux was measured. An upper limit does not say that a source shines."""
+    for flag in _limit_flags(table):
+        marks = np.strings.lower(table.text(flag))
+        remedy = "leave it blank to take the flux as it stands, or delete the row"
+        table.require(np.isin(marks, _UPPER + _MEASURED), flag, f"is no upper limit; {remedy}")
+        if (upper := np.isin(marks, _UPPER)).all():
+            raise InputError(
+                f"{table.label}: every flux is an upper limit ({flag}); delete that column to take "
+                "them as fluxes"
+            )
+        warn_left_out(table.label, upper, "rows", f"have only an upper limit ({flag})")
+        table = table.select(~upper) if upper.any() else table
+    return table
 
 
 def _fluxes(table: InputTable) -> u.Quantity:
@@ -140,10 +181,6 @@ def _fluxes(table: InputTable) -> u.Quantity:
         raise InputError(f"{table.label}: {problem}; give the unit {choice}")
     remedy = f"give the right unit {choice}"
     check_plausible(fluxes * unit, table.label, remedy, assumed=stated is None)
-    flag = f"l_{table.heading('FLUX')}"  # CDS marks limits in a column of this name.
-    if table.has(flag) and (limits := np.sum(table.text(flag) != "")):
-        problem = f"{limits:,} of {len(table):,} fluxes are limits ({flag}), but are read as values"
-        warn(table.label, f"{problem}; delete those rows to leave them out")
     return fluxes * unit
 
 

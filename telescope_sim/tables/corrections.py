@@ -1,7 +1,7 @@
 """What a header says has been done to a table's counts already."""
 
+from telescope_sim.errors import InputError
 from telescope_sim.tables.keywords import header_flag
-from telescope_sim.tables.notices import warn
 from telescope_sim.tables.table import InputTable
 
 # Values of HDUCLAS2 for counts that are not those of the sky.
@@ -14,12 +14,18 @@ def is_net(table: InputTable) -> bool:
 
 
 def check_uncorrected(table: InputTable) -> None:
-    """Warn of counts that are not what a detector records behind its collimator."""
+    """Refuse counts that are not what a detector records behind its collimator."""
     if header_flag(table.meta, "VIGNAPP"):
-        problem = "the values are corrected for the collimator (VIGNAPP), which imaging does again"
-        warn(table.label, f"{problem}; use the uncorrected file")
+        raise InputError(
+            f"{table.label}: the values are corrected for the collimator (VIGNAPP), which imaging "
+            "would do again; use the uncorrected file, or set VIGNAPP = F if the correction was "
+            "1, as for a target on the axis"
+        )
     if other := _OTHER_COUNTS.get(_content(table)):
-        warn(table.label, f"these are counts of {other} (HDUCLAS2); use the file of the source")
+        raise InputError(
+            f"{table.label}: these are counts of {other} (HDUCLAS2); use the file of the source, "
+            "or set HDUCLAS2 = TOTAL to image them as they are"
+        )
 
 
 def _content(table: InputTable) -> str:

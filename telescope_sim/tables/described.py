@@ -40,6 +40,38 @@ def _read_with_astropy(text: str, kind: str, label: str) -> RawTable:
             )
         # Either mark begins a field's description, but astropy takes "//" for part of the unit.
         text = re.sub(r"(?m)^( *field\[.*?)//", r"\1#", text)
+    lines = text.split("\n")
+    try:
+        return _parsed(lines, kind, label)
+    except InputError:
+        if kind == "ecsv":
+            _name_bad_row(lines, label)
+        raise
+
+
+def _parsed(lines: list[str], kind: str, label: str) -> RawTable:
     with parsing(label, kind.upper()):
-        lines = [line for line in text.split("\n") if line.strip()]
-        return RawTable.from_astropy(Table.read(lines, format=f"ascii.{kind}"))
+        filled = [line for line in lines if line.strip()]
+        return RawTable.from_astropy(Table.read(filled, format=f"ascii.{kind}"))
+
+
+def _name_bad_row(lines: list[str], label: str) -> None:
+    """Raise the error of the first row that an ECSV table fails on, which is found by bisection."""
+    places = [n for n, line in enumerate(lines) if line.strip() and line.lstrip()[0] != "#"]
+    if len(places) < 2:
+        return
+    header, rows = lines[: places[0] + 1], places[1:]
+    _parsed(header, "ecsv", label)  # A fault of the header belongs to no row.
+    first, end = 0, len(rows)
+    while end - first > 1:
+        middle = (first + end) // 2
+        try:
+            _parsed(header + [lines[n] for n in rows[first:middle]], "ecsv", label)
+            first = middle
+        except InputError:
+            end = middle
+    place = f"{label}, row {first + 1} (line {rows[first] + 1})"
+    try:
+        _parsed([*header, lines[rows[first]]], "ecsv", place)
+    except InputError as error:
+        raise InputError(f"{error}; correct the row, or delete it") from None

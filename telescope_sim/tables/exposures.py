@@ -59,9 +59,12 @@ def live_time(table: InputTable, width: Floats, exposure: Floats) -> Floats | No
         stated["LIVETIME"] = _part_of(exposure, table, "LIVETIME")
         # No detector is dead for over half of every row, if the numbers could be shares instead.
         if not table.unit("LIVETIME") and 0 < stated["LIVETIME"].max() <= 1 < exposure.max() / 2:
-            share = table.choices.wording.for_column("DEADC", table.heading("LIVETIME"))
-            problem = "LIVETIME is read as seconds, but is never above 1"
-            warn(table.label, f"{problem}; if it is a share of the exposure, say so {share}")
+            wording = table.choices.wording
+            raise InputError(
+                f"{table.label}: LIVETIME has no unit, and is never above 1; if it is a share of "
+                f"the exposure, say so {wording.for_column('DEADC', table.heading('LIVETIME'))}, "
+                f"or else give its unit {wording.for_unit('LIVETIME', 's')}"
+            )
     if table.has("DEADC"):
         stated["DEADC"] = exposure * _fraction(table, "DEADC")
     if table.has("EXPOSURE"):
@@ -70,6 +73,8 @@ def live_time(table: InputTable, width: Floats, exposure: Floats) -> Floats | No
             stated["EXPOSURE"] = _part_of(exposure, table, "EXPOSURE")
     if not stated:
         fraction = live_fraction(table, exposure[first_series(table)].sum())
+        if fraction is None:
+            table.refuse_unapplied_dead_time()
         return None if fraction is None else exposure * fraction
     (first, live), *others = stated.items()
     for name, other in others:
@@ -85,18 +90,22 @@ def live_fraction(table: InputTable, exposed: float) -> float | None:
     net = net or (header_number(meta, "XPOSURE", label) or 0) * table.clock.unit
     fraction, total = _keyword_fraction(table), live or net
     if fraction and on and live and abs(live / on - fraction) > _ROUNDING:
-        problem = f"DEADC = {fraction:g} is used, but LIVETIME over ONTIME is {live / on:.3g}"
-        warn(label, f"{problem}; delete the keyword that is wrong")
+        problem = f"DEADC is {fraction:g}, but LIVETIME over ONTIME is {live / on:.3g}"
+        raise InputError(f"{label}: {problem}; delete the keyword that is wrong")
     if on and on < (1 - _ROUNDING) * exposed:
         problem = f"the rows are exposed for {exposed:g} s, but the keyword ONTIME is {on:g} s"
-        warn(label, f"{problem}; if the rest was lost, add a GTI table or a column FRACEXP")
+        remedy = "if the rest was lost, add a GTI table or a column FRACEXP, or else delete ONTIME"
+        raise InputError(f"{label}: {problem}; {remedy}")
     if fraction is None and total and (on or live):
         fraction = min(total / (on or exposed), 1.0)
         if not on and fraction < 1 - _ROUNDING:
             warn(label, f"LIVETIME is taken as {fraction:.1%} of every row; if not, add ONTIME")
     elif fraction is None and total and total < (1 - _ROUNDING) * exposed:
-        remedy = "if dead time is the cause, add the keyword DEADC"
-        warn(label, f"the keyword EXPOSURE is below the rows' {exposed:g} s and unused; {remedy}")
+        raise InputError(
+            f"{label}: the keyword EXPOSURE is below the rows' {exposed:g} s; if dead time is the "
+            f"cause, add the keyword DEADC = {total / exposed:.4g}, and if gaps are, add a GTI "
+            "table; or else delete EXPOSURE"
+        )
     elif fraction is None and meta.get("DEADTIME"):
         problem = "the keyword DEADTIME may be seconds, a share or a time for each event"
         warn(label, f"{problem}, and is not read; give the live share as the keyword DEADC")
@@ -117,11 +126,10 @@ def counting_time(table: InputTable, exposure: Floats, live: Floats | None) -> F
         rate = np.nan_to_num(table.numbers("RATE", u.Hz, blank=np.nan))
         corrected = is_whole(rate * live)
         if corrected == is_whole(rate * exposure):
-            corrected = False
-            warn(
-                table.label,
-                "RATE is taken as not corrected for dead time; say which with the keyword DEADAPP "
-                "(in text, a first line '# DEADAPP = T' or '# DEADAPP = F')",
+            raise InputError(
+                f"{table.label}: nothing tells whether RATE is corrected for dead time; say so "
+                "with the keyword DEADAPP (in text, a first line '# DEADAPP = T' or "
+                "'# DEADAPP = F')"
             )
     return live if corrected else exposure
 

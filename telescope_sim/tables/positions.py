@@ -95,8 +95,9 @@ def _shared_frame(columns: Columns, meta: Mapping[str, Any], system: str) -> str
         if parse_heading(heading).name != "RA" and system in ("", _system_in(other[0])):
             return f"{words} {header.get('EQUINOX') or ''}"
         if not system and len(position_pairs(columns)) == 1:
-            problem = f"the frame is given as {named}, but {heading} is read as right ascension"
-            warn(columns.label, f"{problem}; if it is not, head the columns like GLON or ELON")
+            problem = f"the frame is given as {named}, but {heading} names a right ascension"
+            remedy = "head the columns like GLON or ELON, or delete the frame if it is wrong"
+            raise InputError(f"{columns.label}: {problem}; {remedy}")
     return f"{system} {table_frame(header, columns.label)}"
 
 
@@ -123,8 +124,10 @@ def table_frame(meta: Mapping[str, Any], label: str) -> str:
             taken = "is" if equinox else "is not"
             warn(label, f"EPOCH = {epoch[0]} {taken} taken as the equinox; state that as EQUINOX")
     if not (system or equinox) and (old := _OLD_EQUINOX.search(str(meta.get("COMMENTS")))):
-        remedy = "if they are not, head the columns like 'RA (B1950)'"
-        warn(label, f"a comment mentions {old[0]}, but the positions are read as J2000; {remedy}")
+        raise InputError(
+            f"{label}: a comment mentions {old[0]}, but no equinox is stated; give the keyword "
+            "EQUINOX (in text, a first line '# EQUINOX = 1950' or '# EQUINOX = 2000')"
+        )
     return f"{system} {equinox}"
 
 

@@ -29,9 +29,10 @@ _LAST_SPREADSHEET_DAY = 50_000
 _LONGEST_MISSION = 10_000
 # Columns that bear on counts and attitudes, but whose values mean something else in each mission.
 _FLAGS = "FLAG|QUAL|STATUS|GRADE|PATTERN|VETO|EVE?N?TTYPE"
+_DEAD_TIMES = "DEAD|LIVE"
 _QUALIFIERS = {
     f"{_FLAGS}|WEIGHT": "delete the rows that are bad, and then the column",
-    "DEAD|LIVE": "give the live share as DEADC, in a keyword or beside COUNTS in a column",
+    _DEAD_TIMES: "give the live share as DEADC, in a keyword or beside COUNTS in a column",
 }
 _SCALE = re.compile(rf"(?<![A-Z])({'|'.join(TIME_SCALES)})(?![A-Z])")
 _ZONE = re.compile(r"(?!GMT)[A-Z]{2,3}T|(UTC?|GMT) ?[-+] ?[1-9][\d:]*|(?i:local.*)")
@@ -238,6 +239,14 @@ class InputTable:
                 f"{choice(varying[0])}; or else delete the bad rows and the column"
             )
 
+    def refuse_unapplied_dead_time(self) -> None:
+        """Ask what unused columns of dead or live time mean, unless they are all zeros."""
+        if found := [each.heading for each in self._unapplied(_DEAD_TIMES) if _is_set(each)]:
+            raise InputError(
+                f"{self.label}: {listing(found)} may hold seconds, a share or a time for each "
+                "event; give the live share as a keyword or a column DEADC, or delete the column"
+            )
+
     def report_unused(self, *implied: str) -> None:
         """Name the columns that nothing has asked for, but for those that others imply."""
         for name in filter(self.has, implied):
@@ -290,11 +299,12 @@ class InputTable:
             return
         stated = SkyCoord(lon[rows], lat[rows], unit="deg", frame="galactic")
         if (apart := np.median(own[rows].separation(stated).deg)) > _SAME_PLACE:
-            warn(
-                self.label,
-                f"RA and DEC are used, but lie {apart:.2f} deg from GLON and GLAT; state their "
-                "EQUINOX, or choose the others "
-                + self.choices.wording.for_column("GLON", self.heading("GLON")),
+            ours, theirs = (
+                self.choices.wording.for_column(name, self.heading(name)) for name in ("RA", "GLON")
+            )
+            raise InputError(
+                f"{self.label}: RA and DEC lie {apart:.2f} deg from GLON and GLAT; state their "
+                f"EQUINOX, delete the pair that is wrong, or choose one {ours} or {theirs}"
             )
 
     def _refuse(self, invalid: Booleans, name: str, problem: str) -> None:
@@ -304,8 +314,9 @@ class InputTable:
     def _from_dates(self, name: str) -> Floats:
         values, stated = self._columns.values(name), self._columns.stated_unit(name)
         if offset := sum(clocks.time_offset(self.meta, self.label)):
-            problem = f"the offset of {offset:g} (TIMEZERO or TIMEOFFS) is not added to dates"
-            warn(self.label, f"{problem}; add it to them if it is due, and delete the keyword")
+            problem = f"the offset of {offset:g} (TIMEZERO or TIMEOFFS) may be in the dates or not"
+            remedy = "add it to them if it is due, and delete the keyword"
+            raise InputError(f"{self.label}: {problem}; {remedy}")
         if stated is DATES:
             return self.numbers(name)
         column, _ = self._columns.match(name)

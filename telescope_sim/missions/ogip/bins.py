@@ -78,8 +78,9 @@ def bin_edges(table: InputTable, good_times: Floats | None) -> tuple[Floats, Flo
     if table.has("STOP"):
         rest = times_since(table.epoch, table, "STOP") - stamps
         if position is None and len(steps) and np.allclose(2 * rest, steps.min(), _MISMATCH):
-            problem = "TIME is taken as the start of its bin, which leaves out half of the time"
-            warn(table.label, f"{problem}; if it is the middle, add the keyword TIMEPIXR = 0.5")
+            problem = "if TIME is the start of its bin, half of the time is left out"
+            remedy = "add the keyword TIMEPIXR = 0.5 if it is the middle, or else TIMEPIXR = 0"
+            raise InputError(f"{table.label}: {problem}; {remedy}")
         position = position if position and position < 1 else 0.0
         source, width = "STOP", rest / (1 - position)
     elif table.has("TIMEDEL"):
@@ -155,5 +156,9 @@ def _check_spacing(
         raise InputError(f"{table.label}: {problem}; {remedy}, or name each row's detector")
     duty = _SMALLEST_DUTY if source in ("EXPOSURE", "STOP") else 1 - _MISMATCH
     explained = good_times is not None and np.diff(good_times).sum() < width.sum() / duty
-    if longest < duty * steps.min() and not explained:
-        warn(table.label, f"{problem}; unless the detector rested in between, {remedy}")
+    if longest >= duty * steps.min() or explained:
+        return
+    if source.endswith("TIMEDEL") and not (table.has("TIMEDEL") and table.unit("TIMEDEL")):
+        rested = "if the detector rested in between, give a GTI table or a column 'TIMEDEL [s]'"
+        raise InputError(f"{table.label}: {problem}; {remedy}, or {rested}")
+    warn(table.label, f"{problem}; unless the detector rested in between, {remedy}")

@@ -12,7 +12,6 @@ from telescope_sim.instrument.instrument import Instrument
 from telescope_sim.instrument.lookup import channel_columns, find
 from telescope_sim.missions.ogip.bins import BinnedCounts
 from telescope_sim.tables.keywords import header_band
-from telescope_sim.tables.notices import warn
 from telescope_sim.tables.table import InputTable
 from telescope_sim.tables.toml import suggest
 
@@ -43,7 +42,8 @@ def channels_of(
         own = instrument.bands[band]
         if not np.allclose(own.edges, edges, _SAME_ENERGY):
             problem = f"it covers {edges[0]:g} to {edges[1]:g} keV, unlike the band {own.name}"
-            warn(bins.table.label, f"{problem}; give the instrument's band those energies")
+            remedy = "give the instrument's band those energies, or correct them in the file"
+            raise InputError(f"{bins.table.label}: {problem}; {remedy}")
     return np.full(len(bins.rows), detector), np.full(len(bins.rows), band)
 
 

@@ -145,14 +145,17 @@ def _file_bins(
     orbit = housekeeping_among(others) if events else None
     used = [*good_times, orbit, *(energy_table(others, band_count(table)) for table in curves)]
     spare = [each for each in others if each not in used and not (events and each.has("E_MIN"))]
-    for each in spare:
-        if each.has("TIME") and any(map(each.has, _LIVE_SHARES)):
-            problem = "its exposures or dead times are not applied to the counts"
-            warn(each.label, f"{problem}; give those the keyword DEADC, and delete this table")
     note_unused((curves or events)[0].label, "table", [each.label for each in spare + unused])
     found = [bins for table in curves for bins in read_light_curve(table, others)]
     for table in events:
         found += bin_events(table, others, name, instrument, binning)
+    for each in spare:
+        if each.has("TIME") and any(map(each.has, _LIVE_SHARES)):
+            problem = "its exposures or dead times are not applied to the counts"
+            if any(bins.live_time is None for bins in found):
+                remedy = "give those the keyword DEADC, or delete this table"
+                raise InputError(f"{each.label}: {problem}; {remedy}")
+            warn(each.label, f"{problem}, which have a live time of their own")
     for table in good_times:
         table.report_unused()
     return found if orbit is None else [with_housekeeping(bins, orbit) for bins in found]

@@ -153,9 +153,11 @@ def _energy_bounds(table: InputTable, others: Sequence[InputTable], bands: list[
         if all(map(other.has, ("CHANNEL", "E_MIN", "E_MAX"))):
             kind, used = str(other.meta.get("CHANTYPE")).upper(), table.heading("CHANNEL").upper()
             if {kind, used} == {"PI", "PHA"}:
-                choice = table.choices.wording.for_column("CHANNEL", kind)
-                remedy = f"choose that column {choice}" if table.has_heading(kind) else "check it"
-                warn(other.label, f"it is for {kind} channels, but {used} is read; {remedy}")
+                problem = f"it is for {kind} channels, but {used} is read"
+                if table.has_heading(kind) and not table.is_chosen("CHANNEL"):
+                    choice = table.choices.wording.for_column("CHANNEL", kind)
+                    raise InputError(f"{other.label}: {problem}; choose that column {choice}")
+                warn(other.label, f"{problem}; check that it is the right response")
             return other
     raise InputError(
         f"{table.label}: nothing tells the energies of its channels; give a response file with "
@@ -187,7 +189,7 @@ def _in_band(
     covered = lower[inside].min(), upper[inside].max()
     if not np.allclose(covered, (low, high), rtol=_EDGE_MISMATCH):
         problem = f"the channels of the band {name} cover {covered[0]:.4g} to {covered[1]:.4g} keV"
-        warn(bounds.label, f"{problem}; give the instrument's band those energies")
+        raise InputError(f"{bounds.label}: {problem}; give the instrument's band those energies")
     channel, listed = table.numbers("CHANNEL", blank=np.nan), bounds.numbers("CHANNEL")
     if unlisted := np.sum((channel < listed.min()) | (channel > listed.max())):
         problem = f"{unlisted:,} events are in channels that it does not list"
@@ -215,7 +217,7 @@ def _in_channels(table: InputTable, text: str) -> Booleans:
 
 
 def _check_selection(table: InputTable, name: str, low: float, high: float) -> None:
-    """Warn if the file keeps only part of the events from `low` to `high` in a column.
+    """Refuse a file that keeps only part of the events from `low` to `high` in a column.
 
     Programs record such a selection in DSTYPn and DSVALn, as ranges like ``30:100,120:``.
     """
@@ -226,7 +228,9 @@ def _check_selection(table: InputTable, name: str, low: float, high: float) -> N
             kept = [(float(a or "-inf"), float(b or "inf")) for a, b in _SELECTED.findall(text)]
             if kept and not any(first <= low and high <= last for first, last in kept):
                 problem = f"only events with {heading} in {text} were kept ({stated})"
-                warn(table.label, f"{problem}, but a band has {low:g} to {high:g}; narrow the band")
+                raise InputError(
+                    f"{table.label}: {problem}, but a band has {low:g} to {high:g}; narrow the band"
+                )
 
 
 def _among(words: list[str], text: str) -> Booleans:

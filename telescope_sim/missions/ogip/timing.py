@@ -45,8 +45,9 @@ def check_place(table: InputTable, name: str = "TIME") -> None:
                 f"{place}), but an attitude is on the spacecraft's clock; use the uncorrected file"
             )
     if not any(places.values()) and str(table.meta.get("TIMESYS")).upper() == "TDB":
-        problem = "TIMESYS is TDB, as in barycentred files, but the times are taken as local"
-        warn(table.label, f"{problem}; if they are, set TIMEREF to LOCAL")
+        problem = "TIMESYS is TDB, as in barycentred files"
+        remedy = "use the uncorrected file, or set TIMEREF to LOCAL if this is it"
+        raise InputError(f"{table.label}: {problem}; {remedy}")
 
 
 def shift_to(epoch: Epoch | None, own: Epoch | None) -> float:
@@ -61,12 +62,13 @@ def time_scale(tables: Sequence[InputTable]) -> str | None:
 
 
 def compare_clock_corrections(tables: Sequence[InputTable]) -> None:
-    """Warn if the drift of the spacecraft's clock is taken out of some of the tables alone."""
+    """Refuse tables if the drift of the spacecraft's clock is taken out of only some of them."""
     for keyword in ("CLOCKAPP", "CLOCKCOR"):
         labels = {header_flag(table.meta, keyword): table.label for table in tables}
         if True in labels and False in labels:
             problem = f"its clock is not corrected ({keyword}), unlike that of {labels[True]}"
-            warn(labels[False], f"{problem}; add the correction to TIMEZERO, and set {keyword} = T")
+            remedy = f"add any correction to TIMEZERO, and set {keyword} = T"
+            raise InputError(f"{labels[False]}: {problem}; {remedy}")
 
 
 def in_scale(table: InputTable, scale: str | None) -> InputTable:
@@ -79,14 +81,15 @@ def in_scale(table: InputTable, scale: str | None) -> InputTable:
 
 
 def report_shared_clock(table: InputTable, epoch: Epoch | None) -> None:
-    """Say that a table without a clock gets `epoch`; as a warning, if its words name an origin."""
+    """Say that a table without a clock gets `epoch`, or refuse it if its words name an origin."""
     if epoch and not table.epoch:
-        problem = "it has no MJDREF, and is taken to share the clock of the other files"
         if origin := _ORIGIN.search(str(table.meta.get("COMMENTS"))):
-            remedy = "if that is another, add a line like '# DATEREF = 2024-01-31T12:00:00'"
-            warn(table.label, f"{problem}, but a comment says {origin[0]!r}; {remedy}")
-        else:
-            note(table.label, problem)
+            raise InputError(
+                f"{table.label}: it has no MJDREF, and a comment says {origin[0]!r}; state the "
+                "origin in a line like '# DATEREF = 2024-01-31T12:00:00', or delete the comment if "
+                "the clock is that of the other files"
+            )
+        note(table.label, "it has no MJDREF, and is taken to share the clock of the other files")
 
 
 def listed_good_times(table: InputTable) -> InputTable | None:
@@ -141,11 +144,8 @@ def interval_edges(epoch: Epoch | None, table: InputTable) -> tuple[Floats, Floa
     if not table.has("WEIGHT"):
         return start, stop
     weight = table.numbers("WEIGHT", blank=1)
-    table.require((weight >= 0) & (weight <= 1), "WEIGHT", "must be from 0 to 1")
+    table.require(np.isin(weight, (0, 1)), "WEIGHT", "must be 1 to use the interval, or 0 not to")
     warn_left_out(table.label, weight == 0, "intervals", "are marked as bad (WEIGHT)")
-    if partial := np.sum((weight > 0) & (weight < 1)):
-        problem = f"{partial:,} intervals have a WEIGHT below 1, but are used in full"
-        warn(table.label, f"{problem}; set it to 0 to leave them out")
     return start, np.where(weight > 0, stop, start)
 
 

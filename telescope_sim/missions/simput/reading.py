@@ -29,7 +29,7 @@ from telescope_sim.tables import fitsfiles
 from telescope_sim.tables.clocks import Epoch
 from telescope_sim.tables.decoding import read_bytes
 from telescope_sim.tables.keywords import header_flag, header_number
-from telescope_sim.tables.notices import note, parsing, warn, warn_left_out
+from telescope_sim.tables.notices import note, parsing, warn_left_out
 from telescope_sim.tables.reading import InputTable, split_extension
 from telescope_sim.tables.units import parse_unit
 from telescope_sim.values import located
@@ -261,9 +261,9 @@ def _plain(wcs: WCS) -> WCS:
 
 
 def _check_plain(wcs: WCS, shape: tuple[int, ...], label: str) -> None:
-    """Warn if moving an image loses a part of its WCS."""
+    """Refuse an image if moving it loses a part of its WCS."""
     y, x = np.meshgrid(*(np.linspace(0, size - 1, 5) for size in shape))
     again = _plain(wcs).world_to_pixel_values(*wcs.pixel_to_world_values(x, y))
     if (shift := np.nan_to_num(np.hypot(again[0] - x, again[1] - y)).max()) > _SAME_PIXEL:
-        problem = f"its LONPOLE, LATPOLE or distortion of up to {shift:.2g} pixels is not applied"
-        warn(label, f"{problem}; give a turn as IMGROTA, or reproject the image")
+        problem = f"its LONPOLE, LATPOLE or distortion of up to {shift:.2g} pixels cannot be moved"
+        raise InputError(f"{label}: {problem}; give a turn as IMGROTA, or reproject the image")

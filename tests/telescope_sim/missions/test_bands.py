@@ -34,8 +34,8 @@ def test_each_band_of_a_cell_has_its_own_dead_time(read):
 @pytest.mark.parametrize(
     ("header", "energies"), [(EDGES | {"E_MAX2": 20}, None), ({}, [(2, 6), (6, 20)])]
 )
-def test_a_band_of_other_energies_is_named(read, header, energies):
-    with pytest.warns(UserWarning, match="covers 6 to 20 keV, unlike the band hard"):
+def test_a_band_of_other_energies_is_refused(read, header, energies):
+    with pytest.raises(InputError, match="covers 6 to 20 keV, unlike the band hard"):
         read(CELLS, header, energies)
 
 

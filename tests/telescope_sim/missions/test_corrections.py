@@ -17,7 +17,10 @@ def test_a_background_is_not_subtracted_twice(write, header):
         Observation.read(write("bare.fits", [ROW], **header), ONE)
 
 
-@pytest.mark.parametrize(("keyword", "value"), [("VIGNAPP", True), ("HDUCLAS2", "BKG")])
-def test_counts_that_no_collimator_gives_are_named(write, keyword, value):
-    with pytest.warns(UserWarning, match=keyword):
+@pytest.mark.parametrize(
+    ("keyword", "value", "remedy"), [("VIGNAPP", True, False), ("HDUCLAS2", "BKG", "TOTAL")]
+)
+def test_counts_that_no_collimator_gives_are_refused(write, keyword, value, remedy):
+    with pytest.raises(InputError, match=f"set {keyword} = {str(remedy)[0]}"):
         Observation.read(write("a.fits", [ROW], **{keyword: value}), ONE)
+    assert Observation.read(write("a.fits", [ROW], **{keyword: remedy}), ONE).counts == 9

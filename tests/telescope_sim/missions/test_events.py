@@ -172,13 +172,14 @@ def test_a_bin_time_chooses_the_events_beside_a_light_curve(read):
 
 
 def test_an_interval_of_no_weight_is_a_bad_one(read):
-    intervals = {"START": [0, 8, 12], "STOP": [8, 12, 20], "WEIGHT": [1, 0, 0.5]}
+    intervals = {"START": [0, 8, 12], "STOP": [8, 12, 20], "WEIGHT": [1, 0, 1]}
     with pytest.warns(UserWarning, match="intervals|outside") as caught:
         observation = read({}, gti=None, more=[("GTI", intervals)], bin_time=8 * u.s)
     assert_array_equal(observation.counts, np.histogram(TIME, [0, 8, 12, 20])[0][::2])
     said = " ".join(str(each.message) for each in caught)
     assert "1 of 3 intervals are marked as bad" in said
-    assert "1 intervals have a WEIGHT below 1" in said
+    with pytest.raises(InputError, match=r"row 3: WEIGHT = 0\.5 must be 1 to use"):
+        read({}, gti=None, more=[("GTI", intervals | {"WEIGHT": [1, 0, 0.5]})])
 
 
 @pytest.mark.parametrize(
@@ -189,24 +190,39 @@ def test_an_interval_of_no_weight_is_a_bad_one(read):
         ({"ENERGY": 500 * PI * u.eV}, "3e3:1e4", "2e3:1e4", {}),
     ],
 )
-def test_a_selection_that_cuts_into_a_band_is_named(read, columns, kept, enough, options):
+def test_a_selection_that_cuts_into_a_band_is_refused(read, columns, kept, enough, options):
     header = {"DETNAM": "A", "DSTYP2": next(iter(columns))}
     read(columns, BANDED, header=header | {"DSVAL2": enough}, **options)
-    with pytest.warns(UserWarning, match=f"in {kept} were kept"):
+    with pytest.raises(InputError, match=f"in {kept} were kept"):
         read(columns, BANDED, header=header | {"DSVAL2": kept}, **options)
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"header": {"HDUCLAS2": "REJECTED"}}, "counts of bad events"),
-        ({"more": [("EXPOSU01", {"TIME": [1], "FRACEXP": [0.5]})]}, "dead times are not applied"),
-        ({"gti": None, "more": [("GTI", {"START": [0], "STOP": [20], "FLAG": [1]})]}, "their FLAG"),
-    ],
-)
-def test_what_else_qualifies_the_events_is_named(read, options, message):
-    with pytest.warns(UserWarning, match=message):
-        read({}, **options)
+def test_rejected_events_are_refused_and_flags_of_good_times_are_named(read):
+    with pytest.raises(InputError, match="counts of bad events"):
+        read({}, header={"HDUCLAS2": "REJECTED"})
+    with pytest.warns(UserWarning, match="their FLAG"):
+        read({}, gti=None, more=[("GTI", {"START": [0], "STOP": [20], "FLAG": [1]})])
+
+
+def test_a_table_of_exposures_needs_a_live_time_beside_it(read):
+    more = [("EXPOSU01", {"TIME": [1], "FRACEXP": [0.5]})]
+    with pytest.raises(InputError, match="give those the keyword DEADC"):
+        read({}, more=more)
+    with pytest.warns(UserWarning, match="live time of their own"):
+        assert read({}, more=more, header={"DEADC": 0.5}).live_time.sum() == 10
+
+
+def test_the_channels_are_those_that_the_energies_are_listed_for(read, tmp_path):
+    bounds = Table(EBOUNDS, meta={"EXTNAME": "EBOUNDS", "CHANTYPE": "PHA"})
+    bounds.write(tmp_path / "pha.rmf", format="fits")
+    events, options = {"PI": 0 * PI, "PHA": PI}, {"channels": tmp_path / "pha.rmf"}
+    low = Instrument(ONE.detectors, bands=Band("low", [2, 5] * u.keV))
+    with pytest.raises(InputError, match='"CHANNEL": "PHA"'):
+        read(events, low, **options)
+    options["columns"] = {"CHANNEL": "PHA"}
+    assert read(events, low, **options).counts.sum() == np.sum((PI >= 4) & (PI < 10))
+    with pytest.raises(InputError, match="cover 2 to 10 keV; give the instrument's band those"):
+        read(events, Instrument(ONE.detectors, bands=Band("wide", [2, 20] * u.keV)), **options)
 
 
 BAD = {"START": [4.0], "STOP": [9.0]}

@@ -167,10 +167,10 @@ def test_a_scale_or_a_row_that_cannot_apply_is_refused(read, header, columns, me
         read(table, **columns)
 
 
-def test_what_an_image_loses_by_moving_is_named(read):
+def test_an_image_that_would_lose_by_moving_is_refused(read):
     turned = image()
     turned.header["LONPOLE"] = 0.0
-    with pytest.warns(UserWarning, match="LONPOLE, LATPOLE or distortion of up to 4 pixels"):
+    with pytest.raises(InputError, match="LONPOLE, LATPOLE or distortion of up to 4 pixels"):
         read(turned, IMAGE="[IMAGE,1]")
 
 

@@ -93,20 +93,6 @@ def test_times_that_cannot_be_right_are_refused(read, header, message):
         read(timed(COUNTS=100), **header)
 
 
-@pytest.mark.parametrize(
-    ("header", "message"),
-    [
-        ({"TIMESYS": "TDB"}, "TDB, as in barycentred files"),
-        ({"TIMEDEL": 0.01}, "0.01 s long, but they are 10 s apart"),
-        ({"VIGNAPP": True}, "corrected for the collimator"),
-        ({"EXPOSURE": 20.0}, "keyword EXPOSURE is below"),
-    ],
-)
-def test_doubtful_keywords_are_named(read, header, message):
-    with pytest.warns(UserWarning, match=message):
-        read(timed(COUNTS=100), **header)
-
-
 @pytest.mark.parametrize("width", [10, 10 / 86400])
 def test_a_bare_width_beside_dates_is_in_the_unit_that_fits_the_spacing(read, width):
     rows = "".join(f"{MJD + time / 86400:.11f} {width:.12f} 10\n" for time in BINS)
@@ -189,10 +175,16 @@ def test_dead_time_counts_once_however_it_is_stated(read, columns, header):
 def test_dead_times_that_disagree_or_leave_a_doubt_are_named(read):
     with pytest.raises(InputError, match=r"row 1: DEADC = 0.9 contradicts LIVETIME"):
         read(timed(COUNTS=100, LIVETIME=5, DEADC=0.9))
-    with pytest.warns(UserWarning, match="whatever their DEADTIME"):
-        read(timed(COUNTS=100, DEADTIME=0.1))
-    with pytest.warns(UserWarning, match="taken as not corrected for dead time"):
-        assert read(timed(RATE=10, LIVETIME=5)).counts.tolist() == COUNTS
+    with pytest.warns(UserWarning, match="keyword DEADTIME .* is not read"):
+        read(timed(COUNTS=100), DEADTIME=0.1)
+
+
+@pytest.mark.parametrize(("corrected", "counts"), [("T", 50), ("F", 100)])
+def test_a_rate_that_may_be_corrected_for_dead_time_needs_its_keyword(read, corrected, counts):
+    rows = "TIME,RATE,LIVETIME\n" + "".join(f"{MET + time},10,5\n" for time in BINS)
+    with pytest.raises(InputError, match=f"'# DEADAPP = {corrected}'"):
+        read(timed(), text=rows)
+    assert_allclose(read(timed(), text=f"# DEADAPP = {corrected}\n{rows}").counts, counts)
 
 
 def test_a_table_of_counts_honours_the_same_columns_and_keywords():
@@ -234,19 +226,35 @@ def test_the_edges_of_bins_outrank_their_middles(read, columns, header):
 
 
 @pytest.mark.parametrize(
-    ("columns", "header", "message"),
+    ("columns", "header", "message", "remedy", "live"),
     [
-        ({"TSTOP": MET + BINS + 5}, {}, "leaves out half of the time"),
-        ({"LIVETIME": 0.9}, {}, 'never above 1.*"DEADC": "LIVETIME"'),
-        ({}, {"DEADC": 0.9, "ONTIME": 40, "LIVETIME": 20}, "LIVETIME over ONTIME is 0.5"),
-        ({}, {"ONTIME": 20}, "exposed for 40 s, but the keyword ONTIME is 20 s"),
-        ({}, {"DEADTIME": 0.1}, "keyword DEADTIME .* is not read"),
-        ({}, {"HDUCLAS2": "BKG"}, "counts of the background"),
+        ({"TSTOP": MET + BINS + 5}, {}, "half of the time", {"TIMEPIXR": 0.5}, 10),
+        ({"TSTOP": MET + BINS + 5}, {}, "half of the time", {"TIMEPIXR": 0}, 5),
+        ({"DEADTIME": 0.1}, {}, "DEADTIME may hold seconds", {"DEADC": 0.9}, 9),
+        ({}, {"DEADC": 0.9, "ONTIME": 40, "LIVETIME": 20}, "ONTIME is 0.5", {"DEADC": None}, 5),
+        ({}, {"ONTIME": 20}, "exposed for 40 s, but the keyword ONTIME", {"ONTIME": None}, 10),
+        ({}, {"EXPOSURE": 20.0}, "add the keyword DEADC = 0.5", {"DEADC": 0.5}, 5),
+        ({}, {"TIMESYS": "TDB"}, "TDB, as in barycentred files", {"TIMEREF": "LOCAL"}, 10),
+        ({}, {"TIMEDEL": 0.01}, "0.01 s long, but they are 10 s apart", {"TIMEDEL": 10}, 10),
+        ({}, {"VIGNAPP": True}, "corrected for the collimator", {"VIGNAPP": False}, 10),
+        ({}, {"HDUCLAS2": "BKG"}, "counts of the background", {"HDUCLAS2": "TOTAL"}, 10),
     ],
 )
-def test_what_casts_doubt_on_a_curve_is_named(read, columns, header, message):
-    with pytest.warns(UserWarning, match=message):
-        read(timed(COUNTS=100, **columns), **header)
+@pytest.mark.filterwarnings("ignore:.*whatever their DEADTIME")
+def test_a_curve_in_doubt_is_refused_and_its_remedy_works(
+    read, columns, header, message, remedy, live
+):
+    curve = timed(COUNTS=100, **columns)
+    with pytest.raises(InputError, match=message):
+        read(curve, **header)
+    mended = {key: value for key, value in (header | remedy).items() if value is not None}
+    assert_allclose(read(curve, **mended).live_time, live)
+
+
+def test_a_live_time_that_may_be_a_share_needs_its_unit(read):
+    with pytest.raises(InputError, match=r'never above 1.*"DEADC": "LIVETIME".*"LIVETIME": "s"'):
+        read(timed(COUNTS=100, LIVETIME=0.9))
+    assert_allclose(read(timed(COUNTS=100, LIVETIME=0.9), units={"LIVETIME": "s"}).live_time, 0.9)
 
 
 def test_a_column_of_times_is_scaled_and_keeps_its_own_clock(write):
@@ -298,7 +306,7 @@ def test_headings_tell_the_scale_and_the_edges(read, text):
 def test_what_text_says_of_its_times_is_read_or_named(read):
     rows = f"TIME,COUNTS\n{MET + 5},1\n{MET + 15},1\n"
     assert_allclose(read(timed(), text="# ONTIME = 2D1\n# LIVETIME = 10\n" + rows).live_time, 5)
-    with pytest.warns(UserWarning, match="a comment says 'since 2014-01-01'"):
+    with pytest.raises(InputError, match="a comment says 'since 2014-01-01'"):
         read(timed(), text="# Seconds since 2014-01-01\n" + rows)
     with pytest.raises(InputError, match="the time zone CST is not read"):
         read(timed(), text="TIME (CST),TIMEDEL [s],COUNTS\n2018-05-03T08:00:05,10,1\n")
@@ -333,8 +341,8 @@ def test_xposure_is_the_live_total_in_the_unit_of_time(read):
     assert_allclose(observation.live_time, 7.5)
 
 
-def test_a_clock_that_is_corrected_in_one_file_alone_is_named(write):
+def test_a_clock_that_is_corrected_in_one_file_alone_is_refused(write):
     still = {"TIME": [0, 40], "RA": [0, 0], "DEC": [0, 0], "ROLL": [0, 0]}
     curve = write("a.lc", {"TIME": BINS, "COUNTS": COUNTS}, CLOCKAPP=True)
-    with pytest.warns(UserWarning, match=r"att.fits: its clock is not corrected \(CLOCKAPP\)"):
+    with pytest.raises(InputError, match=r"att.fits: its clock is not corrected \(CLOCKAPP\)"):
         Observation.read_ogip(curve, write("att.fits", still, CLOCKAPP=False), ONE)

@@ -130,8 +130,14 @@ def test_j2000_columns_outrank_older_ones_and_frames_must_agree(read):
         read("RA1950,DEJ2000,FLUX\n1,2,1\n")
     with pytest.raises(InputError, match="'GAPPT' is not known"):
         read("# RADESYS = GAPPT\nRA,DEC,FLUX\n1,2,1\n")
-    with pytest.warns(UserWarning, match="a comment mentions B1950"):
-        read("# Positions are B1950\nRA,DEC,FLUX\n1,2,1\n")
+
+
+@pytest.mark.parametrize(("year", "expected"), [(1950, PRECESSED), (2000, [80, 20])])
+def test_an_equinox_in_a_comment_must_be_stated(read, year, expected):
+    text = "# Positions were B1950\nRA,DEC,FLUX\n80,20,1\n"
+    with pytest.raises(InputError, match=f"mentions B1950.*'# EQUINOX = {year}'"):
+        read(text)
+    assert_allclose(place(*read(f"# EQUINOX = {year}\n{text}")), expected, atol=2e-3)
 
 
 SPLIT = cds(
@@ -219,7 +225,6 @@ def test_the_units_of_cds_and_the_band_of_its_description(read, unit, flux):
     [
         ("RA,DEC,FLUX [erg/cm2/s]\n80,20,40\n", "outshine any X-ray source"),
         ("RA,DEC,FLUX [Crab]\n80,20,1000\n", "outshine any X-ray source"),
-        (cds(*PLAIN, ("l_Flux", "---", "<", "Limit"), ("Flux", "mCrab", "4.0", "F")), "are limits"),
         (votable((80, 20), head='<INFO name="QUERY_STATUS" value="OVERFLOW"/>'), "cut the table"),
     ],
 )
@@ -325,12 +330,35 @@ def test_what_has_two_readings_is_refused(read, text, columns, message):
     [
         ("# COORDSYS = ecliptic\nRA,DEC,FLUX\n0,0,4\n", "the frame is given as ecliptic"),
         ("RA,DEC,GLON,GLAT,FLUX\n265.611,-28.917,0,0,1\n", "lie 0.70 deg from GLON and GLAT"),
-        ("RA,DEC,FLUX,GAMMA\n0,0,1,-2.1\n", "1 of 1 photon indices"),
+        ("RA,DEC,FLUX,GAMMA\n0,0,1,-2.1\n", "row 1 .* = -2.1 is unlike any"),
     ],
 )
-def test_what_hints_at_another_meaning_is_named(read, text, message):
-    with pytest.warns(UserWarning, match=message):
+def test_what_hints_at_another_meaning_is_refused(read, text, message):
+    with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("heading", "limit", "value"),
+    [("l_Flux", "<", ""), ("UL", 1, 0), ("is_upper_limit", True, False), ("FLUX_LIM", "y", "n")],
+)
+def test_upper_limits_are_no_sources(read, heading, limit, value):
+    text = f"RA,DEC,{heading},Flux\n1,2,{limit},5\n3,4,{value},6\n"
+    with pytest.warns(UserWarning, match="1 of 2 rows have only an upper limit"):
+        (source,) = read(text)
+    assert (source.name, source.flux.value) == ("source 2", 6)
+
+
+def test_a_column_of_the_limits_themselves_marks_no_rows(read):
+    assert len(read("RA,DEC,FLUX,UPPER_LIMIT\n1,2,0.5,1\n3,4,0.6,1.2\n")) == 2
+
+
+@pytest.mark.parametrize(
+    ("mark", "message"), [("<", "every flux is an upper limit"), (">", "row 1.* is no upper limit")]
+)
+def test_limits_that_leave_no_sky_or_no_flux_are_refused(read, mark, message):
+    with pytest.raises(InputError, match=message):
+        read(cds(*PLAIN, ("l_Flux", "---", mark, "Limit"), ("Flux", "mCrab", "4.0", "F")))
 
 
 def test_keywords_give_every_row_its_band_and_index(tmp_path):

@@ -256,6 +256,17 @@ def test_what_cannot_be_read_for_certain_is_refused(table_of, content, message):
         catalogue(table_of(content))
 
 
+@pytest.mark.parametrize("row", [1, 4, 7])
+@pytest.mark.parametrize("fault", ["x 2.0", "1.0"])
+def test_a_bad_row_of_an_ecsv_table_is_named(tmp_path, table_of, row, fault):
+    Table({"RA": [1.0] * 7, "DEC": [2.0] * 7}).write(tmp_path / "clean.ecsv")
+    lines = (tmp_path / "clean.ecsv").read_text().splitlines()
+    line = len(lines) - 7 + row
+    lines[line - 1] = fault
+    with pytest.raises(InputError, match=rf"row {row} \(line {line}\): .*correct the row"):
+        table_of("\n".join(lines))
+
+
 def test_dates_of_unknown_order_are_refused(table_of):
     with pytest.raises(InputError, match=r"row 1 .*not an ISO date"):
         table_of("TIME,EXPOSURE\n01/02/2024 10:00,5\n").times()

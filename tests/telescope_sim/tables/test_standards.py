@@ -114,8 +114,8 @@ def test_the_standard_s_names_of_a_start_and_an_exposure_are_read(stored):
     assert (table.times()[0], table.numbers("EXPOSURE", "s")[0]) == (86400, 120)
 
 
-def test_an_offset_beside_dates_is_named(stored):
-    with pytest.warns(UserWarning, match="offset of 30 .* is not added to dates"):
+def test_an_offset_beside_dates_is_refused(stored):
+    with pytest.raises(InputError, match=r"offset of 30 .* may be in the dates"):
         stored([("MJD", "D", [55000])], TIMEOFFS=30).times()
 
 
