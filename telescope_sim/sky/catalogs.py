@@ -139,14 +139,16 @@ def _shared_index(table: InputTable) -> float:
 
 def _limit_flags(table: InputTable) -> list[str]:
     """The headings of the columns that mark fluxes as limits, such as ``l_Flux`` in CDS."""
-    flux = key(table.heading("FLUX"))
-    words = _LIMIT_FLAG.format(flux=f"FLUX|{flux}")
+    own = key(re.split(r"[(\[]", table.heading("FLUX"))[0])
+    # Beside a column that the user chose, a plain "flux" is another one.
+    flux = own if table.is_chosen("FLUX") else f"{own}|FLUX"
     # A column of the limits themselves may have such a heading too, but then holds other numbers.
+    words, headings = _LIMIT_FLAG.format(flux=flux), [each.heading for each in table.raw.columns]
     return [
-        each.heading
-        for each in table.raw.columns
-        if key(each.heading) == f"L{flux}"
-        or (re.fullmatch(words, key(each.heading)) and _holds_flags(table, each.heading))
+        each
+        for each in headings
+        if re.fullmatch(f"L({flux})", key(each))
+        or (re.fullmatch(words, key(each)) and _holds_flags(table, each))
     ]
 
 
@@ -160,13 +162,15 @@ def _without_upper_limits(table: InputTable) -> InputTable:
         marks = np.strings.lower(table.text(flag))
         remedy = "leave it blank to take the flux as it stands, or delete the row"
         table.require(np.isin(marks, _UPPER + _MEASURED), flag, f"is no upper limit; {remedy}")
-        if (upper := np.isin(marks, _UPPER)).all():
+        if not (upper := np.isin(marks, _UPPER)).any():
+            continue
+        if upper.all():
             raise InputError(
                 f"{table.label}: every flux is an upper limit ({flag}); delete that column to take "
                 "them as fluxes"
             )
         warn_left_out(table.label, upper, "rows", f"have only an upper limit ({flag})")
-        table = table.select(~upper) if upper.any() else table
+        table = table.select(~upper)
     return table
 
 

@@ -1,7 +1,6 @@
 """Dates and mission times on one scale: seconds of Terrestrial Time since a reference date."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -26,7 +25,6 @@ _TT_MINUS = {"TT": 0.0, "TDB": 0.0, "TAI": _TT_MINUS_TAI, "GPS": _TT_MINUS_TAI +
 _OLDER_NAMES = {"TDT": "TT", "ET": "TT", "IAT": "TAI", "GMT": "UTC"}
 _FIRST_LEAP = 41317  # The MJD of 1972-01-01, since when UTC has kept step by whole seconds.
 _LAST_DAY = 2973483  # The MJD of 9999-12-31. No calendar is needed for a mistaken date beyond it.
-_YEAR_FIRST = re.compile(r"\s*\d{4}-\d\d-\d\d")
 _DATE_LIKE = re.compile(r"\s*\d+([-/.])\d+\1\d+|.*\d\d:\d\d|.*\b[A-Za-z]{3,9}\b.*\b\d{4}\b")
 
 
@@ -205,20 +203,13 @@ def _standard_reference(header: Mapping[str, Any], label: str) -> tuple[float, f
 
 
 def _parse_dates(cells: Cells) -> Any:
-    if all(map(_YEAR_FIRST.match, cells)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # NumPy warns of time zones; they go the slow way.
-            try:
-                return cells.astype("datetime64[us]")
-            except (ValueError, UserWarning):
-                pass
     return np.round(1e6 * each(_unix_time, cells)).astype("datetime64[us]")
 
 
 def _unix_time(cell: str) -> float:
-    text = re.sub(r"^(\d{4})/(\d\d)/(\d\d)", r"\1-\2-\3", normalized(cell))
+    text = normalized(cell).replace("/", "-").removesuffix("UTC").rstrip()
     try:
-        date = datetime.fromisoformat(re.sub(r"\s*UTC$", "Z", text))
+        date = datetime.fromisoformat(text)
     except ValueError:
         raise CellError("not an ISO date; write it like 2024-01-31T12:00:00") from None
     return date.replace(tzinfo=date.tzinfo or UTC).timestamp()

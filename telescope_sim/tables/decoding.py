@@ -1,6 +1,5 @@
 """From a path to its bytes, and from bytes to text, whatever program saved them."""
 
-import codecs
 import gzip
 import os
 import re
@@ -24,14 +23,8 @@ _OTHER_FORMATS = {
     b"\x89HDF": "an HDF5 file; save the table as FITS or CSV",
     b"PAR1": "a Parquet file; save the table as FITS or CSV",
 }
-# The mark of UTF-32 begins like that of UTF-16, so it comes first.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
-# Python escapes each byte that is not UTF-8. These are their meanings in Western Windows.
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_ESCAPED_BYTE = re.compile(r"[\udc80-\udcff]")
+# Tried in turn where there is no byte-order mark. The last takes the bytes that cp1252 lacks.
+_ENCODINGS = ("utf-8", "cp1252", "latin-1")
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _STRAY_CONTROLS = 2  # So few are a fault in some cell, which is named when it is read.
 _CODE_FENCE = re.compile(r"\A\s*```\w*[ \t]*(\n.*\n)```\s*\Z", re.DOTALL)
@@ -57,25 +50,24 @@ def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
     return content
 
 
-def decode(content: bytes, label: str) -> str:
-    """The text of a file, with Unix line ends, composed accents and ordinary spaces.
+def as_text(content: bytes) -> tuple[str, str]:
+    """The characters of some bytes, and the encoding that they were read in."""
+    from bs4 import UnicodeDammit
 
-    The file is UTF-8, unless a byte-order mark says otherwise. Any byte that is not valid UTF-8 is
-    read as in Western Windows.
-    """
+    read = UnicodeDammit(content, user_encodings=_ENCODINGS)
+    return read.unicode_markup or "", str(read.original_encoding)
+
+
+def decode(content: bytes, label: str) -> str:
+    """The text of a file, with Unix line ends, composed accents and ordinary spaces."""
     for signature, advice in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise InputError(f"{label}: this is {advice}")
-    encoding = next((name for name, marks in _MARKS.items() if content.startswith(marks)), "utf-8")
-    try:
-        text = content.decode(encoding, errors="surrogateescape")
-    except UnicodeDecodeError:
-        raise InputError(f"{label}: the {encoding} text is truncated or damaged") from None
+    text, encoding = as_text(content)
     if len(_CONTROL.findall(text[:4096])) > _STRAY_CONTROLS:
         raise InputError(f"{label}: neither text nor FITS; check that it is the right file")
-    if not text.isascii() and _ESCAPED_BYTE.search(text):
-        note(label, "it is not UTF-8 and is read as cp1252; if names look wrong, save it as UTF-8")
-        text = text.translate(_WESTERN)
+    if encoding in _ENCODINGS[1:]:
+        note(label, f"it is read as {encoding}; if names look wrong, save it as UTF-8")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")
     if not text.isascii():
         text = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text))

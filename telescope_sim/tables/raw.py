@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from telescope_sim.arrays import Booleans, Integers
 from telescope_sim.errors import InputError
 from telescope_sim.tables.clocks import DAY, JD_MINUS_MJD, Epoch, tt_minus
+from telescope_sim.tables.decoding import as_text
 
 DATES = "s of TT"
 """The unit of a column whose dates are already seconds since the table's epoch."""
@@ -145,14 +146,11 @@ def _filled(column: Any) -> NDArray[Any]:
             np.arange(values.size),
         )
     )
-    cells = np.array([_as_text(value) for value in distinct.tolist()], dtype=object)
+    cells = np.array([_cell_text(value) for value in distinct.tolist()], dtype=object)
     return np.where(blank, "", cells[index].reshape(values.shape))
 
 
-def _as_text(value: Any) -> str:
+def _cell_text(value: Any) -> str:
     if isinstance(value, bytes):
-        try:
-            return value.decode("utf-8")
-        except UnicodeDecodeError:
-            return value.decode("latin-1")
+        return as_text(value)[0]
     return "" if value is None else str(value)

@@ -76,10 +76,7 @@ def _parse_text(text: str) -> u.UnitBase | None:
     with warnings.catch_warnings():
         # Several slashes, as in ph/cm2/s, are discouraged but have one meaning.
         warnings.simplefilter("ignore", u.UnitsWarning)
-        try:
-            parsed = u.Unit(text)
-        except ValueError:
-            parsed = u.Unit(text, format="cds")  # As in 1.5x10+3mW/m2.
+        parsed = u.Unit(text)
     if not isinstance(parsed, u.UnitBase):
         raise ValueError(f"{text!r} is a list of units, or a logarithmic one")
     return _without_counts(parsed)

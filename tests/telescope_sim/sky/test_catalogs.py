@@ -343,7 +343,7 @@ def test_what_hints_at_another_meaning_is_refused(read, text, message):
     [("l_Flux", "<", ""), ("UL", 1, 0), ("is_upper_limit", True, False), ("FLUX_LIM", "y", "n")],
 )
 def test_upper_limits_are_no_sources(read, heading, limit, value):
-    text = f"RA,DEC,{heading},Flux\n1,2,{limit},5\n3,4,{value},6\n"
+    text = f"RA,DEC,{heading},Flux [Crab]\n1,2,{limit},5\n3,4,{value},6\n"
     with pytest.warns(UserWarning, match="1 of 2 rows have only an upper limit"):
         (source,) = read(text)
     assert (source.name, source.flux.value) == ("source 2", 6)

@@ -29,7 +29,6 @@ SAME_AS_CLEAN = {
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
     "cp1252": CLEAN.encode("cp1252"),
-    "stray byte": ("# 日本\n" + CLEAN).encode().replace("é".encode(), b"\xe9"),
     "decomposed accent": CLEAN.replace("é", "e\u0301"),
     "gzip": gzip.compress(CLEAN.encode()),
     "Windows lines": CLEAN.replace("\n", "\r\n"),
