@@ -9,8 +9,8 @@ from reconstruction import reconstruct
 from scenarios import Scenario
 from telescope_sim import Observation
 
-# The two positions of the source disagree, which the reader warns of.
-CATALOG = "NAME,RA,DEC,GLON,GLAT,FLUX\nx,266.4,-28.9,5,0,0.1\n"
+# The seconds of the position are missing, which the reader warns of.
+CATALOG = "NAME,RAh,RAm,RAs,DEC,FLUX\nx,17,46,,-28.9,0.1\n"
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def test_the_summary_has_them_and_the_command_prints_each_once(slatscope, flagge
     finished = slatscope("image", "flagged.ecsv", "--catalog", "known.csv", "--out", "out")
     summary = json.loads(Path("out/summary.json").read_text())
     assert (summary["fit"]["rows"], summary["transients"]) == (784 - 6, 0)
-    for words in ("flagged.ecsv: 6 of 784 rows are marked as bad", "known.csv: RA and DEC"):
+    for words in ("flagged.ecsv: 6 of 784 rows are marked as bad", "known.csv: RAs is blank"):
         assert sum(words in each for each in summary["warnings"]) == 1
         assert finished.err.count(words) == 1
 
