@@ -7,16 +7,19 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from telescope_sim.arrays import Floats, Integers
-from telescope_sim.modulation.transmission import Profiles, blurred_values, profile_values
+from telescope_sim.arrays import Floats
+from telescope_sim.modulation.transmission import (
+    Profiles,
+    blur_matrix,
+    profile_values,
+    thinned_nodes,
+)
 
 #: The core of an aperture ends this many FWHM off the axis, where even a Gaussian is down to 0.2%.
 CORE = 1.5
 _TRIANGLES = np.outer([0.0, 1.0, 0.0], [0.0, 1.0, 0.0])
-_COARSE_NODES_PER_FWHM = 6
-_MOST_COARSE_NODES = 49
-# A table that reaches further than so many FWHM, as leakage does, gets more nodes in proportion.
-_USUAL_REACH = 8
+# A blurred table gets more nodes in proportion if it spans over so many of its finest details.
+_USUAL_SPAN = 8
 # A blurred table has this many nodes a side, and reaches so many standard deviations further.
 _BLURRED_NODES, _BLURRED_REACH = 49, 3.0
 # A triangle's correlation with itself falls to the first number at a shift of the second, in FWHM.
@@ -35,15 +38,19 @@ class Aperture:
         Full widths at half maximum along alpha and beta, rad. With a table they only set scales,
         such as the size of a pixel.
     table : ndarray, shape (n_beta, n_alpha), optional
-        Transmission without the factor cos(theta), on nodes evenly spaced in tan(alpha) and
-        tan(beta). It is bilinear between nodes and zero outside them.
+        Transmission without the factor cos(theta), on `nodes` in tan(alpha) and tan(beta). It is
+        bilinear between nodes and zero outside them.
     reach : (float, float), optional
         Alpha and beta of the outermost nodes, rad. The default is `fwhm`.
+    thinning : (float, float), optional
+        At x FWHM off the axis, the nodes are ``(1 + thinning * x) ** 2`` times as far apart as on
+        it. By default they are even.
     """
 
     fwhm: tuple[float, float]
     table: Floats | None = None
     reach: tuple[float, float] | None = None
+    thinning: tuple[float, float] = (0.0, 0.0)
 
     def transmission(self, alpha: ArrayLike, beta: ArrayLike) -> Floats:
         """Return the transmission, cos(theta) included, at angles in radians."""
@@ -54,16 +61,24 @@ class Aperture:
         return in_front * values / np.sqrt(1 + tan_alpha**2 + tan_beta**2)
 
     @cached_property
+    def nodes(self) -> list[Floats]:
+        """The places of the table's nodes along each axis, in units of the tangent of the FWHM."""
+        counts = (_TRIANGLES if self.table is None else self.table).shape[::-1]
+        return list(map(thinned_nodes, self.relative_reach, self.thinning, counts))
+
+    @cached_property
     def core(self) -> "Aperture":
         """The aperture without what leaks in from beyond `CORE` FWHM along either axis."""
-        if self.table is None or (self.relative_reach <= CORE).all():
+        if self.table is None:
             return self
-        nodes = np.array(self.table.shape[::-1])
         # The cut often falls on a node, and rounding must not decide whether that is kept.
-        cut = ((nodes - 1) / 2 * (1 - CORE / self.relative_reach).clip(0) + 1e-6).astype(int)
-        table = self.table[cut[1] : nodes[1] - cut[1], cut[0] : nodes[0] - cut[0]]
-        tangents = self.relative_reach * np.tan(self.fwhm) * (1 - 2 * cut / (nodes - 1))
-        return Aperture(self.fwhm, table, tuple(np.arctan(tangents))) if cut.any() else self
+        cut = [max((each < -CORE + 1e-6).sum() - 1, 0) for each in self.nodes]
+        if not any(cut):
+            return self
+        ny, nx = self.table.shape
+        table = self.table[cut[1] : ny - cut[1], cut[0] : nx - cut[0]]
+        reach = np.arctan(-np.tan(self.fwhm) * [self.nodes[0][cut[0]], self.nodes[1][cut[1]]])
+        return Aperture(self.fwhm, table, tuple(reach), self.thinning)
 
     @cached_property
     def fringe_ratio(self) -> Floats:
@@ -79,10 +94,13 @@ class Aperture:
     def blurred(self, width: float) -> "Aperture":
         """Return the aperture as a Gaussian of standard deviation `width`, rad, sees it, to 1%."""
         tangents = self.relative_reach * np.tan(self.fwhm) + _BLURRED_REACH * width
-        ends, nodes = tangents / np.tan(self.fwhm), self._nodes(_BLURRED_NODES)
-        x, y = (end * np.linspace(-1, 1, count) for end, count in zip(ends, nodes, strict=True))
-        reach = np.arctan(tangents)
-        return Aperture(self.fwhm, blurred_values(pack([self]), 0, x, y, width), tuple(reach))
+        ends, sigmas = tangents / np.tan(self.fwhm), width / np.tan(self.fwhm)
+        spans = np.ceil(self.span * self.fringe_ratio / _USUAL_SPAN).astype(int)
+        places = map(thinned_nodes, ends, self.thinning, (_BLURRED_NODES - 1) * spans + 1)
+        along_x, along_y = map(blur_matrix, places, sigmas, self.nodes)
+        # A bilinear table is a sum of products, so each axis is blurred by itself.
+        table = along_y @ (_TRIANGLES if self.table is None else self.table) @ along_x.T
+        return Aperture(self.fwhm, np.maximum(table, 0), tuple(np.arctan(tangents)), self.thinning)
 
     @property
     def relative_reach(self) -> Floats:
@@ -91,22 +109,10 @@ class Aperture:
             return np.ones(2)
         return np.tan(self.reach) / np.tan(self.fwhm)
 
-    @cached_property
-    def coarse_table(self) -> Floats:
-        """The table on few nodes and with the same integral: enough for extended sources."""
-        if self.table is None:
-            return _TRIANGLES
-        half = np.round(_COARSE_NODES_PER_FWHM * self.relative_reach * self.fringe_ratio).astype(
-            int
-        )
-        nx, ny = np.clip(2 * half + 1, 3, self._nodes(_MOST_COARSE_NODES))
-        coarse = np.pad(_resample(_resample(self.table, nx).T, ny).T[1:-1, 1:-1], 1)
-        return coarse * _mean(self.table) / max(_mean(coarse), np.finfo(float).tiny)
-
-    def _nodes(self, usual: int) -> Integers:
-        """Return the `usual` number of nodes, or more for a table that is wide for its detail."""
-        spans = np.ceil(self.relative_reach * self.fringe_ratio / _USUAL_REACH)
-        return (usual - 1) * spans.astype(int) + 1
+    @property
+    def span(self) -> Floats:
+        """The `relative_reach` that the nodes would have if all were as close as on the axis."""
+        return self.relative_reach / (1 + self.relative_reach * self.thinning)
 
 
 def _shift_to_differ(table: Floats) -> float:
@@ -119,33 +125,17 @@ def _shift_to_differ(table: Floats) -> float:
     return float(shift / (nodes - 1))
 
 
-def _resample(table: Floats, nodes: int) -> Floats:
-    """Interpolate each row of `table` on to `nodes` nodes."""
-    old, new = np.linspace(0, 1, table.shape[1]), np.linspace(0, 1, nodes)
-    return np.array([np.interp(new, old, row) for row in table])
-
-
-def _mean(table: Floats) -> float:
-    """Return the mean of a bilinear table over its area."""
-    ny, nx = table.shape
-    return float(np.trapezoid(np.trapezoid(table))) / ((nx - 1) * (ny - 1))
-
-
-def _stack(tables: Sequence[Floats]) -> tuple[Integers, Floats]:
-    """Return the sizes (alpha, beta) of `tables`, and the tables padded into one array."""
+def pack(apertures: Sequence[Aperture]) -> Profiles:
+    """Return `apertures` in the form that the kernels read."""
+    fwhm, reach, span, thinning = (
+        np.array([getattr(each, name) for each in apertures], float)
+        for name in ("fwhm", "relative_reach", "span", "thinning")
+    )
+    tables = [np.empty((0, 0)) if each.table is None else each.table for each in apertures]
     nodes = np.array([table.shape[::-1] for table in tables], np.int64)
     stacked = np.zeros((len(tables), *nodes.max(axis=0)[::-1]))
     for padded, table in zip(stacked, tables, strict=True):
         padded[: table.shape[0], : table.shape[1]] = table
-    return nodes, stacked
-
-
-def pack(apertures: Sequence[Aperture]) -> Profiles:
-    """Return `apertures` in the form that the kernels read."""
-    tan_fwhm = np.tan(np.array([aperture.fwhm for aperture in apertures], float))
-    reach = np.array([aperture.relative_reach for aperture in apertures])
-    nodes, tables = _stack(
-        [np.empty((0, 0)) if each.table is None else each.table for each in apertures]
-    )
-    coarse = _stack([aperture.coarse_table for aperture in apertures])
-    return Profiles(tan_fwhm, reach, nodes, (nodes - 1) / (2 * reach), tables, *coarse)
+    middle = (nodes - 1) / 2
+    axes = np.stack([middle, middle / span, thinning, thinning * span / middle], axis=2)
+    return Profiles(np.tan(fwhm), reach, nodes, axes, stacked)

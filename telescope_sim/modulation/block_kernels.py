@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Floats, Index, Integers
 from telescope_sim.compiled import inline, kernel, subroutine
 from telescope_sim.modulation.looks import Looks, components, drift, gather, may_see, vector_at
 from telescope_sim.modulation.occultation import clear_share, clearance
@@ -16,8 +16,11 @@ from telescope_sim.modulation.point_kernels import rows_in_view
 from telescope_sim.modulation.tiles import TILE, Tiles
 from telescope_sim.modulation.transmission import (
     Profiles,
+    axis_of,
+    bilinear,
     ideal_profile,
     ideal_transmission,
+    locate,
     profile,
     swept_profile,
 )
@@ -99,6 +102,49 @@ def fill_ideal(looks: Looks, directions: Floats, blocks: Blocks) -> None:
             line = line_of(blocks, tile, pixel)
             for j in range(np.uint64(len(line))):
                 line[j] = ideal_transmission(components(axes, j, direction))
+
+
+@kernel
+def fill_tabulated(looks: Looks, profiles: Profiles, directions: Floats, blocks: Blocks) -> None:
+    """Fill `blocks` for tables and one instant a row. This is `profile`, in vectorised stages."""
+    most = most_rows(blocks)
+    axes, layouts, apertures = (
+        np.empty((9, most)),
+        np.empty((2, 4, most)),
+        np.empty(most, np.uint32),
+    )
+    planar, nodes, slant = np.empty((2, most)), np.empty((2, most), np.int32), np.empty(most)
+    for tile, pixels in enumerate(blocks.pixels):
+        rows = rows_of(blocks, tile)
+        gather(looks.middle, rows, axes)
+        for j, row in enumerate(rows):
+            apertures[j] = looks.aperture[row]
+            for axis in range(2):
+                for k, value in enumerate(axis_of(profiles.axes, apertures[j], axis)):
+                    layouts[axis, k, j] = value
+        count = np.uint64(len(rows))
+        for pixel in range(TILE):
+            direction = vector_at(directions, pixels[pixel]) if pixels[pixel] >= 0 else _NOWHERE
+            for j in range(count):
+                along_u, along_v, cos_theta = components(axes, j, direction)
+                per_cos = 1 / cos_theta if cos_theta > 0 else 0.0
+                planar[0, j], planar[1, j] = along_u * per_cos, along_v * per_cos
+                slant[j] = max(cos_theta, 0.0)
+            for axis in range(2):
+                _locate_all(layouts[axis], count, planar[axis], nodes[axis], slant)
+            line = line_of(blocks, tile, pixel)
+            for j in range(count):
+                cell = apertures[j], np.uint32(nodes[0, j]), np.uint32(nodes[1, j])
+                line[j] = slant[j] * bilinear(profiles.tables, *cell, planar[0, j], planar[1, j])[0]
+
+
+@inline
+def _locate_all(layouts: Floats, count: Index, x: Floats, nodes: Integers, slant: Floats) -> None:
+    """Turn each `x` into its node and its share of the cell. Outside a table, `slant` becomes 0."""
+    for j in range(count):
+        layout = layouts[0, j], layouts[1, j], layouts[2, j], layouts[3, j]
+        nodes[j], x[j], per_x = locate(layout, x[j])
+        slant[j] = slant[j] if per_x > 0 else 0.0
 
 
 @kernel

@@ -4,7 +4,6 @@ A still row has one look. A moving row is the mean of one or more, each the midd
 its path. An ideal aperture is integrated along that stretch in closed form.
 """
 
-import math
 from itertools import pairwise, starmap
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from telescope_sim.arrays import Booleans, Floats, Index, Integers
 from telescope_sim.compiled import inline, kernel
+from telescope_sim.modulation.geometry import rotation_matrices
 from telescope_sim.modulation.occultation import Arcs, packed_arcs
 from telescope_sim.modulation.transmission import Profiles
 
@@ -65,7 +65,7 @@ def make_looks(
             motion = _motion(about / count[:, None], tan_fwhm)
     first = np.concatenate([[0], np.cumsum(count)])
     if sweep is not None and (count > 1).any():
-        instants = _turned(middle, np.ascontiguousarray(sweep, float), first)
+        instants = _turned(middle, rotation_matrices(sweep / (2 * count[:, None])), first)
     bounds = np.array([*reach.T, *np.hypot(1 / tan_fwhm, reach).T, turn / 2])
     field = middle[6:].T, np.arctan(np.hypot(*(tan_fwhm * reach).T)) + turn / 2
     cones, arcs = _cones(*field), packed_arcs(earth, *field)
@@ -80,23 +80,31 @@ def scaled_axes(axes: Floats, tan_fwhm: Floats) -> Floats:
 
 
 @kernel
-def _turned(middle: Floats, sweep: Floats, first: Integers) -> Floats:
-    """Return `Looks.axes`: each row's at even steps of its `sweep` (Rodrigues' formula)."""
+def _turned(middle: Floats, half_steps: Floats, first: Integers) -> Floats:
+    """Return `Looks.axes`, from the rotations (rows, 3, 3) by half of the step between looks."""
     axes = np.empty((9, first[-1]))
-    for row in range(len(sweep)):
-        x, y, z = vector_at(sweep, row)
-        turn = math.sqrt(x * x + y * y + z * z) + 1e-100
-        x, y, z, count = x / turn, y / turn, z / turn, first[row + 1] - first[row]
-        for step in range(count):
-            angle, look = turn * ((step + 0.5) / count - 0.5), first[row] + step
-            cos, sin = math.cos(angle), math.sin(angle)
-            for k in range(0, 9, 3):
-                a, b, c = middle[k, row], middle[k + 1, row], middle[k + 2, row]
-                along = (a * x + b * y + c * z) * (1 - cos)
-                axes[k, look] = a * cos + (y * c - z * b) * sin + x * along
-                axes[k + 1, look] = b * cos + (z * a - x * c) * sin + y * along
-                axes[k + 2, look] = c * cos + (x * b - y * a) * sin + z * along
+    for row, turn in enumerate(half_steps):
+        # Looks are even about the middle of the row, so twice their numbers are about this one.
+        center, count = first[row] + first[row + 1] - 1, first[row + 1] - first[row]
+        for k in range(0, 9, 3):
+            later = earlier = middle[k, row], middle[k + 1, row], middle[k + 2, row]
+            for halves in range(count):
+                if (center + halves) % 2 == 0:
+                    for i in range(3):
+                        axes[k + i, (center + halves) // 2] = later[i]
+                        axes[k + i, (center - halves) // 2] = earlier[i]
+                later, earlier = _times(turn, later), _times(turn.T, earlier)
     return axes
+
+
+@inline
+def _times(matrix: Floats, vector: Vector) -> Vector:
+    x, y, z = vector
+    return (
+        matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z,
+        matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z,
+        matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2] * z,
+    )
 
 
 def _motion(turn: Floats, tan_fwhm: Floats) -> Floats:
@@ -135,7 +143,8 @@ def _looks_needed(
     Between two instants a source may move by the `tolerance`, in FWHM. A look that `is_swept` may
     be a whole FWHM long, but its path must be nearly straight, and seldom cross two kinks.
     """
-    corner = tan_fwhm * reach
+    # Beyond 45 deg light leaks in through the sides, and its ridges widen as the motion quickens.
+    corner = np.minimum(tan_fwhm * reach, np.maximum(tan_fwhm, 1))
     travel = (about[:, 1::-1] + about[:, 2:] * corner[:, ::-1]) / tan_fwhm
     bend = np.linalg.norm(about, axis=1) * np.sqrt(corner.max(axis=1) / tan_fwhm.min(axis=1))
     swept = np.maximum(np.sqrt(travel.prod(axis=1)) / 2, 2 * bend)

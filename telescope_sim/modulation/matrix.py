@@ -271,13 +271,15 @@ class ModulationMatrix(LinearOperator):
 
     def _build(self, chosen: Integers) -> Blocks:
         looks, directions = self._response.looks, self._tiles.directions
+        profiles = self._response.profiles
         starts, rows = block_kernels.find_rows(looks, self._tiles, chosen)
         values = np.empty(TILE * len(rows), np.float32)
         blocks = Blocks(self._tiles.pixels[chosen], starts, rows.copy(), values)
         if self._is_ideal:
             block_kernels.fill_ideal(looks, directions, blocks)
+        elif profiles.nodes.all() and looks.axes.size == looks.middle.size:
+            block_kernels.fill_tabulated(looks, profiles, directions, blocks)
         else:
-            profiles = self._response.profiles
             block_kernels.fill_general(looks, profiles, directions, blocks)
         if len(looks.earth):
             block_kernels.hide(looks.earth, directions, self._tiles.cones[chosen], blocks)

@@ -25,6 +25,8 @@ from telescope_sim.modulation.transmission import Profiles, ideal_profile, profi
 _Vectors = tuple[Vector, Vector, Vector]
 # The first of some consecutive rows, its entry, and their number.
 _Run = tuple[np.uint64, np.uint64, np.uint64]
+# A source whose cos(theta) is less counts as behind the detector, to which it shows no area to
+# speak of. Its x is taken as the inverse of this, which is beyond any field yet far from overflow.
 _EDGE_ON = 1e-9
 
 
@@ -121,7 +123,8 @@ def transmissions(
     """Do the work of `point_columns` on one thread. Kernels may call this."""
     rows, starts = _rows_of_each(looks, directions)
     values = np.empty((3 if len(east) == len(directions) else 1, len(rows)))
-    is_plain = looks.axes.size == looks.middle.size and not profiles.tables.size
+    has_tables, is_swept = profiles.tables.size > 0, looks.motion.size > 0
+    is_general = looks.axes.size > looks.middle.size or (has_tables and is_swept)
     yes, no = boolean(True), boolean(False)
     for i in range(len(directions)):
         here, slopes = vector_at(directions, i), len(values) > 1
@@ -133,34 +136,47 @@ def transmissions(
                 entry += 1
             run = np.uint64(row), np.uint64(start), np.uint64(entry - start)
             # Each of these calls is compiled for its own case, which lets its loop be vectorised.
-            if not is_plain:
-                _fill_general(looks, profiles, vectors, run, values)
-            elif looks.motion.size and slopes:
-                _fill_ideal(looks, vectors, run, values, yes, yes)
-            elif looks.motion.size:
-                _fill_ideal(looks, vectors, run, values, yes, no)
+            given = looks, profiles, vectors, run, values
+            if is_general:
+                _fill_general(*given)
+            elif has_tables and slopes:
+                _fill_single(*given, yes, no, yes)
+            elif has_tables:
+                _fill_single(*given, yes, no, no)
+            elif is_swept and slopes:
+                _fill_single(*given, no, yes, yes)
+            elif is_swept:
+                _fill_single(*given, no, yes, no)
             elif slopes:
-                _fill_ideal(looks, vectors, run, values, no, yes)
+                _fill_single(*given, no, no, yes)
             else:
-                _fill_ideal(looks, vectors, run, values, no, no)
+                _fill_single(*given, no, no, no)
     if len(looks.earth):
         hide_columns(looks.earth, directions, (east, north), (values, rows, starts))
     return values, rows, starts
 
 
 @inline
-def _fill_ideal(
-    looks: Looks, vectors: _Vectors, run: _Run, values: Floats, is_swept: bool, slopes: bool
+def _fill_single(
+    looks: Looks,
+    profiles: Profiles,
+    vectors: _Vectors,
+    run: _Run,
+    values: Floats,
+    has_tables: bool,
+    is_swept: bool,
+    slopes: bool,
 ) -> None:
-    """Fill the `values` of a run of rows that each have an ideal aperture and one look."""
+    """Fill the `values` of a run of rows that each have one look."""
     (direction, east, north), (first_row, first_entry, count), axes = vectors, run, looks.middle
     for j in range(count):
         row, entry = first_row + j, first_entry + j
         along_u, along_v, cos_theta = components(axes, row, direction)
-        # What lies behind the detector is put far outside its field.
         per_cos = 1 / max(cos_theta, _EDGE_ON)
-        x, y = along_u * per_cos if cos_theta > _EDGE_ON else 9.0, along_v * per_cos
-        if is_swept:
+        x, y = along_u * per_cos if cos_theta > _EDGE_ON else per_cos, along_v * per_cos
+        if has_tables:
+            here = profile(profiles, np.uint32(looks.aperture[row]), x, y)
+        elif is_swept:
             dx, dy = drift(looks.motion, row, x, y)
             here = swept_profile(x, y, dx, dy)
         else:

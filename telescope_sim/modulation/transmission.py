@@ -2,6 +2,9 @@
 
 With x = tan(alpha) / tan(a) and y = tan(beta) / tan(b) for a FWHM of (a, b), the transmission is
 ``profile(x, y) * cos(theta)``.
+
+The nodes of a table are even in ``x / (1 + thinning * |x|)``, and likewise in y. With no thinning
+they are even in x. With it, a few hundred follow the edge of the field and still span the sky.
 """
 
 import math
@@ -15,6 +18,9 @@ from telescope_sim.compiled import inline, kernel
 
 #: A Gaussian is followed out to this many standard deviations.
 BLUR_REACH = 4.5
+#: Along one axis of a table: the number of its middle node, the nodes per unit of x there, the
+#: thinning, and the thinning per node.
+TableAxis = tuple[float, float, float, float]
 
 
 class Profiles(NamedTuple):
@@ -23,10 +29,14 @@ class Profiles(NamedTuple):
     tan_fwhm: Floats  #: (apertures, 2)
     reach: Floats  #: (apertures, 2), the largest x and y that transmit
     nodes: Integers  #: (apertures, 2), size of each table; 0 for an ideal aperture
-    density: Floats  #: (apertures, 2), nodes per unit of x and y
+    axes: Floats  #: (apertures, 2, 4), each `TableAxis`
     tables: Floats  #: (apertures, beta, alpha), padded
-    coarse_nodes: Integers  #: the same for the coarser tables that are blurred
-    coarse_tables: Floats
+
+
+def thinned_nodes(reach: float, thinning: float, count: int) -> Floats:
+    """Return the places of `count` nodes from `-reach` to `reach`."""
+    even = np.linspace(-1, 1, count) * reach / (1 + thinning * reach)
+    return even / (1 - thinning * np.abs(even))
 
 
 @inline
@@ -77,24 +87,55 @@ def _swept_triangle(x: float, dx: float) -> tuple[float, float, float]:
 
 
 @inline
+def axis_of(axes: Floats, aperture: Index, axis: int) -> TableAxis:
+    """Return what `locate` needs to know of one axis of a table."""
+    return (
+        axes[aperture, axis, 0],
+        axes[aperture, axis, 1],
+        axes[aperture, axis, 2],
+        axes[aperture, axis, 3],
+    )
+
+
+@inline
+def locate(axis: TableAxis, x: float) -> tuple[float, float, float]:
+    """Return the node before `x`, the share of the way to the next, and that share per unit of x.
+
+    Outside the table the nearest cell is returned, and the last value is zero.
+    """
+    middle, density, thinning, per_node = axis
+    stretch = 1 + thinning * abs(x)
+    place = x * density / stretch + middle
+    node = np.floor(min(max(place, 0.0), 2 * middle - 1))
+    # These are the inverses of the stretch at the two nodes. They make the share linear in x.
+    before, after = 1 - per_node * abs(node - middle), 1 - per_node * abs(node + 1 - middle)
+    per_x = density * before * after if abs(place - middle) < middle else 0.0
+    return node, (place - node) * after * stretch, per_x
+
+
+@inline
+def bilinear(
+    tables: Floats, aperture: Index, i: Index, j: Index, s: float, t: float
+) -> tuple[float, float, float]:
+    """Return a table's value at the shares (s, t) of the cell (i, j), and its slopes by them."""
+    corner, one = tables[aperture, j, i], np.uint32(1)
+    step_x, step_y = tables[aperture, j, i + one] - corner, tables[aperture, j + one, i] - corner
+    twist = tables[aperture, j + one, i + one] - corner - step_x - step_y
+    return corner + s * step_x + t * (step_y + s * twist), step_x + t * twist, step_y + s * twist
+
+
+@inline
 def profile(profiles: Profiles, aperture: Index, x: float, y: float) -> tuple[float, float, float]:
     """Return the profile of one aperture, and its slopes along x and y."""
-    nx, ny = profiles.nodes[aperture, 0], profiles.nodes[aperture, 1]
-    if nx == 0:
+    if profiles.nodes[aperture, 0] == 0:
         return ideal_profile(x, y)
-    per_x, per_y = profiles.density[aperture, 0], profiles.density[aperture, 1]
-    s, t = x * per_x + (nx - 1) / 2, y * per_y + (ny - 1) / 2
-    if not (0 < s < nx - 1 and 0 < t < ny - 1):
+    i, s, per_x = locate(axis_of(profiles.axes, aperture, 0), x)
+    j, t, per_y = locate(axis_of(profiles.axes, aperture, 1), y)
+    if per_x * per_y == 0:
         return 0.0, 0.0, 0.0
     # Unsigned indices spare the test for negative ones.
-    i, j, one = np.uint32(s), np.uint32(t), np.uint32(1)
-    s, t = s - i, t - j
-    corner = profiles.tables[aperture, j, i]
-    step_x = profiles.tables[aperture, j, i + one] - corner
-    step_y = profiles.tables[aperture, j + one, i] - corner
-    twist = profiles.tables[aperture, j + one, i + one] - corner - step_x - step_y
-    value = corner + s * step_x + t * (step_y + s * twist)
-    return value, (step_x + t * twist) * per_x, (step_y + s * twist) * per_y
+    value, by_s, by_t = bilinear(profiles.tables, aperture, np.uint32(i), np.uint32(j), s, t)
+    return value, by_s * per_x, by_t * per_y
 
 
 @kernel
@@ -106,26 +147,14 @@ def profile_values(profiles: Profiles, aperture: Index, x: Floats, y: Floats) ->
     return values
 
 
-def _blur_matrix(places: Floats, sigma: float, reach: float, nodes: int) -> Floats:
-    """Return the blurred triangle of each node at each of `places`, shape (places, nodes).
+def blur_matrix(places: Floats, sigma: float, nodes: Floats) -> Floats:
+    """Return the weights of a table's `nodes` in its mean over a Gaussian at each of `places`.
 
-    A triangle is the second difference of three ramps. The outermost nodes hold zeros.
+    The shape is (places, nodes). The table is linear between its nodes, and zero outside them.
+    So it is a sum of a ramp at each node and a step at each end, which blur in closed form.
     """
-    t = np.subtract.outer(places, np.linspace(-reach, reach, nodes)) / sigma
-    # The ramp max(t, 0), convolved with a Gaussian, less itself; then the triangles themselves.
-    rounding = np.exp(-t * t / 2) / np.sqrt(2 * np.pi) - np.abs(t) * special.ndtr(-np.abs(t))
-    step = 2 * reach / (nodes - 1) / sigma
-    inner = np.diff(rounding, 2) / step + (1 - np.abs(t[:, 1:-1]) / step).clip(0)
-    return np.pad(inner, ((0, 0), (1, 1)))
-
-
-def blurred_values(profiles: Profiles, aperture: int, x: Floats, y: Floats, width: float) -> Floats:
-    """Return the profile averaged over a round Gaussian, on the nodes `x` and `y`: shape (y, x).
-
-    `width` is the standard deviation in the tangent plane of the boresight. A bilinear table is
-    a sum of products of triangles, so each axis is blurred by itself, in closed form.
-    """
-    (nx, ny), sigma = profiles.coarse_nodes[aperture], width / profiles.tan_fwhm[aperture]
-    along_x = _blur_matrix(x, sigma[0], profiles.reach[aperture, 0], nx)
-    along_y = _blur_matrix(y, sigma[1], profiles.reach[aperture, 1], ny)
-    return np.maximum(along_y @ profiles.coarse_tables[aperture, :ny, :nx] @ along_x.T, 0)
+    t = np.subtract.outer(places, nodes) / sigma
+    ramps, near = np.maximum(t, 0), np.abs(t) < BLUR_REACH
+    ramps[near] = np.exp(-(t[near] ** 2) / 2) / np.sqrt(2 * np.pi) + t[near] * special.ndtr(t[near])
+    rises = -np.diff(ramps) / np.diff(nodes / sigma)
+    return -np.diff(np.column_stack([special.ndtr(t[:, 0]), rises, special.ndtr(t[:, -1])]))

@@ -36,9 +36,9 @@ def survey(place=PLACES[0], apertures=IDEAL, rows=90, **options):
     return center, pointing, roll, response
 
 
-def bumpy_aperture():
+def bumpy_aperture(thinning=(0, 0)):
     table = np.pad(np.random.default_rng(1).random((7, 11)), 1)
-    return Aperture(tuple(FWHM[1]), table, tuple(1.5 * FWHM[1]))
+    return Aperture(tuple(FWHM[1]), table, tuple(1.5 * FWHM[1]), thinning)
 
 
 @pytest.mark.parametrize("place", PLACES)
@@ -120,20 +120,34 @@ def test_columns_are_the_same_on_any_number_of_threads(monkeypatch):
     np.testing.assert_array_equal(shared, alone)
 
 
-def test_table_is_interpolated_bilinearly_in_the_tangents():
-    aperture = bumpy_aperture()
+@pytest.mark.parametrize("thinning", [(0, 0), (0.3, 2)])
+def test_table_is_interpolated_bilinearly_in_the_tangents(thinning):
+    aperture = bumpy_aperture(thinning)
     alpha, beta = np.random.default_rng(3).uniform(-2, 2, (2, 500)) * FWHM[1][:, None]
-    nodes = [
-        np.linspace(-1, 1, count) * np.tan(reach)
-        for count, reach in zip(aperture.table.shape, aperture.reach[::-1], strict=True)
-    ]
+    nodes = [each * np.tan(fwhm) for each, fwhm in zip(aperture.nodes, FWHM[1], strict=True)][::-1]
+    for x, each, reach in zip(aperture.nodes, thinning, aperture.relative_reach, strict=True):
+        end = reach / (1 + each * reach)
+        np.testing.assert_allclose(
+            x / (1 + each * abs(x)), np.linspace(-end, end, len(x)), atol=1e-12
+        )
     plain = RegularGridInterpolator(nodes, aperture.table, bounds_error=False, fill_value=0)
     cos_theta = 1 / np.sqrt(1 + np.tan(alpha) ** 2 + np.tan(beta) ** 2)
     expected = plain(np.column_stack([np.tan(beta), np.tan(alpha)])) * cos_theta
     np.testing.assert_allclose(aperture.transmission(alpha, beta), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("apertures", [IDEAL, (bumpy_aperture(),)])
+def test_the_matrix_of_unlike_tables_holds_the_columns_of_its_pixels():
+    center, _, _, response = survey(
+        apertures=(bumpy_aperture(), bumpy_aperture((0.3, 2)), bumpy_aperture((1, 0)))
+    )
+    grid = Grid(center, (21, 34), 0.4 * u.deg)
+    expected = response.columns(grid.directions).toarray()
+    matrix = ModulationMatrix(response, grid).to_sparse().toarray()
+    np.testing.assert_allclose(matrix, expected, atol=2e-7)
+    assert not response.columns(-response.axes[:, 2]).toarray().any()
+
+
+@pytest.mark.parametrize("apertures", [IDEAL, (bumpy_aperture(),), (bumpy_aperture((0.3, 2)),)])
 def test_derivatives_equal_finite_differences(apertures):
     center, _, _, response = survey(apertures=apertures)
     points = geometry.unit_vectors(scatter(center, 20, 3, np.random.default_rng(4)))
@@ -181,11 +195,11 @@ def test_a_response_in_steps_equals_one_that_was_never_exact():
     assert np.abs(stepped - exact).max() > 1e-3
 
 
-@pytest.mark.parametrize("tabulated", [False, True])
-def test_blur_equals_a_sum_over_a_gaussian(tabulated):
+@pytest.mark.parametrize("thinning", [None, (0, 0), (0.3, 2)], ids=["ideal", "even", "thinning"])
+def test_blur_equals_a_sum_over_a_gaussian(thinning):
     triangle = 1 - np.abs(np.linspace(-1, 1, 41))
     table = np.outer(triangle, triangle * (1 + 0.3 * np.linspace(-1, 1, 41)))
-    apertures = (Aperture(tuple(FWHM[0]), table),) if tabulated else IDEAL
+    apertures = (Aperture(tuple(FWHM[0]), table, None, thinning),) if thinning else IDEAL
     center, _, _, response = survey(apertures=apertures)
     grid, width = Grid(center, (251, 251), 0.02 * u.deg), np.radians(0.5)
     middle = geometry.unit_vectors(center)
