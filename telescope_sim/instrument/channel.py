@@ -28,6 +28,7 @@ from telescope_sim.instrument.slant import slanted
 from telescope_sim.instrument.spectral import energies_recorded
 from telescope_sim.instrument.tubes import TUBES
 from telescope_sim.modulation.aperture import Aperture
+from telescope_sim.modulation.transmission import thinned_nodes
 from telescope_sim.sources.spectra import (
     CRAB_SPECTRUM,
     EnergyRange,
@@ -247,7 +248,8 @@ class Channel:
         leakage, edges = self._leakage, self.area_by_energy[0]
         if line := _line_like(counts, edges):
             # Too few of the band's photons have just these energies, so others are followed.
-            leakage = leakage_of(self.detector, self.band.edges, edges[line.start : line.stop + 1])
+            own = edges[line.start : line.stop + 1]
+            leakage = leakage_of(self.detector, self.band.edges, own, is_line=True)
             counts = counts[line]
         return self._seen_through(self._leaking_response(leakage, counts, warns))
 
@@ -289,13 +291,15 @@ class Channel:
     def _aperture_cells(self) -> tuple[Floats, Floats, Floats]:
         """The slopes of cells across the aperture, and its transmission times their solid angle."""
         assert self.aperture is not None
-        reach = np.array(self.aperture.reach or self.aperture.fwhm)
+        reach, thinning = self.aperture.reach or self.aperture.fwhm, self.aperture.thinning
         count = _CELLS_OF_TRIANGLES if self.aperture.table is None else _CELLS_OF_TABLES
-        alpha, beta = np.outer(reach, centers(np.linspace(-1, 1, count + 1)))
-        beta = beta[:, np.newaxis]
+        edges = list(
+            map(thinned_nodes, reach, np.divide(thinning, self.aperture.fwhm), [count + 1] * 2)
+        )
+        alpha, beta = centers(edges[0]), centers(edges[1])[:, np.newaxis]
         x, y = np.tan(alpha), np.tan(beta)
         cells = (1 + x**2) * (1 + y**2) / (1 + x**2 + y**2) ** 1.5
-        cells *= 4 * reach.prod() / cells.size
+        cells *= np.outer(np.diff(edges[1]), np.diff(edges[0]))
         return x, y.ravel(), self.aperture.transmission(alpha, beta) * cells
 
 
@@ -336,14 +340,13 @@ def _check_efficiency(
 
 def _corrected(plain: Aperture, correction: Sequence[float], widths: float) -> Aperture:
     """An aperture times the factor of `Detector.correction`, held level beyond `widths` FWHM."""
-    ramp = 1 - np.abs(np.linspace(-1, 1, _CORRECTION_NODES))
-    table = np.outer(ramp, ramp) if plain.table is None else plain.table
-    reach = plain.reach or plain.fwhm
-    slopes = map(np.linspace, -np.tan(reach), np.tan(reach), table.shape[::-1])
+    if plain.table is None:
+        ramp = 1 - np.abs(np.linspace(-1, 1, _CORRECTION_NODES))
+        plain = Aperture(plain.fwhm, np.outer(ramp, ramp), plain.fwhm)
     alpha2, beta2 = (
-        np.degrees(np.minimum(np.abs(np.arctan(each)), widths * fwhm)) ** 2
-        for each, fwhm in zip(slopes, plain.fwhm, strict=True)
+        np.degrees(np.minimum(np.abs(np.arctan(each * np.tan(fwhm))), widths * fwhm)) ** 2
+        for each, fwhm in zip(plain.nodes, plain.fwhm, strict=True)
     )
     (a, b, c, d), beta2 = correction, beta2[:, np.newaxis]
     factor = np.maximum(a * alpha2 * beta2 + b * alpha2 + c * beta2 + d, 0)
-    return Aperture(plain.fwhm, table * factor, reach)
+    return replace(plain, table=plain.table * factor)

@@ -11,6 +11,7 @@ from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.instrument.materials import DENSITY
 from telescope_sim.modulation.aperture import Aperture
+from telescope_sim.modulation.transmission import thinned_nodes
 from telescope_sim.tables.reading import read_table
 from telescope_sim.values import Described, label, located, quantity, store
 
@@ -121,9 +122,31 @@ def aperture_of(response: ResponseTable, fwhm: tuple[float, float]) -> Aperture:
     """The table as the kernels read it. It is kept with the table, so like detectors share it."""
     kept: dict[tuple[float, float], Aperture] = vars(response).setdefault("_apertures", {})
     if fwhm not in kept:
-        x, y, table = resampled(response)
-        kept[fwhm] = Aperture(fwhm, table, (float(np.arctan(x[-1])), float(np.arctan(y[-1]))))
+        slopes = np.tan(response.alpha).value, np.tan(response.beta).value
+        thinning = np.array([_thinning_of(each) for each in slopes])
+        if np.isnan(thinning).any():
+            (x, y, table), thinning = resampled(response), np.zeros(2)
+        else:
+            (x, y), table = slopes, _without_cosine(response)
+        reach = float(np.arctan(x[-1])), float(np.arctan(y[-1]))
+        kept[fwhm] = Aperture(fwhm, table, reach, tuple(thinning * np.tan(fwhm)))
     return kept[fwhm]
+
+
+def _thinning_of(nodes: Floats) -> float:
+    """The thinning, per unit of slope, of which these are the `thinned_nodes`; NaN if none is."""
+    first, half = nodes[len(nodes) // 2 + 1], len(nodes) // 2
+    if len(nodes) % 2 == 0 or first <= 0:
+        return np.nan
+    # Node k lies where 1 / slope + thinning = constant / k. The first and the last give both.
+    thinning = max((1 / first - half / nodes[-1]) / max(half - 1, 1), 0)
+    fits = np.allclose(nodes, thinned_nodes(nodes[-1], thinning, len(nodes)))
+    return thinning if fits else np.nan
+
+
+def _without_cosine(table: ResponseTable) -> Floats:
+    x, y = np.tan(table.alpha).value, np.tan(table.beta).value
+    return table.transmission * np.sqrt(1 + x**2 + y[:, np.newaxis] ** 2)
 
 
 def mirrored(x: Floats, y: Floats, quadrant: Floats) -> ResponseTable:
@@ -144,8 +167,7 @@ def triangles(fwhm: Floats) -> ResponseTable:
 def resampled(table: ResponseTable) -> tuple[Floats, Floats, Floats]:
     """Even, symmetric nodes in tan(alpha) and tan(beta), and the table without cos(theta)."""
     x, y = np.tan(table.alpha).value, np.tan(table.beta).value
-    values = table.transmission * np.sqrt(1 + x**2 + y[:, np.newaxis] ** 2)
-    even_x, even_y = _even_nodes(x), _even_nodes(y)
+    even_x, even_y, values = _even_nodes(x), _even_nodes(y), _without_cosine(table)
     values = np.array([np.interp(even_x, x, row, left=0, right=0) for row in values])
     values = np.array([np.interp(even_y, y, column, left=0, right=0) for column in values.T])
     return even_x, even_y, values.T

@@ -9,28 +9,36 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.arrays import Floats, Integers
 from telescope_sim.instrument.collimator import ResponseTable, mirrored
 from telescope_sim.instrument.detector import Detector, above_threshold, is_transported, module_of
-from telescope_sim.instrument.passage import sharp_share, smooth_nodes, smooth_share
+from telescope_sim.instrument.passage import sharp_share, smooth_mesh, smooth_share
 from telescope_sim.instrument.recording import recorded_share
 from telescope_sim.instrument.resolution import EnergyResolution, energies_reaching, recorded_in
+from telescope_sim.instrument.sky_mesh import STEEPEST, SkyMesh, among_neighbors
 from telescope_sim.instrument.slant import slant_factor, within_sides
 from telescope_sim.sources.spectra import EnergyRange, centers
+from telescope_sim.transport.beams import from_slopes
 from telescope_sim.transport.module import Module
-from telescope_sim.transport.scatter import DirectionTable, scatter_of, sky_nodes
+from telescope_sim.transport.scatter import BandCounts, scatter_of
 
-#: A table ends where less than this share of the peak gets through. A few thousandths reach any
-#: crystal from the whole sky, as the Compton tails of hard photons, and place no source.
-NEGLIGIBLE = 5e-3
-# Within so many FWHM it goes down to this share. There the photons that the slats scatter form a
-# halo, which a deep observation of a bright source would take for faint sources around it.
-_HALO_WIDTHS, _FAINTEST_HALO = 3, 5e-4
-# A table has up to so many nodes on each side of the axis, and loses detail before it loses
-# reach. The fewest nodes still follow the ripple of the leak, whose period is one FWHM.
-_MOST_NODES, _NODES_PER_FWHM, _FEWEST_PER_FWHM = 384, 24, 6
-# Beyond this slope, 76 deg, nodes that are even in it are spent on almost no sky.
-_STEEPEST = 4.0
+# A table ends where less than this share of the peak gets through. That leaves a fifth of a sigma
+# of the brightest source that is imaged, which has 20,000.
+_FAINTEST = 1e-5
+# Spectra share a table if their own would differ by less than this share, well within its error.
+_SAME_LEAK = 0.02
+# A table has so many nodes from the axis to the edge of the field. Further out they thin, but at
+# most as much as leaves them three to a ripple of the leak up to 7 widths, where that has faded,
+# and 10% apart at 45 deg.
+_NODES_TO_THE_EDGE, _MOST_THINNING, _SPACING_AT_45_DEG = 36, 1 / 3, 0.1
+# The `SkyMesh` from which photons are followed. Along an axis within the field, or around tubes,
+# whose rows open narrow lanes, a node can borrow little. Each multiplies its photons by the last.
+_INSIDE, _STEP, _AZIMUTHS, _EFFORT_INSIDE = 2, 0.6, 25, 2
+# A line is followed until each node is known to this share of its value, or of the faint level
+# that a million plain histories just measure. The last number bounds the time at about 15 s.
+_LINE_ERROR, _FAINT, _MOST_EFFORT = 0.06, 3e-5, 20
+# No other energies fill the dips in its leak, so its mesh is finer.
+_STEP_FOR_LINES = 0.35
 # Photons are taken together while their attenuations agree to this share. The leak through three
 # mean free paths is then right to 3%.
 _ALIKE = 0.28
@@ -53,14 +61,18 @@ class Leakage:
         The slats' attenuation (1/cm), and the optical depths of shield, window and crystal.
     group : ndarray of int
         The group of each bin of true energy.
-    scatter : DirectionTable
-        The transmission for photons that do not come straight down to the window.
+    mesh : SkyMesh
+    scatter, variance : ndarray, shape (groups, second, first)
+        The transmission on that mesh for photons that do not come straight down to the window,
+        and its counting variance.
     """
 
     module: Module
     matter: Floats
     group: Integers
-    scatter: DirectionTable
+    mesh: SkyMesh
+    scatter: Floats
+    variance: Floats
 
     def solid_angles(self, *, open_cells: bool) -> Floats:
         """The integral of the transmission, sr, in each bin of true energy.
@@ -84,32 +96,37 @@ class Leakage:
         return _shared_table(self, self._weights(counts).tobytes())
 
     def is_alike(self, first: Floats, second: Floats) -> bool:
-        """Whether the responses to two sets of counts differ by less than a table leaves out."""
-        difference = self._weights(first) - self._weights(second)
-        return bool((np.abs(np.tensordot(difference, self._over_the_sky, 1)) < self._least).all())
+        """Whether the responses to two sets of counts differ by less than a table's error."""
+        one, other = (
+            np.tensordot(self._weights(each), self._over_the_sky, 1) for each in (first, second)
+        )
+        return np.allclose(one, other, _SAME_LEAK, _FAINTEST)
 
     def _weights(self, counts: Floats) -> Floats:
         return np.bincount(self.group, counts) / counts.sum()
 
     def _table(self, weights: Floats) -> tuple[ResponseTable, float]:
-        coarse = np.tensordot(weights, self._over_the_sky, 1)
-        x, y = map(_nodes, self._reach(coarse > self._least), self._widths)
-        quadrant = self._smooth.at(weights, x, y) + self.scatter.at(weights, x, y)
-        for group, (weight, sky) in enumerate(zip(weights, self._tops, strict=True)):
-            # Soft photons stay near the axis, and need no work far from it.
-            ends = self._reach(weight * sky > self._least / 5 / len(weights))
-            nx, ny = (np.searchsorted(*pair) + 1 for pair in zip((x, y), ends, strict=True))
-            quadrant[:ny, :nx] += weight * self._top(group, x[:nx], y[:ny])
+        summed = partial(np.tensordot, weights, axes=1)
+        scatter = self.mesh.smoothed(
+            summed(self.scatter), np.tensordot(weights**2, self.variance, 1)
+        )
+        (x, y), fine = self._nodes, smooth_mesh(self.module)
+        quadrant = fine.interpolated(summed(self._smooth) + self.mesh.refined(scatter, fine), x, y)
+        quadrant += np.tensordot(weights.astype(np.float32), self._sharp_at_nodes, 1)
+        ny, nx = (each.max() + 2 for each in np.nonzero(quadrant > _FAINTEST))
         along_x, along_y = map(centers, self._sky_edges)
         outside = (along_x > x[-1]) | (along_y > y[-1])[:, np.newaxis]
-        return mirrored(x, y, quadrant), float(coarse[outside].max(initial=0))
+        cut = float(summed(self._over_the_sky)[outside].max(initial=0))
+        return mirrored(x[:nx], y[:ny], quadrant[:ny, :nx]), cut
 
-    def _reach(self, wanted: Booleans) -> list[float]:
-        """The slopes along u and v that hold the open cells, and the `wanted` cells of the sky."""
-        return [
-            edges[1:][wanted.any(axis=axis)].max(initial=self._widths[axis])
-            for axis, edges in enumerate(self._sky_edges)
-        ]
+    @cached_property
+    def _nodes(self) -> list[Floats]:
+        return [_table_nodes(width) for width in self._widths]
+
+    @cached_property
+    def _sharp_at_nodes(self) -> Floats:
+        """With this at hand, the table for a further spectrum takes little time."""
+        return self._sharp(*self._nodes).astype(np.float32)
 
     @cached_property
     def _sky_edges(self) -> list[Floats]:
@@ -122,89 +139,100 @@ class Leakage:
     @cached_property
     def _over_the_sky(self) -> Floats:
         """The transmission of each group in the cells of the sky."""
-        (x, y), each = map(centers, self._sky_edges), np.eye(len(self.matter))
-        return self._tops + self._smooth.at(each, x, y) + self.scatter.at(each, x, y)
-
-    @cached_property
-    def _least(self) -> Floats:
-        """The transmission below which a table may leave out each cell of the sky."""
-        x, y = (
-            centers(each) / width for each, width in zip(self._sky_edges, self._widths, strict=True)
-        )
-        return np.where(np.maximum.outer(y, x) < _HALO_WIDTHS, _FAINTEST_HALO, NEGLIGIBLE)
+        x, y = map(centers, self._sky_edges)
+        smooth = smooth_mesh(self.module).interpolated(self._smooth, x, y)
+        return self._sharp(x, y) + smooth + self.mesh.interpolated(self.scatter, x, y, linear=True)
 
     @property
     def _in_cells(self) -> Floats:
         """That times the solid angles of the cells, which fill one quadrant."""
         (x, y), (dx, dy) = map(centers, self._sky_edges), map(np.diff, self._sky_edges)
-        return self._over_the_sky * (np.outer(dy, dx) / _secant(x, y) ** 3)
+        return self._over_the_sky * (np.outer(dy, dx) / _secant(x, y[:, np.newaxis]) ** 3)
 
     @cached_property
-    def _tops(self) -> Floats:
-        """The part of that which comes from the `sharp_share`."""
-        x, y = map(centers, self._sky_edges)
-        return np.array([self._top(group, x, y) for group in range(len(self.matter))])
+    def _smooth(self) -> Floats:
+        """The part of the transmission that comes from the `smooth_share`, on its mesh."""
+        x, y = smooth_mesh(self.module).slopes
+        return np.array(
+            [
+                smooth_share(self.module, loss, shield) * self._counts_per_share(group, x, y)
+                for group, (loss, shield, _, _) in enumerate(self.matter)
+            ]
+        )
 
-    @cached_property
-    def _smooth(self) -> DirectionTable:
-        """The part that comes from the `smooth_share`."""
-        x, y = nodes = smooth_nodes(self.module)
-        values = [
-            smooth_share(self.module, loss, shield) * self._counts_per_share(group, x, y)
-            for group, (loss, shield, _, _) in enumerate(self.matter)
-        ]
-        return DirectionTable(nodes, np.array(values))
-
-    def _top(self, group: int, x: Floats, y: Floats) -> Floats:
-        share = sharp_share(self.module, x, y, self.matter[group, 0])
-        # Steeper rays cannot come from the top, and they are most of the sky.
-        ny, nx = (1 + each.max(initial=0) for each in share.nonzero())
-        share[:ny, :nx] *= self._counts_per_share(group, x[:nx], y[:ny])
-        return share
+    def _sharp(self, x: Floats, y: Floats) -> Floats:
+        """The part that comes from the `sharp_share`, shape (groups, y, x)."""
+        shares = np.array([sharp_share(self.module, x, y, loss) for loss in self.matter[:, 0]])
+        for group, share in enumerate(shares):
+            # Steeper rays cannot come from the top, and they are most of the sky.
+            ny, nx = (1 + each.max(initial=0) for each in share.nonzero())
+            share[:ny, :nx] *= self._counts_per_share(group, x[:nx], y[:ny, np.newaxis])
+        return shares
 
     def _counts_per_share(self, group: int, x: Floats, y: Floats) -> Floats:
         """The transmission at slopes `x` and `y`, if all rays toward the window reached it."""
         (loss, _, window, crystal), secant = self.matter[group], _secant(x, y)
         open_fraction, height = self.module.open_fraction, self.module.slats.thickness
         on_axis = open_fraction + (1 - open_fraction) * np.exp(-loss * height)
-        uncollided = max(1 - self.scatter.values[group, 0, 0], 0)
+        uncollided = max(1 - self.scatter[group, 0, 0], 0)
         slant = slant_factor(secant, window, crystal) * within_sides(
             self.module, x, y, crystal * secant
         )
         return uncollided / on_axis * slant / secant
 
 
-@lru_cache(maxsize=16)  # Like detectors share it. It may take 5 MB.
+@lru_cache(maxsize=16)  # Like detectors share it. It takes about 1 MB.
 def _shared_table(leakage: Leakage, weights: bytes) -> tuple[ResponseTable, float]:
     return leakage._table(np.frombuffer(weights))
 
 
-def leakage_of(detector: Detector, band: EnergyRange, edges: Floats) -> Leakage:
-    """The leakage of real slats in a `band`, in the bins of true energy between `edges` (keV)."""
+def leakage_of(
+    detector: Detector, band: EnergyRange, edges: Floats, *, is_line: bool = False
+) -> Leakage:
+    """The leakage of real slats in a `band`, in the bins of true energy between `edges` (keV).
+
+    Where a continuum has hard photons that come straight, the leak of a line may be scattered ones
+    alone. So if it `is_line`, a second run follows as many as each direction proves to need.
+    """
     followed = above_threshold(detector, band) if is_transported(detector) else None
-    return _shared(module_of(detector), detector.resolution, followed, edges.tobytes())
+    return _shared(module_of(detector), detector.resolution, followed, edges.tobytes(), is_line)
 
 
-@lru_cache(maxsize=32)  # Like modules of one instrument, and the variants of a sweep, share it.
+@lru_cache(maxsize=16)  # Like modules, and the variants of a sweep, share it. It takes 5 MB.
 def _shared(
-    module: Module, resolution: EnergyResolution | None, band: EnergyRange | None, bins: bytes
+    module: Module,
+    resolution: EnergyResolution | None,
+    band: EnergyRange | None,
+    bins: bytes,
+    is_line: bool,
 ) -> Leakage:
     edges = np.frombuffer(bins)
     energy, layers = centers(edges), (module.shield, module.window, module.crystal)
     attenuation = module.slats.optical_depth(energy) / module.slats.thickness
     matter = np.column_stack([attenuation, *(each.optical_depth(energy) for each in layers)])
     # Slats and shield decide the leak. A run of like energies ends at any absorption edge.
-    steps = np.floor(np.log(matter[:, : 2 if module.shield.thickness else 1]) / _ALIKE)
+    changes = np.diff(np.log(matter[:, : 2 if module.shield.thickness else 1]), axis=0)
+    steps = np.cumsum(np.append(0, np.abs(changes).max(axis=1)))[:, np.newaxis] // _ALIKE
     if band:  # Photons too hard for their photopeak to be counted leak in another way.
         steps = np.column_stack([steps, energy > energies_reaching(resolution, band)[1]])
     group = np.append(0, np.cumsum((steps[1:] != steps[:-1]).any(axis=1)))
     means = np.transpose([np.bincount(group, each) / np.bincount(group) for each in matter.T])
+    mesh = SkyMesh.of(module, _INSIDE, _STEP_FOR_LINES if is_line else _STEP, _AZIMUTHS)
+    shape = len(means), *mesh.slopes.shape[1:]
     if band is None:  # A measured response does not tell what scattered photons would deposit.
-        nothing = DirectionTable(sky_nodes(module.widths, 2), np.zeros((len(means), 2, 2)))
-        return Leakage(module, means, group, nothing)
+        return Leakage(module, means, group, mesh, np.zeros(shape), np.zeros(shape))
     efficiency = recorded_share(module, resolution, np.array(band), energy)[0]
-    scatter = scatter_of(module, edges, efficiency, group, partial(_counted, resolution, band))
-    return Leakage(module, means, group, scatter)
+    softest = energies_reaching(resolution, band)[0]
+    counts = BandCounts(edges, efficiency, group, softest, partial(_counted, resolution, band))
+    inside = (np.where(each <= 1, _EFFORT_INSIDE, 1) for each in (mesh.second, mesh.first))
+    directions, efforts = from_slopes(*mesh.slopes).reshape(-1, 3), np.outer(*inside).ravel()
+    scatter, variance = scatter_of(module, counts, directions, efforts)
+    if is_line:
+        noise = (variance / (scatter + _FAINT) ** 2).max(axis=0).reshape(shape[1:])
+        needed = efforts * among_neighbors(noise).ravel() / _LINE_ERROR**2
+        efforts = np.ceil(needed.clip(efforts, _MOST_EFFORT)).astype(int)
+        scatter, variance = scatter_of(module, counts, directions, efforts)
+    return Leakage(module, means, group, mesh, scatter.reshape(shape), variance.reshape(shape))
 
 
 def _counted(
@@ -219,12 +247,15 @@ def _counted(
     return np.where(np.isclose(deposit, energy), whole, partly / widening)
 
 
-def _nodes(reach: float, width: float) -> Floats:
-    """Even slopes from the axis toward `reach`, with a node at each multiple of `width`."""
-    widths = min(reach, max(_STEEPEST, width)) / width
-    per_width = int(np.clip(_MOST_NODES // widths, _FEWEST_PER_FWHM, _NODES_PER_FWHM))
-    return np.arange(min(np.ceil(widths * per_width), _MOST_NODES) + 1) * width / per_width
+def _table_nodes(width: float) -> Floats:
+    """The `thinned_nodes` from the axis to the `STEEPEST` slope, with one at the slope `width`."""
+    thinning = min(_MOST_THINNING, np.sqrt(_SPACING_AT_45_DEG * _NODES_TO_THE_EDGE * width))
+    # Half of the nodes lie within so many widths, and the one after the last is at the horizon.
+    half_way = np.ceil(1 / thinning)
+    number = np.arange(count := _NODES_TO_THE_EDGE * (1 + half_way))
+    slopes = width * half_way * number / (count - number)
+    return slopes[: np.searchsorted(slopes, max(STEEPEST, width)) + 1]
 
 
 def _secant(x: Floats, y: Floats) -> Floats:
-    return np.sqrt(1 + x**2 + y[:, np.newaxis] ** 2)
+    return np.sqrt(1 + x**2 + y**2)

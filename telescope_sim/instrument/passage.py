@@ -10,15 +10,15 @@ from functools import lru_cache
 import numpy as np
 
 from telescope_sim.arrays import Floats
-from telescope_sim.instrument.tubes import TUBES
+from telescope_sim.instrument.sky_mesh import SkyMesh
+from telescope_sim.instrument.tubes import TUBE_SHAPES
 from telescope_sim.transport.honeycomb import paths_to_window
 from telescope_sim.transport.module import CROSSED, Module
-from telescope_sim.transport.scatter import sky_nodes
 from telescope_sim.transport.uncollided import Dimensions, through_top, through_walls
 
-# Nodes along each axis. A honeycomb's smooth part has the edge of its open cells, so needs more.
-_NODES_FOR_SLATS, _NODES_FOR_TUBES = 28, 48
-_TUBES = {each.shape: each for each in TUBES.values()}
+# The `SkyMesh` of the smooth part has so many steps inside the edge of the field, this step beyond
+# it, and for tubes an azimuth every 1.5 deg. Interpolation is then right to about 2%.
+_INSIDE, _STEP, _AZIMUTHS = 8, 0.2, 61
 
 
 def sharp_share(module: Module, x: Floats, y: Floats, loss: float) -> Floats:
@@ -26,28 +26,36 @@ def sharp_share(module: Module, x: Floats, y: Floats, loss: float) -> Floats:
     if module.shape == CROSSED:
         return through_top(_dimensions(module), module.sides, x, y, loss)
     shifts = np.meshgrid(x / module.widths[0], y / module.widths[1])
-    return module.open_fraction * _TUBES[module.shape].overlap(*shifts)
+    overlap = TUBE_SHAPES[module.shape].overlap(*shifts)
+    return (
+        module.open_fraction
+        * overlap
+        * module.between_sides(x, y[:, np.newaxis], module.slats.thickness)
+    )
 
 
-def smooth_nodes(module: Module) -> Floats:
-    """Return the slopes at which `smooth_share` is found."""
-    count = _NODES_FOR_SLATS if module.shape == CROSSED else _NODES_FOR_TUBES
-    return sky_nodes(module.widths, count)
+def smooth_mesh(module: Module) -> SkyMesh:
+    """Return the directions at which `smooth_share` is found."""
+    return SkyMesh.of(module, _INSIDE, _STEP, _AZIMUTHS)
 
 
 def smooth_share(module: Module, loss: float, shield: float) -> Floats:
     """Return all other rays: those through the module's sides, and through the walls of tubes."""
     if module.shape == CROSSED:
-        x, y = smooth_nodes(module)
+        mesh = smooth_mesh(module)
+        x, y = mesh.first * module.widths[0], mesh.second * module.widths[1]
         return through_walls(_dimensions(module), module.sides, x, y, loss, shield)
-    in_walls, in_shield = _paths(module)
+    in_walls, in_shield, shares = _paths(module)
     depth = float(loss) * in_walls + float(shield / (module.shield.thickness or 1)) * in_shield
-    return np.exp(-depth).mean(axis=2, dtype=float)
+    return np.vecdot(np.exp(-depth), shares).astype(float)
 
 
-@lru_cache(maxsize=2)  # Each group of energies in each band needs the same. It takes 11 MB.
+@lru_cache(maxsize=2)  # Each group of energies in each band needs the same. It takes 25 MB.
 def _paths(module: Module) -> Floats:
-    return paths_to_window(module.geometry, *smooth_nodes(module)).astype(np.float32)
+    slopes = smooth_mesh(module).slopes
+    top = module.between_sides(slopes[0], slopes[1], module.slats.thickness)
+    paths = paths_to_window(module.geometry, slopes.reshape(2, -1), top.ravel())
+    return paths.reshape(3, *slopes.shape[1:], -1)
 
 
 def _dimensions(module: Module) -> Dimensions:

@@ -20,13 +20,12 @@ def slant_factor(secant: Floats, window: Floats, crystal: Floats) -> Floats:
 def within_sides(module: Module, x: Floats, y: Floats, crystal: Floats) -> Floats:
     """The share of those interactions that happen before the ray has left through a side.
 
-    The shape is (y, x), for rays of these slopes that meet the optical depth `crystal`. All are
-    taken to interact at their mean depth.
+    The rays have the slopes `x` and `y`, and meet the optical depth `crystal`; these broadcast
+    together. All are taken to interact at their mean depth.
     """
     mean = 1 / crystal - np.exp(-crystal) / -np.expm1(-crystal)
     depth = module.window.thickness + module.crystal.thickness * mean.clip(0, 0.5)
-    along_x, along_y = x / module.sides[0], y[:, np.newaxis] / module.sides[1]
-    return (1 - depth * along_x).clip(0) * (1 - depth * along_y).clip(0)
+    return module.between_sides(x, y, depth)
 
 
 def slanted(table: ResponseTable, module: Module, energy: Floats, counts: Floats) -> ResponseTable:

@@ -25,10 +25,14 @@ _ACROSS_FLATS = np.radians([0, 60, 120])
 class Tube(NamedTuple):
     """The cross section of a cell."""
 
-    holds: Callable[[Floats, Floats], Booleans]  #: whether points lie in it
+    distance: Callable[[Floats, Floats], Floats]  #: of points from its axis; its wall is at 1 / 2
     overlap: Callable[[Floats, Floats], Floats]  #: the share that it has in common when shifted
     corner: float  #: its largest extent, in widths
     shape: int  #: its number in a `Module`
+
+    def holds(self, x: Floats, y: Floats) -> Booleans:
+        """Whether points lie in it."""
+        return self.distance(x, y) < 0.5
 
     def aspect(self, fwhm: float) -> float:
         """Width over length for a full width at half maximum along u of `fwhm`, rad."""
@@ -65,11 +69,13 @@ def _hexagons(x: Floats, y: Floats) -> Floats:
 
 
 TUBES = {
-    "round": Tube(lambda x, y: np.hypot(x, y) < 0.5, _circles, 1.0, ROUND),
+    "round": Tube(np.hypot, _circles, 1.0, ROUND),
     "hexagonal": Tube(
-        lambda x, y: _across_flats(x, y).max(axis=0) < 0.5, _hexagons, 2 / 3**0.5, HEXAGONAL
+        lambda x, y: _across_flats(x, y).max(axis=0), _hexagons, 2 / 3**0.5, HEXAGONAL
     ),
 }
+#: The same by their numbers in a `Module`.
+TUBE_SHAPES = {each.shape: each for each in TUBES.values()}
 SHAPES = ("slats", *TUBES)
 
 

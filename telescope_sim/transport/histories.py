@@ -16,7 +16,15 @@ from telescope_sim.transport.electrons import (
 from telescope_sim.transport.material import ELECTRON_MASS
 from telescope_sim.transport.module import BACKING, CRYSTAL, OUTSIDE, SHIELD, WINDOW, Dimensions
 from telescope_sim.transport.navigation import fly, moved
-from telescope_sim.transport.sampling import Stream, Vector, deflected, isotropic, restart, uniform
+from telescope_sim.transport.sampling import (
+    Stream,
+    Vector,
+    deflected,
+    free_depth,
+    isotropic,
+    restart,
+    uniform,
+)
 from telescope_sim.transport.tables import (
     QUANTILES,
     ROWS_PER_ANGLES,
@@ -28,10 +36,12 @@ from telescope_sim.transport.tables import (
 #: How many photons of one history may wait their turn. Each has taken at least the lowest energy
 #: of the tables from the first, so there can never be more.
 MOST_WAITING = 8000
+#: The part of the module that a photon is in, its place, its direction and its energy.
+Photon = tuple[int, Vector, Vector, float]
 
 
 @inline
-def _entry(stream: Stream, geometry: Dimensions, faces: Floats, direction: Vector) -> Vector:
+def entry(stream: Stream, geometry: Dimensions, faces: Floats, direction: Vector) -> Vector:
     """Draw where a photon enters the box, whose `faces` show the beam these areas."""
     half_x, half_y = geometry.half_x + geometry.shield, geometry.half_y + geometry.shield
     a, b, height = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1, geometry.planes[SHIELD]
@@ -44,7 +54,7 @@ def _entry(stream: Stream, geometry: Dimensions, faces: Floats, direction: Vecto
 
 
 @inline
-def _aims_at_window(geometry: Dimensions, place: Vector, direction: Vector) -> bool:
+def aims_at_window(geometry: Dimensions, place: Vector, direction: Vector) -> bool:
     """Return whether a ray runs down through the top face of the window."""
     x, y, _ = moved(place, direction, (geometry.planes[WINDOW] - place[2]) / direction[2])
     return direction[2] > 0 and abs(x) <= geometry.half_x and abs(y) <= geometry.half_y
@@ -101,57 +111,96 @@ def _recoil(before: Vector, after: Vector, kept: float) -> Vector:
 
 
 @inline
-def _history(
+def compton_share(energy: float, cosine: float) -> float:
+    """Return the share of its `energy` that a photon keeps when it is deflected by this much."""
+    return 1 / (1 + energy / ELECTRON_MASS * (1 - cosine))
+
+
+@inline
+def collide(
+    stream: Stream,
+    geometry: Dimensions,
+    tables: Tables,
+    waiting: Floats,
+    count: int,
+    deposits: Floats,
+    photon: Photon,
+) -> tuple[Vector, float, int]:
+    """Let a photon interact where it is, and add what it and its electron leave to `deposits`.
+
+    Returns its new direction, its new energy, which is 0 if it is absorbed, and the number of
+    photons that now wait.
+    """
+    part, place, incoming, energy = photon
+    process, row, direction, kept = uniform(stream), row_of(energy), incoming, 0.0
+    if part == OUTSIDE:
+        return direction, 0.0, count
+    if process < tables.absorbed[part, row]:
+        binding, left, count = _absorb(stream, tables, waiting, count, part, place, row)
+        deposits[part] += left
+        electron = energy - binding
+    else:
+        elastic = process >= tables.inelastic[part, row]
+        cosine = _scattering_cosine(stream, tables, part, int(elastic), row)
+        direction = deflected(stream, direction, cosine)
+        kept = 1.0 if elastic else compton_share(energy, cosine)
+        electron = (1 - kept) * energy
+
+    if electron > SLOWEST_ELECTRON:
+        own_row = row_of(electron)
+        if uniform(stream) < tables.radiation[part, own_row]:
+            radiated = bremsstrahlung(stream, electron)
+            count, electron = _emit(waiting, count, part, place, radiated), electron - radiated
+        if not stays(geometry, tables, part, place, own_row):
+            if kept > 0:
+                heading = _recoil(incoming, direction, kept)
+            else:
+                heading = photoelectron_direction(stream, incoming, electron)
+            slow_down(stream, geometry, tables, deposits, part, place, heading, electron)
+            electron = 0.0
+    deposits[part] += electron
+    return direction, energy * kept, count
+
+
+@inline
+def released(stream: Stream, waiting: Floats, number: int) -> Photon:
+    """Return one of the `waiting` photons, which leaves in any direction."""
+    place = waiting[number, 0], waiting[number, 1], waiting[number, 2]
+    return int(waiting[number, 3]), place, isotropic(stream), waiting[number, 4]
+
+
+@inline
+def flown(geometry: Dimensions, tables: Tables, photon: Photon, depth: float) -> Photon:
+    """Return a photon after it has passed the optical `depth`."""
+    part, place, direction, energy = photon
+    part, place = fly(geometry, tables.attenuation, row_of(energy), part, place, direction, depth)
+    return part, place, direction, energy
+
+
+@inline
+def recorded(
     stream: Stream,
     geometry: Dimensions,
     tables: Tables,
     waiting: Floats,
     deposits: Floats,
-    place: Vector,
-    direction: Vector,
-    energy: float,
-) -> int:
-    """Add what one photon leaves in each part to `deposits`; return where it first interacts."""
-    part, first, count = OUTSIDE, -1, 0
+    veto: float,
+    photon: Photon,
+) -> float:
+    """Return what a photon that is about to interact leaves in the crystal; 0 after a veto."""
+    deposits[CRYSTAL], deposits[BACKING], count = 0.0, 0.0, 0
     while True:
-        row, depth = row_of(energy), -math.log(1 - uniform(stream))
-        part, place = fly(geometry, tables.attenuation, row, part, place, direction, depth)
-        first = part if first < 0 else first
-        process, incoming, electron, kept = uniform(stream), direction, 0.0, 0.0
-        if part == OUTSIDE:
-            pass
-        elif process < tables.absorbed[part, row]:
-            binding, left, count = _absorb(stream, tables, waiting, count, part, place, row)
-            deposits[part] += left
-            electron = energy - binding
-        else:
-            elastic = process >= tables.inelastic[part, row]
-            cosine = _scattering_cosine(stream, tables, part, int(elastic), row)
-            direction = deflected(stream, direction, cosine)
-            kept = 1.0 if elastic else 1 / (1 + energy / ELECTRON_MASS * (1 - cosine))
-            electron = (1 - kept) * energy
-
-        if electron > SLOWEST_ELECTRON:
-            own_row = row_of(electron)
-            if uniform(stream) < tables.radiation[part, own_row]:
-                radiated = bremsstrahlung(stream, electron)
-                count, electron = _emit(waiting, count, part, place, radiated), electron - radiated
-            if not stays(geometry, tables, part, place, own_row):
-                if kept > 0:
-                    heading = _recoil(incoming, direction, kept)
-                else:
-                    heading = photoelectron_direction(stream, incoming, electron)
-                slow_down(stream, geometry, tables, deposits, part, place, heading, electron)
-                electron = 0.0
-        deposits[part] += electron
-
-        energy *= kept
-        if energy == 0:
-            if count == 0:
-                return first
+        direction, energy, count = collide(
+            stream, geometry, tables, waiting, count, deposits, photon
+        )
+        if energy > 0:
+            photon = photon[0], photon[1], direction, energy
+        elif count > 0:
             count -= 1
-            place = waiting[count, 0], waiting[count, 1], waiting[count, 2]
-            part, energy, direction = int(waiting[count, 3]), waiting[count, 4], isotropic(stream)
+            photon = released(stream, waiting, count)
+        else:
+            return deposits[CRYSTAL] if deposits[BACKING] <= veto else 0.0
+        photon = flown(geometry, tables, photon, free_depth(stream))
 
 
 @kernel
@@ -183,13 +232,13 @@ def follow_beams(
         energy, shown = energies[beam], faces[beam]
         for photon in range(max(starts[beam], span[0]), min(starts[beam + 1], span[1])):
             restart(stream, keys[beam], photon - starts[beam])
-            place = _entry(stream, geometry, shown, direction)
-            deposits[CRYSTAL] = deposits[BACKING] = 0.0
-            first = _history(stream, geometry, tables, waiting, deposits, place, direction, energy)
-            deposit = deposits[CRYSTAL] if deposits[BACKING] <= veto else 0.0
+            place = entry(stream, geometry, shown, direction)
+            start = flown(geometry, tables, (OUTSIDE, place, direction, energy), free_depth(stream))
+            first = start[0]
+            deposit = recorded(stream, geometry, tables, waiting, deposits, veto, start)
             if deposit > 0 or first == CRYSTAL:
                 labels[0, events], labels[1, events], accepted[events] = beam, first, deposit
-                labels[2, events] = _aims_at_window(geometry, place, direction)
+                labels[2, events] = aims_at_window(geometry, place, direction)
                 events += 1
         beam += 1
     return events

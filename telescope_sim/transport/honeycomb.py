@@ -11,12 +11,11 @@ import numpy as np
 from telescope_sim.arrays import Floats
 from telescope_sim.compiled import inline, kernel, subroutine
 from telescope_sim.transport.module import ROUND, ROW_SPACING, WINDOW, Dimensions
-from telescope_sim.transport.sampling import Vector, rate_of
+from telescope_sim.transport.sampling import Vector, crowded, rate_of
 
-# Rays start from a Fibonacci lattice within a cell, which has so many points and this step.
-_RAYS, _STEP = 610, 377
-# Steps of the inverse plastic number and of its square choose cells evenly across the module.
-_ACROSS = 0.754877666, 0.569840291
+# Rays start from Fibonacci lattices, which have so many points and this step. The light through
+# the top is that of the few rays that only cut a corner of a wall, so it needs more of them.
+_RAYS, _STEP, _TOP_RAYS, _TOP_STEP = 144, 89, 987, 610
 
 
 @inline
@@ -95,30 +94,64 @@ def depth_in_wall(geometry: Dimensions, x: float, y: float) -> float:
     return out - (geometry.pitch_x - geometry.slat) / 2
 
 
-@kernel
-def paths_to_window(geometry: Dimensions, slopes_x: Floats, slopes_y: Floats) -> Floats:
-    """Return the lengths, cm, in walls and in the shield of rays that land evenly on the window.
+@inline
+def _path_in_walls(geometry: Dimensions, x: float, y: float, up: Vector, length: float) -> float:
+    """Return how much of a ray's `length` from (x, y) lies within the walls."""
+    return 2 * length - through_honeycomb(geometry, (x, y, 0.0), up, length, 2 * length)[1]
 
-    The shape is (2, slopes_y, slopes_x, rays). A ray that comes down one hole without touching it
-    has a closed form, and is left out by an infinite length.
+
+@inline
+def _lattice_point(number: int, count: int, step: int) -> tuple[float, float]:
+    return (number + 0.5) / count, (number * step + 0.5) / count % 1
+
+
+@inline
+def _through_side(
+    geometry: Dimensions, axis: int, up: Vector, even: tuple[float, float]
+) -> tuple[float, float, float]:
+    """Return the two paths and the share of a ray that has come in by the side across `axis`.
+
+    Two `even` numbers from 0 to 1 say where it lands. Rays crowd toward the side, since those that
+    cross few walls bring most of the light.
     """
-    pitch, height = geometry.pitch_x, geometry.planes[WINDOW]
-    half_x, half_y, row = geometry.half_x, geometry.half_y, pitch * ROW_SPACING
-    paths = np.empty((2, len(slopes_y), len(slopes_x), _RAYS))
-    for ray in range(_RAYS):
-        i = np.floor(ray * _ACROSS[0] % 1 * 2 * half_x / pitch)
-        j = np.floor(ray * _ACROSS[1] % 1 * 2 * half_y / row)
-        x = (i + j / 2 + (ray + 0.5) / _RAYS) * pitch % (2 * half_x) - half_x
-        y = (j + (ray * _STEP + 0.5) / _RAYS % 1) * row - half_y
-        for m in range(len(slopes_y)):
-            for n in range(len(slopes_x)):
-                secant = math.sqrt(1 + slopes_x[n] ** 2 + slopes_y[m] ** 2)
-                u, v, whole = slopes_x[n] / secant, slopes_y[m] / secant, height * secant
-                to_x, to_y = (half_x - x) * rate_of(u), (half_y - y) * rate_of(v)
-                inside = min(whole, min(to_x, to_y))
-                out = min(to_x + geometry.shield * rate_of(u), to_y + geometry.shield * rate_of(v))
-                left = through_honeycomb(geometry, (x, y, 0.0), (u, v, 0.0), inside, 2 * whole)[1]
-                is_open = left == 2 * whole and inside == whole
-                paths[0, m, n, ray] = np.inf if is_open else 2 * whole - left
-                paths[1, m, n, ray] = min(whole, out) - inside
+    pitch, halves = geometry.pitch_x, (geometry.half_x, geometry.half_y)
+    whole, rate = geometry.planes[WINDOW] / up[2], rate_of(up[axis])
+    gap, spread = crowded(even[0], 0.0, min(whole / rate, 2 * halves[axis]), pitch)
+    if axis == 0:
+        x, y = halves[0] - gap, even[1] * 2 * ROW_SPACING * pitch
+    else:
+        x, y = even[1] * pitch, halves[1] - gap
+    inside = gap * rate
+    # The rest of such rays have come in by the other side.
+    share = spread / (2 * halves[axis]) * max(1 - inside * up[1 - axis] / (2 * halves[1 - axis]), 0)
+    in_shield = max(min(geometry.shield * rate, whole - inside), 0.0)
+    return _path_in_walls(geometry, x, y, up, inside), in_shield, share
+
+
+@kernel
+def paths_to_window(geometry: Dimensions, slopes: Floats, through_top: Floats) -> Floats:
+    """Return the paths, cm, of rays to the window in walls and in the shield, and their shares.
+
+    The shape is (3, directions, rays), for `slopes` (2, directions) from which the share
+    `through_top` of all rays come through the top. One set of rays does so, and one comes through
+    each lit side. A ray down one hole that touches no wall has a closed form, and so no share.
+    """
+    pitch, paths = geometry.pitch_x, np.zeros((3, slopes.shape[1], 3 * _RAYS), np.float32)
+    for n, top in enumerate(through_top):
+        secant = math.sqrt(1 + slopes[0, n] ** 2 + slopes[1, n] ** 2)
+        up = slopes[0, n] / secant, slopes[1, n] / secant, 1 / secant
+        whole = geometry.planes[WINDOW] * secant
+        for ray in range(_TOP_RAYS if top > 0 else 0):
+            a, b = _lattice_point(ray, _TOP_RAYS, _TOP_STEP)
+            walls = _path_in_walls(geometry, a * pitch, b * ROW_SPACING * pitch, up, whole)
+            if walls > 0:  # Rays of like paths are merged into one, with their mean path.
+                at = min(int(_RAYS * math.sqrt(walls / whole)), _RAYS - 1)
+                paths[2, n, at] += top / _TOP_RAYS
+                paths[0, n, at] += (walls - paths[0, n, at]) * top / _TOP_RAYS / paths[2, n, at]
+        for ray in range(_RAYS):
+            for axis in range(2):
+                even = _lattice_point(ray, _RAYS, _STEP)
+                walls, shield, share = _through_side(geometry, axis, up, even)
+                at = (1 + axis) * _RAYS + ray
+                paths[0, n, at], paths[1, n, at], paths[2, n, at] = walls, shield, share / _RAYS
     return paths

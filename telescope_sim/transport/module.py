@@ -111,6 +111,10 @@ class Module(NamedTuple):
         """The slopes along x and y at which a slat's shadow just covers the gap."""
         return np.subtract(self.pitch, self.slat) / self.slats.thickness
 
+    def between_sides(self, x: Floats, y: Floats, depth: Floats | float) -> Floats:
+        """Return the share of rays of slopes `x` and `y` that cross `depth` and meet no side."""
+        return (1 - depth * x / self.sides[0]).clip(0) * (1 - depth * y / self.sides[1]).clip(0)
+
     def faces(self, directions: Floats) -> Floats:
         """Return the areas, cm2, that the box's faces across x, y and z show to `directions`."""
         x, y = np.add(self.sides, 2 * self.shield.thickness)

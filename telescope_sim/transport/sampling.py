@@ -41,6 +41,23 @@ def uniform(stream: Stream) -> float:
 
 
 @inline
+def free_depth(stream: Stream) -> float:
+    """Return the optical depth that a photon passes before it interacts."""
+    return -math.log(1 - uniform(stream))
+
+
+@inline
+def crowded(chance: float, low: float, high: float, scale: float) -> tuple[float, float]:
+    """Turn an even `chance` into a number from `low` to `high`, and give its inverse density.
+
+    The density is even within `scale` of zero, and beyond that even in the logarithm.
+    """
+    first, last = math.asinh(low / scale), math.asinh(high / scale)
+    growth = math.exp(first + chance * (last - first))
+    return scale * (growth - 1 / growth) / 2, scale * (growth + 1 / growth) / 2 * (last - first)
+
+
+@inline
 def _in_disk(stream: Stream) -> tuple[float, float, float]:
     """Return a point of the unit disk and its squared radius, which is quicker than a sine."""
     while True:

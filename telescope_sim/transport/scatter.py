@@ -1,8 +1,7 @@
 """The counts from photons that do not come straight down to a module's window.
 
 They are scattered by the slats or the shield, make those fluoresce, or enter through the edge of
-the crystal. Their area changes slowly with direction, so photons are followed from a few
-directions, and it is interpolated between those.
+the crystal.
 """
 
 from collections.abc import Callable
@@ -11,96 +10,87 @@ from typing import NamedTuple
 import numpy as np
 
 from telescope_sim.arrays import Floats, Integers
-from telescope_sim.transport.beams import follow, from_slopes
-from telescope_sim.transport.module import SHIELD, SLATS, Module
+from telescope_sim.compiled import in_threads
+from telescope_sim.transport.detours import follow_detours
+from telescope_sim.transport.module import Module
+from telescope_sim.transport.tables import tables_of
 
-_STEEPEST = 10.0  # The area hardly changes beyond this slope, which is 84 deg.
-# The first directions along each axis, in widths of the open cells. The area grows while the foot
-# of the slats is lit, and falls steeply once that is in shadow. The rest are even in log(slope).
-_NEAR, _FAR_COUNT = (0, 1, 1.1, 1.6), 7
-_ENERGIES = 1024
-# From each direction come so many photons of each energy that about this number of them would be
-# counted on the axis. The area is then good to about 5%, or to a thousandth of that on the axis.
-_COUNTED = 5
-_MOST_PHOTONS = 100  # of each energy, which bounds the time for a band that counts few
+# For each unit of effort come so many photons. A band then takes about as long as the axis does.
+_PHOTONS = 500
+# This share of them have the energies that count most on the axis, and are scattered near the
+# edge of the field. The others have those that get through the slats best, and light all the rest.
+_AS_ON_THE_AXIS = 0.25
+_NANOSECONDS_PER_PHOTON = 1000
 # Energies with less than this share of the best efficiency are left out. Only a bare crystal's
 # edge could count photons that are so soft that the window stops them all.
 _LEAST_EFFICIENCY = 1e-6
 
 
-class DirectionTable(NamedTuple):
-    """Functions of direction that are smooth but near the axis, one for each group of energies."""
+class BandCounts(NamedTuple):
+    """What one band counts of the photons in bins of true energy."""
 
-    nodes: Floats  #: (2, n), rising slopes along x and y, from 0
-    values: Floats  #: (groups, n, n), at those along y and x
-
-    def at(self, weights: Floats, x: Floats, y: Floats) -> Floats:
-        """Return the sum over the groups, with `weights` (..., groups), at slopes: (..., y, x)."""
-        along_x, along_y = map(_interpolation, (x, y), self.nodes)
-        return along_y @ np.tensordot(weights, self.values, 1) @ along_x.T
-
-
-def _interpolation(slopes: Floats, nodes: Floats) -> Floats:
-    """Return the weight of each node at each of `slopes`, shape (slopes, nodes).
-
-    It is linear in the slope near the axis, and in its logarithm far from there.
-    """
-    index = np.arange(len(nodes))
-    place = np.interp(np.arcsinh(slopes / nodes[1]), np.arcsinh(nodes / nodes[1]), index)
-    return (1 - np.abs(place[:, np.newaxis] - index)).clip(0)
-
-
-def sky_nodes(widths: Floats, count: int) -> Floats:
-    """Return `count` slopes along x and along y, which are even in asinh(slope / width)."""
-    return (widths * np.sinh(np.linspace(0, np.arcsinh(_STEEPEST / widths), count))).T
-
-
-def _followed_slopes(widths: Floats) -> Floats:
-    """Return the slopes along x and along y from which photons are followed."""
-    near = np.outer(_NEAR, widths)
-    far = np.geomspace(near[-1], np.maximum(_STEEPEST, 2 * near[-1]), _FAR_COUNT + 1)
-    return np.vstack([near, far[1:]]).T
+    edges: Floats  #: (n + 1,), of the bins, keV
+    efficiency: Floats  #: (n,), the counts for each photon that is aimed at the open cells
+    group: Integers  #: (n,); the bins of one group share their result
+    softest: float  #: no photon below this energy, keV, is counted
+    #: Takes the energies and the deposits of events, keV, and gives their counts in the band.
+    counted: Callable[[Floats, Floats], Floats]
 
 
 def scatter_of(
-    module: Module,
-    edges: Floats,
-    efficiency: Floats,
-    group: Integers,
-    counted: Callable[[Floats, Floats], Floats],
-) -> DirectionTable:
-    """Return one band's area for such photons, over its whole area on the axis.
+    module: Module, band: BandCounts, directions: Floats, efforts: Integers
+) -> tuple[Floats, Floats]:
+    """Return a band's area for such photons, over its whole area on the axis, and the variance.
 
-    Parameters
-    ----------
-    module : Module
-    edges : array, shape (n + 1,)
-        Of the bins of true energy, keV.
-    efficiency : array, shape (n,)
-        The counts in the band for each photon that is aimed along the axis at the open cells.
-    group : array of int, shape (n,)
-        The bins of one group share their result.
-    counted : callable
-        Takes the energies and the deposits of events, keV, and gives their counts in the band.
+    Both have the shape (groups, directions). The number of photons that are followed from each of
+    the `directions` (n, 3) is in proportion to its entry in `efforts`.
     """
-    # Half of the photons have the energies that count most on the axis. The others are spread
-    # evenly in log(energy), since the hardest get through best.
-    spans = np.diff(np.log(edges))
-    chance = (spans / spans.sum() + spans * efficiency / (spans @ efficiency)) / 2
-    bins = np.searchsorted(np.cumsum(chance), (np.arange(_ENERGIES) + 0.5) / _ENERGIES)
-    energy, span = (edges[bins] + edges[bins + 1]) / 2, (spans / chance)[bins]
-    photons = round(min(_COUNTED / (chance @ efficiency), _MOST_PHOTONS))
+    (edges, efficiency, group, softest, counted), spans = band, np.diff(np.log(band.edges))
+    middle = (edges[1:] + edges[:-1]) / 2
+    opacity = module.slats.optical_depth(middle) * (1 - module.open_fraction)
+    kinds = spans * [efficiency, 1 / (1 + opacity)]
+    chance = [_AS_ON_THE_AXIS, 1 - _AS_ON_THE_AXIS] / kinds.sum(axis=1) @ kinds
+    bins = np.searchsorted(np.cumsum(chance), (np.arange(_PHOTONS) + 0.5) / _PHOTONS)
+    energy, span = middle[bins], (spans / chance)[bins]
 
-    x, y = nodes = _followed_slopes(module.widths)
-    events = follow(module, energy, from_slopes(x, y[:, np.newaxis])[:, :, np.newaxis], photons)
-    indirect = ~events.frontal | (events.first == SLATS) | (events.first == SHIELD)
-    beam, deposit = (each[indirect & (events.deposit > 0)] for each in events[:2])
-    counts = np.bincount(beam, counted(energy[beam % _ENERGIES], deposit), len(events.weight))
-    area = (counts * events.weight).reshape(len(y), len(x), _ENERGIES)
-
-    members = (group[bins] == np.arange(group.max() + 1)[:, np.newaxis]) * span
+    beam, photon, deposit, area = _events(module, energy, softest, directions, efforts)
+    # The events of one photon vary together, so they are summed before they are squared.
+    firsts = np.flatnonzero(np.diff(photon, prepend=-1) | np.diff(beam, prepend=-1))
+    counts = np.add.reduceat(area * counted(energy[photon % _PHOTONS], deposit), firsts)
+    beam, number = beam[firsts], photon[firsts] % _PHOTONS
     on_axis = np.bincount(group, spans * efficiency) / np.bincount(group, spans)
-    counts_at_all = (on_axis > _LEAST_EFFICIENCY * efficiency.max()) & members.any(axis=1)
-    whole = members.sum(axis=1) * on_axis * module.area * module.open_fraction
-    members /= np.where(counts_at_all, whole, np.inf)[:, np.newaxis]
-    return DirectionTable(nodes, np.tensordot(members, area, (1, 2)))
+    whole = np.bincount(group[bins], span, len(on_axis)) * on_axis * module.area
+    whole[on_axis <= _LEAST_EFFICIENCY * efficiency.max()] = np.inf
+    counts *= (span / (module.open_fraction * whole[group[bins]]))[number]
+    sums = np.zeros((2, len(whole), len(directions)))
+    for total, values in zip(sums, (counts, counts**2), strict=True):
+        np.add.at(total, (group[bins][number], beam), values)
+    return sums[0], sums[1]
+
+
+def _events(
+    module: Module, energy: Floats, softest: float, directions: Floats, efforts: Integers
+) -> tuple[Integers, Integers, Floats, Floats]:
+    """Return the direction, the photon, the deposit and the area (cm2) of each event.
+
+    The photons of each direction go through the values of `energy`, once for each unit of effort.
+    """
+    tables, faces = (
+        tables_of(tuple(part.material for part in module.parts)),
+        module.faces(directions),
+    )
+    given = module.geometry, tables, float(module.veto), float(softest)
+    keys = np.random.default_rng(0).integers(2**64, size=len(directions), dtype=np.uint64)
+    found: dict[int, Floats] = {}
+
+    def work(part: int, parts: int) -> None:
+        for i in range(part, len(directions), parts):
+            beam = np.tile(energy, efforts[i]), tuple(directions[i]), faces[i], keys[i]
+            found[i] = follow_detours(*given, *beam)
+
+    in_threads(work, efforts.sum() * len(energy) * _NANOSECONDS_PER_PHOTON)
+    events = [found[i] for i in range(len(directions))]
+    beam = np.repeat(np.arange(len(events)), list(map(len, events)))
+    number, deposit, weight = np.concatenate(events).T
+    area = weight * (faces.sum(axis=1) / efforts)[beam]
+    return beam, number.astype(int), deposit, area

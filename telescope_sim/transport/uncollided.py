@@ -19,7 +19,8 @@ _SMALLEST_SLOPE = 1e-9
 # Gauss-Legendre nodes from 0 to 1, in the root of the share of the rays through a wall that land
 # nearer to it. They crowd toward the wall, where the other set of slats has taken least.
 _ROOTS, _WEIGHTS = np.add(np.polynomial.legendre.leggauss(8), [[1], [0]]) / 2
-_OPAQUE = 14.0  # An optical depth that leaves less than a millionth.
+#: An optical depth that leaves less than a millionth.
+OPAQUE = 14.0
 
 
 @inline
@@ -39,7 +40,7 @@ def _passing(travel: float, pitch: float, thickness: float, side: float, loss: f
     rest = travel - whole * pitch
     least, most = max(rest + thickness - pitch, 0.0), min(rest, thickness)
     depth = loss * (whole * thickness + least)
-    if depth > _OPAQUE or whole * pitch >= side:
+    if depth > OPAQUE or whole * pitch >= side:
         return 0.0
     fall = math.expm1(-loss * (most - least))
     fewer = abs(pitch - rest - thickness) * max(
@@ -60,10 +61,8 @@ def _through_top(
     open_x, open_y = _open(*along_x), _open(*along_y)
     # Where two slats cross, their matter counts once: each set gives up half of the crossing.
     own_x, own_y = loss * (1 - thickness / pitch_y / 2), loss * (1 - thickness / pitch_x / 2)
-    across_x = _passing(*along_x, sides[0], own_x / x)
-    if across_x == 0:  # As it is for most of the sky.
-        return 0.0
-    share = (across_x - open_x) * (_passing(*along_y, sides[1], own_y / y) - open_y)
+    share = _passing(*along_x, sides[0], own_x / x) - open_x
+    share *= _passing(*along_y, sides[1], own_y / y) - open_y
     if open_y > 0:
         share += open_y * (_passing(*along_x, sides[0], loss / x) - open_x)
     if open_x > 0:
@@ -80,7 +79,7 @@ def _through_wall(
     each = loss * thickness / x
     # The outermost slat is half as thick as the rest, and stands behind the wall.
     depth = wall + each / 2
-    if depth > _OPAQUE:
+    if depth > OPAQUE:
         return 0.0
     # Rays that land in each further cell have met one more slat: a geometric series.
     cells = min(height, sides[0] / x, sides[1] / y) * x / pitch_x
@@ -104,15 +103,17 @@ def through_top(
 ) -> Floats:
     """The share of the rays toward the window that reach it through the top of the slats.
 
-    The shape is (slopes_y, slopes_x). `sides` are the module's widths, and `loss` is the
-    attenuation of the slats, 1/cm.
+    The shape is (slopes_y, slopes_x), and the slopes rise. `sides` are the module's widths, and
+    `loss` is the attenuation of the slats, 1/cm.
     """
-    shares = np.empty((len(slopes_y), len(slopes_x)))
+    shares = np.zeros((len(slopes_y), len(slopes_x)))
     for row in range(len(slopes_y)):
         for column in range(len(slopes_x)):
             x, y = max(slopes_x[column], _SMALLEST_SLOPE), max(slopes_y[row], _SMALLEST_SLOPE)
             secant = math.sqrt(1 + x * x + y * y)
             shares[row, column] = _through_top(slats, sides, x, y, loss * secant)
+            if shares[row, column] == 0:  # Steeper rays meet more slats still, or a side.
+                break
     return shares
 
 

@@ -19,6 +19,7 @@ from telescope_sim import (
 )
 from telescope_sim.instrument.detector import module_of
 from telescope_sim.instrument.mass import masses
+from telescope_sim.instrument.sky_mesh import SkyMesh
 from telescope_sim.sources.cosmic import COSMIC_BACKGROUND
 from telescope_sim.sources.spectra import TabulatedSpectrum
 from telescope_sim.transport.beams import follow
@@ -80,11 +81,34 @@ def test_leakage_beyond_the_table_is_named():
         "A", "1 cm2", slats=Slats("100 mm", ["10 mm", "10 mm"], "0.01 mm", material="Al")
     )
     channel = at(foil, 160)
-    with pytest.warns(UserWarning, match=r"followed to 76 deg along u.*up to 2\d\.\d%"):
+    with pytest.warns(UserWarning, match=r"followed to 8[45] deg along u.*up to \d\.\d%"):
         assert channel.aperture
     # Next to nothing is stopped, so an even sky lights it as it does a bare plate.
     solid_angle = channel.diffuse_rate(line_at(160)) / channel.count_rate(line_at(160))
     assert solid_angle == pytest.approx(np.pi, rel=0.03)
+
+
+def test_smoothing_lowers_the_noise_of_few_events_and_keeps_their_mean():
+    mesh = SkyMesh.of(module_of(BARE), 2, 0.6, 0)
+    truth = 1e-2 / np.outer(1 + mesh.second, 1 + mesh.first**2)
+    rng, beyond = np.random.default_rng(0), np.outer(mesh.second > 1, mesh.first > 1)
+    events = rng.poisson(3, (20, *truth.shape))
+    found = np.array([mesh.smoothed(each * truth / 3, each * (truth / 3) ** 2) for each in events])
+    ratios = (found / truth)[:, beyond]
+    assert ratios.mean() == pytest.approx(1, abs=0.04)
+    assert ratios.std() < 0.5 / np.sqrt(3)
+
+
+@pytest.mark.filterwarnings("ignore:.*leakage is followed")
+def test_a_table_with_a_correction_or_given_anew_keeps_its_thinning_nodes():
+    channel = at(SHIELDED, 160)
+    angles = np.radians([[0.1, 5, 5.8, 30, 70], [0.5, 1.1, 0, 0.2, 40]])
+    given = Detector("A", "1 cm2", SHIELDED.fwhm, response=channel.response)
+    doubled = at(replace(SHIELDED, correction=[0, 0, 0, 2]), 160).aperture
+    expected = channel.aperture.transmission(*angles)
+    again = Instrument(given).channels[0].aperture
+    np.testing.assert_allclose(again.transmission(*angles), expected, rtol=1e-9)
+    np.testing.assert_allclose(doubled.transmission(*angles), 2 * expected, rtol=1e-9)
 
 
 def test_the_masses_are_volumes_times_densities():

@@ -23,8 +23,9 @@ from telescope_sim import (
     TabulatedSpectrum,
     trace_photons,
 )
-from telescope_sim.instrument.detector import area_between
+from telescope_sim.instrument.detector import area_between, module_of
 from telescope_sim.sources.cosmic import ATMOSPHERIC_GLOW, COSMIC_BACKGROUND
+from telescope_sim.transport.beams import from_slopes
 
 GEANT4 = Table.read(Path(__file__).with_name("geant4.csv"), format="ascii.csv", comment="#")
 # Beyond the agreement that the manual states, so many of Geant4's own counting errors are allowed.
@@ -105,7 +106,7 @@ def test_the_area_off_the_axis(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*leakage is followed")
-@pytest.mark.parametrize("name", ["gagg", "shielded-czt"])
+@pytest.mark.parametrize("name", [name for name in MODULES if MODULES[name].slats])
 @pytest.mark.long
 def test_a_simulated_line_off_the_axis_gives_the_counts_of_geant4(name):
     instrument = Instrument(MODULES[name], bands=Band("all", [0.5, 700] * u.keV))
@@ -116,10 +117,8 @@ def test_a_simulated_line_off_the_axis_gives_the_counts_of_geant4(name):
         line = TabulatedSpectrum(energy * np.array([0.999, 1, 1.001]) * u.keV, [0, 1, 0])
         sky = Sky([PointSource("line", place, "1 1/(cm2 s)", spectrum=line)])
         (ours,), row = Simulation(instrument, stare, sky).expected, rows[0]
-        # A table leaves out what is below 0.5% of the area on the axis.
-        omitted = 5e-3 * instrument.channels[0].count_rate(line) / line.photon_integral((1, 700))
         allowed = row["AREA"] * (0.1 + SIGMAS / np.sqrt(row["EVENTS"]))
-        assert abs(ours - row["AREA"]) < max(allowed, omitted), (energy, alpha, beta, ours)
+        assert abs(ours - row["AREA"]) < allowed, (energy, alpha, beta, ours)
 
 
 @pytest.mark.parametrize(
@@ -139,16 +138,26 @@ def test_an_even_sky_gives_the_counts_of_geant4s_beams(name, band, cosmic, glow)
     assert ours == pytest.approx([cosmic, glow], rel=0.15)
 
 
-@pytest.mark.parametrize("name", ["slats", "shielded-czt"])
-def test_a_table_holds_the_photons_that_the_slats_scatter_round_the_edge_of_the_field(name):
+@pytest.mark.filterwarnings("ignore:.*leakage is followed")
+@pytest.mark.parametrize(
+    ("name", "energy"),
+    [
+        ("slats", 100),
+        pytest.param("slats", 200, marks=pytest.mark.long),
+        pytest.param("hexagonal", 100, marks=pytest.mark.long),
+    ],
+)
+def test_a_table_holds_the_faint_light_that_slats_and_shield_scatter(name, energy):
+    """Geant4's beams have few events there, so traced photons, which agree with them, stand in."""
     (channel,) = Instrument(MODULES[name], bands=Band("all", [0.5, 700] * u.keV)).channels
-    line = TabulatedSpectrum(100 * np.array([0.999, 1, 1.001]) * u.keV, [0, 1, 0])
-    aperture = channel.aperture_for(line)
-    alpha = np.arctan(np.tan(aperture.fwhm[0]) * np.array([0, 1, 1.2]))
-    traced = trace_photons(
-        MODULES[name], alpha * u.rad, 0 * u.rad, energy=100 * u.keV, photons=500_000
-    ).value
-    # Opaque slats would give nothing from the edge on. There it is 1%, and beyond it 0.1%.
-    tabulated, shares = aperture.transmission(alpha, 0), traced / traced[0]
-    assert tabulated[1] == pytest.approx(shares[1], rel=0.25)
-    assert 0 < tabulated[2] == pytest.approx(shares[2], abs=1.5e-3)
+    line = TabulatedSpectrum(energy * np.array([0.999, 1, 1.001]) * u.keV, [0, 1, 0])
+    on_axis = channel.count_rate(line) / line.photon_integral((1, 700))
+    widths = np.array([[1, 0], [1.2, 0], [0, 1.5], [0, 2.7], [1.3, 1.3], [0.5, 6]])
+    slopes = widths * (module := module_of(MODULES[name])).widths
+    angles, photons = np.arctan(slopes.T), 2_000_000
+    tabulated = on_axis * channel.aperture_for(line).transmission(*angles)
+    given = {"energy": energy * u.keV, "photons": photons}
+    traced = trace_photons(MODULES[name], *(angles * u.rad), **given).value
+    events = traced / module.faces(from_slopes(*slopes.T)).sum(axis=1) * photons
+    assert traced.min() < 1e-3 * on_axis
+    np.testing.assert_array_less(np.abs(tabulated / traced - 1), 0.1 + SIGMAS / np.sqrt(events))

@@ -10,6 +10,7 @@ from telescope_sim import InputError
 from telescope_sim.transport import atoms
 from telescope_sim.transport.beams import follow, from_slopes
 from telescope_sim.transport.deposits import deposits_of, first_in_crystal
+from telescope_sim.transport.detours import follow_detours
 from telescope_sim.transport.material import ELECTRON_MASS, Material
 from telescope_sim.transport.module import CRYSTAL, SHIELD, SLATS, Module, Slab
 from telescope_sim.transport.tables import tables_of
@@ -82,6 +83,22 @@ def test_uncollided_photons_pass_as_the_closed_form_says(slopes, shield):
     expected = share * module.area * from_slopes(*slopes)[2] / events.weight[0]
     # The closed form shares out the crossings of the slats evenly, which holds to 3%.
     assert abs(count - expected) < 0.03 * expected + 4 * np.sqrt(expected)
+
+
+@pytest.mark.parametrize(
+    ("energy", "slopes"), [(50, (0.1, 0.03)), (100, (0, 0.05)), (150, (1, 0.5)), (600, (0.3, 0.3))]
+)
+def test_weighted_detours_give_the_counts_and_the_energy_of_plain_histories(energy, slopes):
+    direction, photons = from_slopes(*slopes), 100_000
+    plain = follow(WHOLE, energy, direction, 10 * photons)
+    deposit = plain.deposit[~plain.frontal | np.isin(plain.first, (SLATS, SHIELD))]
+    tables, faces = tables_of(tuple(each.material for each in WHOLE.parts)), WHOLE.faces(direction)
+    beam = np.full(photons, float(energy)), tuple(direction), faces, np.uint64(0)
+    photon, weighted, weight = follow_detours(WHOLE.geometry, tables, np.inf, 0.0, *beam).T
+    for theirs, ours in [(deposit > 0, weight), (deposit, weight * weighted)]:
+        theirs, ours = theirs / 10, np.bincount(photon.astype(int), ours)
+        error = np.sqrt(theirs @ theirs + ours @ ours)
+        assert abs(ours.sum() - theirs.sum()) < 4 * error < 0.25 * theirs.sum()
 
 
 def test_an_isotropic_flux_meets_a_quarter_of_the_surface():
