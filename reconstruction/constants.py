@@ -115,6 +115,9 @@ EVENT_PIECES = (16, 64)
 #: A burst that fades exponentially may rise for fewer than so many time bins. Its tail is followed
 #: for so many times its first sighting, which spans the next line of a scan.
 LONGEST_RISE, LONGEST_TAIL = 3, 30
+#: Its decay time is within these shares of that sighting. A quicker decay would leave nearly all of
+#: it dark, and a slower one hardly shows, so that segments do as well.
+DECAY_SHARES = (0.03, 3.0)
 #: Cells of the sky are divided until none has more than this share of an event's probability.
 LARGEST_CELL = 0.02
 #: In each round, as many are divided as have so many entries of the matrix, within these bounds:
@@ -193,6 +196,8 @@ LIGHT_BETWEEN = 2.0
 #: From this many beams on, a ridge has long cells; shorter ones are all ends (`ridge`). Its points
 #: need span only half of that, if the light goes on beyond them.
 LONG_RIDGE = 11.0
+#: The thin disk of the Galactic ridge lies within this latitude, in deg (Valinia & Marshall 1998).
+RIDGE_LATITUDE = 1.0
 #: Lines through so many pairs of points are tried as a ridge. One with a tenth of them has 20.
 MOST_LINES = 2000
 #: The light along so many of them is measured, since real sources line up by chance as well.

@@ -36,7 +36,14 @@ class Correlation(NamedTuple):
     share: Floats  #: (places,), V over p'Wp
     ratio: Floats  #: (places,), the fall of the deviance at the best place of each tile, else 0
     sure_ratio: Floats  #: the same if V is as large as it can be, which is less noisy
-    credit: Floats  #: (places,), what of the ratio is the prior's credit for the assumed spectrum
+    refund: Floats  #: (places,), what of the ratio is refunded for the assumed spectrum
+    spectrum_price: float  #: the most that can be refunded, as in `SourcePrior`
+
+    def places_above(self, least: float) -> Integers:
+        """Return the places whose ratio may be above the `least`, the surest first."""
+        price, doubt = self.spectrum_price, noise_margin(self.score.shape[1])
+        places = np.flatnonzero(self.ratio - price > (least - price) / doubt)
+        return places[np.argsort(-self.sure_ratio[places], kind="stable")]
 
     def flux_at(self, places: Integers) -> Floats:
         """Return the best fluxes of a source at some of the places, (places, groups)."""
@@ -63,30 +70,20 @@ def residuals_and_noise(linear: Linearized) -> Floats:
 
 
 def correlate(
-    matrix: ModulationMatrix, linear: Linearized, series: Floats, bonus: float = 0.0
+    matrix: ModulationMatrix, linear: Linearized, series: Floats, spectrum_price: float = 0.0
 ) -> Correlation:
-    """Return the correlation of the templates of `matrix` with the `residuals_and_noise`.
-
-    The `bonus` is that of `SourcePrior`.
-    """
+    """Return the correlation of the templates of `matrix` with the `residuals_and_noise`."""
     data, places = linear.data, matrix.shape[1]
-    found = Correlation(*np.zeros((2, places, data.groups)), *np.zeros((4, places)))
+    of_groups, of_places = np.zeros((2, places, data.groups)), np.zeros((4, places))
+    found = Correlation._make([*of_groups, *of_places, float(spectrum_price)])
     precision = (linear.weights[: len(data)] * data.weight**2).astype(np.float32)
-    arrays = (
-        series,
-        precision,
-        data.group,
-        noise_margin(data.groups),
-        data.layout.spectrum,
-        float(bonus),
-        found,
-    )
+    arrays = series, precision, data.group, noise_margin(data.groups), data.layout.spectrum, found
     matrix.for_each(lambda blocks: _correlate(blocks, *arrays))
     return found
 
 
 def correlate_at(
-    directions: Floats, linear: Linearized, series: Floats, bonus: float
+    directions: Floats, linear: Linearized, series: Floats, spectrum_price: float
 ) -> Correlation:
     """Return the same for a few scattered `directions`, with a ratio for each."""
     data, shape = linear.data, (len(directions), linear.data.groups)
@@ -100,10 +97,10 @@ def correlate_at(
     share = share.clip(_LEAST_SHARE, 1)
     free, spectrum = (scaled[..., 0] ** 2).sum(axis=1), data.layout.spectrum
     matched = (sums[..., 0] @ spectrum).clip(0) ** 2 / (plain @ spectrum**2 + np.finfo(float).tiny)
-    credit, is_positive = (bonus - (free - matched) / share).clip(0), scaled[..., 0].sum(axis=1) > 0
+    refund = (spectrum_price - (free - matched) / share).clip(0)
     shares = np.array([share, np.minimum(noise_margin(data.groups) * share, 1)])
-    ratio, surely = (free / shares + credit) * is_positive
-    return Correlation(sums[..., 0], plain, share, ratio, surely, credit)
+    ratio, surely = (free / shares + refund) * (scaled[..., 0].sum(axis=1) > 0)
+    return Correlation(sums[..., 0], plain, share, ratio, surely, refund, spectrum_price)
 
 
 def correlate_near(
@@ -173,11 +170,10 @@ def _correlate(
     group: Integers,
     margin: float,
     spectrum: Floats,
-    bonus: float,
     found: Correlation,
 ) -> None:
     """Fill the `Correlation` of some blocks. `precision` is W times the squared exposure."""
-    score, plain, share, ratios, sure_ratios, credits = found
+    score, plain, share, ratios, sure_ratios, refunds, spectrum_price = found
     groups = score.shape[1]
     sums = np.empty((groups, TILE, SERIES), np.float32)
     gathered = np.empty(most_rows(blocks), np.float32)
@@ -219,9 +215,9 @@ def _correlate(
             if noise > _LEAST_SHARE * samples:
                 share[place] = min(noise / samples, 1.0)
                 misfit = ratio - max(pull, 0.0) ** 2 / (information + 1e-300)
-                credits[place] = credit = max(bonus - misfit / share[place], 0.0)
-                surely = ratio / min(margin * share[place], 1.0) + credit
+                refunds[place] = refund = max(spectrum_price - misfit / share[place], 0.0)
+                surely = ratio / min(margin * share[place], 1.0) + refund
                 if sign > 0 and surely > highest:
-                    best, highest, of_best = place, surely, ratio / share[place] + credit
+                    best, highest, of_best = place, surely, ratio / share[place] + refund
         if best >= 0:
             ratios[best], sure_ratios[best] = of_best, highest

@@ -47,6 +47,8 @@ def trades_of(fit: Fit, places: Points, prior: SourcePrior) -> list[Trade]:
             signal = sums_by(seen.source, fit.weights[seen.rows] * seen.counts**2, len(new))
             # A point that is not worth its price would be dropped.
             price = np.minimum(prior.lone_prices(signal, new.held), signal).sum()
+            traded = fit.points[np.delete(np.arange(len(fit.points)), old)] + new
+            price += prior.crowding(fit.points) - prior.crowding(traded)
             found.append(Trade(old, new, float(refit.gain + prices[old].sum() - price)))
     return sorted(found, key=lambda each: -each.gain)
 
@@ -68,8 +70,8 @@ def _choices(
     both, count, tried = fit.points[faint] + places, len(faint), set()
     columns = both.counts_in(fit.data, fit.data.layout.response)
     matrix, vector, shared = fit.linear.probe(columns)
-    follow, plain = fit.linear.solve(shared), columns.gram(fit.weights)
-    shares = plain**2 > constants.CROSSING**4 * np.outer(plain.diagonal(), plain.diagonal())
+    follow = fit.linear.solve(shared)
+    shares = np.abs(columns.correlations(fit.weights)) > constants.CROSSING**2
     values = np.pad(fit.points.flux[faint], ((0, 0), (0, 2)))
     for first in count + np.flatnonzero(shares[count:, :count].any(axis=1)):
         old = np.flatnonzero(shares[first, :count])

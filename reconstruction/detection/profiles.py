@@ -1,12 +1,19 @@
 """The course in time of an event: segments of any shape, or a quick rise and a steady decay."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from reconstruction.constants import LONGEST_RISE, LONGEST_TAIL, SLOPE_PRICE
+from reconstruction.constants import (
+    DECAY_SHARES,
+    LONGEST_RISE,
+    LONGEST_TAIL,
+    SLOPE_PRICE,
+    TOLERANCE,
+)
 from reconstruction.model.curves import Series
 from reconstruction.model.data import Data
 from reconstruction.model.events import Event, Window, seen_from
@@ -15,6 +22,7 @@ from reconstruction.model.segments import Division
 from reconstruction.numerics.information import Information
 from reconstruction.numerics.sparse import Entries, Rows, sums_by
 from telescope_sim.arrays import Floats, Integers
+from telescope_sim.modulation.point_kernels import point_columns
 from telescope_sim.observation.intervals import LONG_GAP
 
 
@@ -90,28 +98,43 @@ class EventCandidate:
         piece = np.minimum(slot - start, rise) * data.groups + layout.band[rows]
         excess, weights = self.excess[rows], self.weights[rows]
 
-        def direction_of(values: Floats) -> Floats:
-            return place.shifted(data.beam * values[None, :2]).directions[0]
+        def direction_of(x: float, y: float) -> Floats:
+            return place.shifted(data.beam * np.array([[x, y]])).directions
 
-        def counts_of(values: Floats) -> Floats:
-            pattern = response.columns(direction_of(values)) @ np.ones(1)
-            shape = pattern * np.exp(-ages[slot] / (length * np.exp(values[2])))
-            norms, sums = (sums_by(piece, weights * shape * each) for each in (shape, excess))
-            return shape * (sums / np.where(norms > 0, norms, np.inf))[piece]
+        @lru_cache(maxsize=1)
+        def burst(x: float, y: float, log_share: float) -> tuple[Floats, Floats]:
+            """Return the best counts for two offsets in beams and a decay time, and their slopes.
 
-        # The values are two offsets in beams, and the log of the decay time over the window.
+            The flux of each piece is fitted, and so follows (variable projection).
+            """
+            geometry = response.looks, response.profiles, direction_of(x, y)
+            values, seen, _ = point_columns(*geometry, *place.tangents)
+            faded, shapes = ages[slot] / (length * np.exp(log_share)), np.zeros((3, len(rows)))
+            shapes[:, seen] = values * response.weight[seen] * np.exp(-faded[seen])
+            shape, norms = shapes[0], sums_by(piece, weights * shapes[0] ** 2)
+
+            def factors(counts: Floats) -> Floats:
+                sums = sums_by(piece, weights * shape * counts)
+                return (sums / np.where(norms > 0, norms, np.inf))[piece]
+
+            flux = factors(excess)
+            slopes = flux * np.array([*data.beam * shapes[1:], shape * faded])
+            return flux * shape, np.array([each - shape * factors(each) for each in slopes]).T
+
+        roots, (low, high) = np.sqrt(weights), np.log(DECAY_SHARES)
         best = scipy.optimize.least_squares(
-            lambda values: np.sqrt(weights) * (excess - counts_of(values)),
-            [0.0, 0.0, -1.0],
-            bounds=([-np.inf, -np.inf, -4], [np.inf, np.inf, 1]),
-            max_nfev=20,
+            lambda values: roots * (burst(*values)[0] - excess),
+            [0.0, 0.0, (low + high) / 2],
+            lambda values: roots[:, None] * burst(*values)[1],
+            bounds=([-np.inf, -np.inf, low], [np.inf, np.inf, high]),
+            ftol=TOLERANCE / len(rows),
         ).x
-        counts = counts_of(best)
+        counts, direction = burst(*best)[0], direction_of(*best[:2])[0]
         to_come = np.cumsum(sums_by(slot - start, weights * counts**2)[::-1])
         window = Window(start, start + max(int(np.count_nonzero(to_come > 1)), 1))
         own, shape = window.holds(slot) & (counts != 0), (len(data), (rise + 1) * data.groups)
         columns = Entries.at(rows[own], piece[own], counts[own], shape)
-        return self._fitted(columns, SLOPE_PRICE * (1 + rise), direction_of(best), window)
+        return self._fitted(columns, SLOPE_PRICE * (1 + rise), direction, window)
 
     def _fitted(self, columns: Entries, price: float, direction: Floats, window: Window) -> Event:
         """Return the event whose counts are the best sum of some `columns`."""

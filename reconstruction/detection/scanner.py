@@ -38,7 +38,7 @@ class Peaks(NamedTuple):
     points: Points
     matrix: Floats
     vector: Floats
-    credits: Floats | float = 0.0  #: what each would save of its price, as in `SourcePrior`
+    refunds: Floats | float = 0.0  #: what each would save of its price, as in `SourcePrior`
 
     @classmethod
     def at(cls, points: Points, response: Response, linear: Linearized) -> "Peaks":
@@ -89,21 +89,16 @@ class Lattice:
         return replace(self, tiles=tiles, matrix=ModulationMatrix(self.response, tiles, memory=0))
 
     def peaks(
-        self, data: Data, found: Correlation, least: float, most: int, bonus: float = 0.0
+        self, data: Data, found: Correlation, least: float, most: int
     ) -> tuple[Points, Floats]:
-        """Return at `most` so many peaks whose ratios may be above the `least`, and their credits.
-
-        The `bonus` is the one that the correlation was `found` with, which has no noise.
-        """
-        doubt = noise_margin(data.groups)
-        places = np.flatnonzero(found.ratio - bonus > (least - bonus) / doubt)
-        places = places[np.argsort(-found.sure_ratio[places], kind="stable")]
+        """Return at `most` so many peaks that may be above the `least`, and their refunds."""
+        places, doubt = found.places_above(least), noise_margin(data.groups)
         # A peak is passed over if it lies on the slope of a higher one, or may be its side lobe.
         radii = np.array([data.beam, constants.NEIGHBORS * data.beam, 2 * self.response.widest])
         shares = np.array([1, constants.TRIAL_SHARE, constants.SIDE_LOBES / doubt])
-        ranked = self.tiles.directions[places], (found.sure_ratio[places] - bonus).clip(0)
-        places = places[_stand_out(*ranked, radii, shares)][:most]
-        return Points.at(self.tiles.directions[places], found.flux_at(places)), found.credit[places]
+        heights = (found.sure_ratio[places] - found.spectrum_price).clip(0)
+        places = places[_stand_out(self.tiles.directions[places], heights, radii, shares)][:most]
+        return Points.at(self.tiles.directions[places], found.flux_at(places)), found.refund[places]
 
 
 class Scan(NamedTuple):
@@ -190,23 +185,21 @@ class Scanner:
         """Return where a further point would lower the deviance."""
         series = residuals_and_noise(linear)
         data, prior = linear.data, self.prior(linear.data)
-        found = correlate(self.lattice.matrix, linear, series, prior.bonus)
+        found = correlate(self.lattice.matrix, linear, series, prior.spectrum_price)
         least = min(prior.hint, prior.part_way(constants.TRIAL_SHARE))
-        hints = [self.lattice.peaks(data, found, least, constants.MOST_POINTS, prior.bonus)]
+        hints = [self.lattice.peaks(data, found, least, constants.MOST_POINTS)]
         for far in self.point_lattices[1:]:
-            there = correlate(far.matrix, linear, series, prior.bonus)
-            hints.append(far.peaks(data, there, least, constants.MOST_ALIKE, prior.bonus))
+            there = correlate(far.matrix, linear, series, prior.spectrum_price)
+            hints.append(far.peaks(data, there, least, constants.MOST_ALIKE))
         if len(self.known):
-            absent, bonus = self.known[absent_from(linear.points, self.known)], prior.known_bonus
-            there = correlate_at(absent, linear, series, bonus)
-            least = prior.if_known(least) - bonus
-            hinted = np.flatnonzero(there.ratio - bonus > least / noise_margin(data.groups))
-            hinted = hinted[np.argsort(-there.ratio[hinted])[: constants.MOST_POINTS]]
+            absent = self.known[absent_from(linear.points, self.known)]
+            there = correlate_at(absent, linear, series, prior.known_spectrum_price)
+            hinted = there.places_above(prior.at_known_position(least))[: constants.MOST_POINTS]
             known = Points.at(absent[hinted], there.flux_at(hinted), held=True)
-            hints.insert(0, (known, there.credit[hinted]))
-        points, credits = zip(*hints, strict=True)
+            hints.insert(0, (known, there.refund[hinted]))
+        points, refunds = zip(*hints, strict=True)
         peaks = Peaks.at(sum(points[1:], points[0]), data.layout.response, linear)
-        return Scan(peaks._replace(credits=np.concatenate(credits)), found, series)
+        return Scan(peaks._replace(refunds=np.concatenate(refunds)), found, series)
 
     def cloud(self, linear: Linearized, scan: Scan, least: float) -> Cloud | None:
         """Return the Gaussian cloud that would lower the deviance most, if by over the `least`."""
@@ -239,19 +232,23 @@ def source_prior(
     of_known = constants.KNOWN_SHARE * false_alarm * bool(known)
 
     def thresholds(chance: float, areas: float) -> tuple[float, float]:
-        """Return the threshold and its bonus. Several bands share the `chance` among two tests."""
+        """Return a threshold and its spectrum price. With bands, two tests share the `chance`."""
         chance /= min(data.groups, 2)
         own, assumed = (detection_threshold(chance, areas, each) for each in (data.groups, 1))
         return own, own - assumed
 
-    threshold, bonus = thresholds(false_alarm - of_known, areas)
-    hint = min(bonus + detection_threshold(1 / 2, areas, 1), threshold)
-    if_known = (threshold, bonus)
-    if of_known:
-        if_known = min(thresholds(of_known / known, 0), if_known)
-    known = max(known, 1)
+    threshold, spectrum_price = anywhere = thresholds(false_alarm - of_known, areas)
+    at_known = min(thresholds(of_known / known, 0), anywhere) if of_known else anywhere
     return SourcePrior(
-        threshold, loss * threshold, 0.0, hint, if_known[0], known, bonus, if_known[1]
+        threshold=threshold,
+        faintest=loss * threshold,
+        hint=min(spectrum_price + detection_threshold(1 / 2, areas, 1), threshold),
+        spectrum_price=spectrum_price,
+        known=max(known, 1),
+        known_threshold=at_known[0],
+        known_spectrum_price=at_known[1],
+        # With so many sources, one is as likely to lie at the threshold as a peak of the noise is.
+        expected=false_alarm * (threshold - spectrum_price),
     )
 
 

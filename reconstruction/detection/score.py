@@ -13,7 +13,7 @@ import numpy as np
 
 from reconstruction.model.diffuse import Diffuse
 from reconstruction.model.fit import Fit
-from reconstruction.model.points import PointCounts
+from reconstruction.model.points import PointCounts, Points
 from telescope_sim.arrays import Booleans, Floats
 
 
@@ -34,9 +34,14 @@ class SourcePrior(NamedTuple):
     its flux, but at least a threshold of its own. A patch of diffuse emission has the threshold in
     its own price, and pays the terms in B and D here as a lone point would.
 
-    With several bands the threshold is that for a free flux in each. But half of all sources are
-    taken to have the assumed spectrum, whose threshold is lower by a `bonus`. A point is credited
-    with what is left of that bonus after the misfit of this spectrum.
+    Each source that is found says that there are more. If the threshold stands for `expected` = m
+    sources in the field, then after k of them the next is commoner by 1 + k / m, and its price is
+    lower by twice the log of that (a gamma prior on their density). A crowd would else be dearer
+    than a patch that imitates it. Even so, a model holds no point below its `least_prices`.
+
+    With several bands the threshold is that for a free flux in each, and so includes a
+    `spectrum_price`. But half of all sources are taken to have the assumed spectrum. A point is
+    refunded that price, less the misfit of this spectrum.
     """
 
     threshold: float = 0.0  #: the likelihood ratio of the faintest detectable point
@@ -45,25 +50,31 @@ class SourcePrior(NamedTuple):
     hint: float = 0.0  #: the ratio that the highest peak of the noise passes in one field of two
     known_threshold: float = 0.0  #: the threshold at a known position
     known: int = 1  #: N
-    bonus: float = 0.0  #: by how much the threshold is lower for the assumed spectrum
-    known_bonus: float = 0.0  #: the same at a known position
+    spectrum_price: float = 0.0  #: by how much the threshold is lower for the assumed spectrum
+    known_spectrum_price: float = 0.0  #: the same at a known position
+    expected: float = np.inf  #: m, the number of detectable sources that the threshold stands for
 
     def part_way(self, share: float) -> float:
         """Return the likelihood ratio at a `share` of the way from noise to the threshold."""
-        noise = 1 + self.bonus
+        noise = 1 + self.spectrum_price
         return noise + share * (self.threshold - noise)
 
-    def if_known(self, ratio: float) -> float:
+    def at_known_position(self, ratio: float) -> float:
         """Return the ratio that is as near the known threshold as one is to the usual."""
-        share = (ratio - self.bonus) / (self.threshold - self.bonus)
-        return self.known_bonus + share * (self.known_threshold - self.known_bonus)
+        usual, known = self.spectrum_price, self.known_spectrum_price
+        return known + (ratio - usual) / (self.threshold - usual) * (self.known_threshold - known)
 
     def score(self, fit: Fit) -> float:
         """Return the score of a fitted model. Lower is better."""
-        score = fit.cost + ((self.prices(fit) - self.credits(fit)).sum() if len(fit.points) else 0)
+        score = fit.cost + ((self.prices(fit) - self.refunds(fit)).sum() if len(fit.points) else 0)
+        score -= self.crowding(fit.points)
         for patch in fit.model.parts_of(Diffuse):
             score += 4 * float(self._log_excess(fit.weights @ fit.counts_of(patch) ** 2))
         return float(score)
+
+    def crowding(self, points: Points) -> float:
+        """Return what the free ones of some points save by being many: ``2 sum ln(1 + k / m)``."""
+        return 2 * float(np.log1p(np.arange(np.count_nonzero(~points.held)) / self.expected).sum())
 
     def _log_excess(self, snr_squared: Floats) -> Floats:
         """Return ``ln(B / B0)`` of a squared signal-to-noise ratio B, but at least zero."""
@@ -73,13 +84,13 @@ class SourcePrior(NamedTuple):
         """Return the threshold of some points, of which those that are `held` are known."""
         return np.where(held, self.known_threshold, self.threshold)
 
-    def bonuses(self, held: Booleans) -> Floats:
-        """Return the bonus of some points, of which those that are `held` are known."""
-        return np.where(held, self.known_bonus, self.bonus)
+    def spectrum_prices(self, held: Booleans) -> Floats:
+        """Return the `spectrum_price` of some points, of which those that are `held` are known."""
+        return np.where(held, self.known_spectrum_price, self.spectrum_price)
 
-    def credits(self, fit: Fit) -> Floats:
+    def refunds(self, fit: Fit) -> Floats:
         """Return what each point saves of its price by being near the assumed spectrum."""
-        return (self.bonuses(fit.points.held) - fit.spectral_misfits).clip(0)
+        return (self.spectrum_prices(fit.points.held) - fit.spectral_misfits).clip(0)
 
     def prices(self, fit: Fit) -> Floats:
         """Return the price of each point, whatever its spectrum."""
@@ -87,7 +98,7 @@ class SourcePrior(NamedTuple):
         return self.least_prices(fit) + 2 * precision
 
     def least_prices(self, fit: Fit) -> Floats:
-        """Return the price of each point without its last term: what dropping it surely saves."""
+        """Return the price of each point without the term in D: what its own counts must earn."""
         own = self._flux_prices(fit.snr_squared, fit.points.held)
         return own + self.edge_prices(fit.prediction.points)
 

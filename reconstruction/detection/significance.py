@@ -74,13 +74,16 @@ def _exposures(fit: Fit, i: int) -> Floats:
     return np.where(total > 0, total, np.inf)
 
 
-def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf) -> Floats:
+def likelihood_ratios(
+    fit: Fit, exact_below: Floats | float = np.inf, *, refit_blends: bool = True
+) -> Floats:
     """Return the rise of the deviance when each point is removed and the rest is fitted again.
 
     It is first taken from the covariance, by Wald's test. That is too high if a neighbour can move
     into the point's place, and wrong for few counts. So the fainter of two points within a beam is
     judged by a refit without it, and the counts are taken as Poisson, unless the ratio is surely
-    above `exact_below` or the point has a light curve. A point of negative flux gets 0.
+    above `exact_below` or the point has a light curve. A point of negative flux gets 0. Without
+    `refit_blends` this is much quicker, and the ratios of blends may be too high.
     """
     points, ratios = fit.points, _wald_ratios(fit)
     doubtful = (ratios > 0) & (ratios < MOST_OVERESTIMATE * exact_below)
@@ -100,7 +103,7 @@ def likelihood_ratios(fit: Fit, exact_below: Floats | float = np.inf) -> Floats:
     hopeless = np.nan_to_num(np.min(exact_below) / MOST_OVERESTIMATE, posinf=0)
     blended = (near & (ratios > ratios[:, None])).any(axis=1) & (ratios > hopeless)
     for i in np.flatnonzero(doubtful):
-        if blended[i]:
+        if refit_blends and blended[i]:
             loss = -refit_among_neighbors(fit, np.array([i]), points[[]]).gain
             ratios[i] = np.clip(loss, 0, ratios[i])
         ratios[i] *= _poisson_factor(fit, i, ratios[i] / fit.snr_squared[i])
@@ -162,26 +165,25 @@ def refit_among_neighbors(fit: Fit, old: Integers, new: Points) -> Refit:
 def pruned(data: Data, model: Model, prior: SourcePrior) -> Fit:
     """Return the fit of a model without the points that are not worth their price.
 
-    While points are still being dropped, a rough fit is enough to tell which goes next.
+    A rough fit tells which points surely go. Only a finished one is worth the refits of its blends.
     """
     fit = refine(data, model, ROUGH_TOLERANCE)
     while True:
-        if not len(dropped := _weakest(fit, prior)):
-            rough, fit = fit, improved(fit, TOLERANCE)
-            if fit is rough or not len(dropped := _weakest(fit, prior)):
+        if not len(dropped := _weakest(fit, prior, refit_blends=False)):
+            fit = improved(fit, TOLERANCE)
+            if not len(dropped := _weakest(fit, prior, refit_blends=True)):
                 return fit
-            del rough
         model = _without(fit, dropped)
         del fit  # That of a large survey takes much memory.
         fit = refine(data, model, ROUGH_TOLERANCE)
 
 
-def _weakest(fit: Fit, prior: SourcePrior) -> Integers:
+def _weakest(fit: Fit, prior: SourcePrior, *, refit_blends: bool) -> Integers:
     """Return points that are not worth their price; of several that share counts, only one."""
     if not len(fit.points):
         return np.empty(0, int)
-    prices = prior.least_prices(fit) - prior.credits(fit)
-    ratios = likelihood_ratios(fit, prices)
+    prices = prior.least_prices(fit) - prior.refunds(fit)
+    ratios = likelihood_ratios(fit, prices, refit_blends=refit_blends)
     if not (weak := ratios < prices).any():
         return np.empty(0, int)
     rank = np.argsort(np.argsort(ratios))

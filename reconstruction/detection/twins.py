@@ -24,7 +24,7 @@ from telescope_sim.modulation.geometry import normalized
 class Twins(NamedTuple):
     """The places that resemble the points of a fit."""
 
-    alone: dict[int, Floats]  #: for each point, the far places that may give its counts, best first
+    of_point: dict[int, Floats]  #: the far places that may give the counts of each, best first
     crossings: Points  #: the places that resemble two points, and are at none
 
     @classmethod
@@ -34,7 +34,7 @@ class Twins(NamedTuple):
         members = np.flatnonzero((sky.total_flux > 0) & (fit.snr_squared > 0))
         if len(members) > SERIES:  # Neighbours go in one batch, as they need the same templates.
             members = members[KDTree(sky.directions[members], leafsize=1).indices]
-        alone, crossings = {}, sky[:0]
+        of_point, crossings = {}, sky[:0]
         for first in range(0, len(members), SERIES):
             batch = members[first : first + SERIES]
             directions, ratios, own = _ratios(fit, sky, batch, lattice, scan)
@@ -42,11 +42,11 @@ class Twins(NamedTuple):
             for k, i in enumerate(batch.tolist()):
                 chosen = np.flatnonzero(ratios[:, k] > least[k])
                 found = directions[chosen[np.argsort(-ratios[chosen, k])]]
-                alone[i] = found[found @ sky.directions[i] < np.cos(fit.data.beam)]
+                of_point[i] = found[found @ sky.directions[i] < np.cos(fit.data.beam)]
             likeness = np.sqrt(ratios / fit.snr_squared[batch])
             for place, pair in _crossings(fit, batch, directions, likeness):
                 crossings += Points.at(place, sky.flux[pair].clip(0).mean(axis=0))
-        return cls(alone, crossings)
+        return cls(of_point, crossings)
 
 
 def _ratios(
@@ -89,7 +89,8 @@ def _crossings(
     order = np.argsort(-both)[: np.count_nonzero(both > constants.CROSSING**2)]
     while len(order):
         pair, cosines = pairs[order[0]], directions @ directions[chosen[order[0]]]
-        # The peak lies between the places of the lattice, and is found from the eight around.
+        # The peak lies between the places of the lattice, and is the centroid of the nine nearest.
+        # The fourth power narrows it from a beam to about one step, so that those nine hold it.
         around = np.flatnonzero(cosines > np.cos(1.5 * constants.LATTICE_STEP * fit.data.beam))
         heights = likeness[np.ix_(around, pair)].prod(axis=1) ** 4
         yield normalized(heights @ directions[around]), batch[pair]

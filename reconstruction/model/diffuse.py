@@ -22,7 +22,7 @@ from reconstruction.model.points import PointCounts, Points
 from reconstruction.numerics.sparse import Entries
 from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.compiled import inline, kernel
-from telescope_sim.modulation.geometry import normalized, separation
+from telescope_sim.modulation.geometry import normalized, separation, to_angles
 from telescope_sim.modulation.transmission import BLUR_REACH
 
 
@@ -48,6 +48,12 @@ class Gaussians:
         peaks = self.points.flux.clip(0) / (2 * np.pi * width[:, None] ** 2)
         out = np.zeros((len(directions), peaks.shape[1]))
         return _add_gaussians(self.points.directions, width, peaks, directions.copy(), out)
+
+    def is_along_plane(self, beam: float) -> bool:
+        """Say whether they lie in the Galactic ridge, as far as a `beam` in rad can tell."""
+        latitudes = to_angles(self.points.directions, "galactic")[1]
+        most = math.hypot(math.radians(constants.RIDGE_LATITUDE), beam / 2)
+        return bool(np.average(latitudes**2, weights=self.points.total_flux) < most**2)
 
     @property
     def rms_width(self) -> float:
@@ -103,7 +109,8 @@ class Diffuse(Part):
         """Return a patch that starts as `emission`, on pixels about `spacing` apart if it can.
 
         Its price is the `threshold` for its place, as for a point, and as much again for the length
-        and the direction of long cells. Each cell adds to that, as large patches are rare.
+        and the direction of long cells. Each cell adds to that, as large patches are rare. But long
+        cells along the Galactic plane, which is known to glow, cost only what any other part does.
         """
         # The spacings are few, so that the layout can keep the response of each.
         finest = constants.FINEST_PIXEL * data.beam
@@ -125,12 +132,14 @@ class Diffuse(Part):
         columns = (response.columns(directions) @ spread).tocsc()
         columns.data *= columns.data > constants.FAINTEST_WING * data.weight[columns.indices]
         columns.eliminate_zeros()
+        price = threshold * (1 + (stretch > 1) + len(cells) / constants.CELLS_PER_THRESHOLD)
+        is_galactic = stretch > 1 and emission.is_along_plane(data.beam)
         return cls(
             values=np.append(cells, np.log(np.delete(spectrum, reference) / spectrum.max())),
             prior=thin_plate(inside, outline, data.groups - 1),
             size=constants.ROUGHNESS,
             sizes=(0, constants.MOST_ROUGHNESS),
-            price=threshold * (1 + (stretch > 1) + len(cells) / constants.CELLS_PER_THRESHOLD),
+            price=constants.PART_PRICE if is_galactic else price,
             directions=directions,
             spacing=spacing,
             stretch=stretch,

@@ -250,8 +250,7 @@ class Fit:
     @cached_property
     def count_correlations(self) -> Floats:
         """How alike the counts of each two points are, from 0 to 1."""
-        gram = self.prediction.points.columns().gram(self.weights)
-        return gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()) + np.finfo(float).tiny)
+        return self.prediction.points.columns().correlations(self.weights)
 
     def amplitude_of(self, counts: Floats) -> tuple[float, float]:
         """Return the best factor on further `counts`, and that over its error, all else fitted."""

@@ -78,6 +78,11 @@ class Entries(NamedTuple):
         rows, matrix = self.compact()
         return Rows.of(matrix).gram(weights[rows])
 
+    def correlations(self, weights: Floats) -> Floats:
+        """Return the cosine of the angle between each two columns, under some `weights`."""
+        gram = self.gram(weights)
+        return gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()) + np.finfo(float).tiny)
+
 
 class Rows(NamedTuple):
     """A matrix by rows: row k has the entries ``starts[k]`` to ``starts[k + 1]``."""

@@ -110,7 +110,9 @@ class Assessor:
         if self.fit.points.held[i]:
             return self.rivals.get(i, Places(self.fit.points[:0], np.empty(0)))
         state = self.counts.state
-        return other_places(self.fit, i, state.twins.alone.get(i, np.empty((0, 3))), state.trades)
+        return other_places(
+            self.fit, i, state.twins.of_point.get(i, np.empty((0, 3))), state.trades
+        )
 
     def _flux_widening(self, misses: Misses, error: Floats, tail: _Tail) -> Floats:
         """Return the factors on the counting `error` of each flux of `summed`."""

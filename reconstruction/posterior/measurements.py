@@ -72,7 +72,7 @@ class Outcome:
         prior, held = self.state.prior, np.array([False, True])
         ratios = prior.thresholds(held)
         of_own = significance_of(ratios, self.fit.data.groups)
-        return list(map(float, np.minimum(of_own, np.sqrt(ratios - prior.bonuses(held)))))
+        return list(map(float, np.minimum(of_own, np.sqrt(ratios - prior.spectrum_prices(held)))))
 
     @cached_property
     def significance(self) -> Floats:

@@ -29,13 +29,13 @@ class Places(NamedTuple):
 
 def known_places(fit: Fit, i: int, directions: Floats) -> Places:
     """Return a point that is held at a known position, as fitted at each of some others."""
-    found, odds = fit.points[:0], []
+    found, odds, least = fit.points[:0], [], -curve_fluxes(fit)[i]
     for each in directions:
         refit = refit_among_neighbors(
             fit, np.array([i]), Points.at(each, fit.points.flux[i], held=True)
         )
         found += refit.points[-1:]
-        odds.append(refit.gain / 2 if found.total_flux[-1] > -curve_fluxes(fit)[i] else -np.inf)
+        odds.append(refit.gain / 2 if found.total_flux[-1] > least else -np.inf)
     return Places(found, np.array(odds))
 
 
@@ -45,7 +45,7 @@ def other_places(fit: Fit, i: int, starts: Floats, trades: Sequence[Trade]) -> P
     In each of the `trades` that does without the point, it lies at the nearest of the new ones.
     """
     beam, here, found = fit.data.beam, fit.points[i : i + 1], fit.points[:0]
-    odds: list[float] = []
+    odds, least = list[float](), -curve_fluxes(fit)[i]
 
     def add(new: Points, gain: float) -> None:
         nonlocal found
@@ -57,7 +57,7 @@ def other_places(fit: Fit, i: int, starts: Floats, trades: Sequence[Trade]) -> P
         if not len(starts):
             break
         refit = refit_among_neighbors(fit, np.array([i]), Points.at(starts[0], here.flux))
-        if refit.points.total_flux[-1] > -curve_fluxes(fit)[i]:
+        if refit.points.total_flux[-1] > least:
             add(refit.points[-1:], refit.gain)
         starts = starts[separation(starts, starts[0]) > beam]
     for old, new, gain in trades:

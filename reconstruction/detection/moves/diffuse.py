@@ -16,6 +16,9 @@ from reconstruction.model.points import Points
 from reconstruction.model.response import ResponseErrors
 from telescope_sim.arrays import Integers
 
+# The lumps of a ridge may be so many beams apart: a bright source or a faint stretch leaves a gap.
+_ALONG_RIDGE = 2 * constants.NEIGHBORS
+
 
 def add_cloud(state: State) -> Iterator[Proposal]:
     """Add a patch where one round cloud is most of the misfit, in place of the lumps at it."""
@@ -25,7 +28,7 @@ def add_cloud(state: State) -> Iterator[Proposal]:
         cloud = Gaussians(found.point, np.array([found.width]))
         members, patches = touching(fit, cloud)[0]
         # Round cells would take the real points of a ridge along with its lumps.
-        ridge = None if patches else _as_ridge(state, members)
+        ridge = None if patches else _as_ridge(state, touching(fit, cloud, _ALONG_RIDGE)[0][0])
         proposal = ridge or _as_patch(state, likely_lumps(fit, members), patches, cloud)
         # A group of points looks like a cloud until the first of them are fitted.
         if proposal:
@@ -63,8 +66,7 @@ def points_to_diffuse(state: State) -> Iterator[Proposal]:
 
 def points_to_ridge(state: State) -> Iterator[Proposal]:
     """Make a patch of long cells in place of the faint points that lie on one line."""
-    # A bright source or a faint stretch leaves a gap of one lump.
-    for members, patches in touching(state.fit, apart=2 * constants.NEIGHBORS):
+    for members, patches in touching(state.fit, apart=_ALONG_RIDGE):
         if all(each.stretch == 1 for each in patches) and (proposal := _as_ridge(state, members)):
             yield proposal
 

@@ -32,21 +32,21 @@ def add_points(state: State) -> Iterator[Proposal]:
         # misfit, and must not hide behind that.
         dispersion = min(1 + misfit / fit.data.live_rows, max(1, misfit / 4 / state.threshold))
         least = state.prior.part_way(constants.TRIAL_SHARE) * dispersion
-        new, ratios, credits = independent_peaks(fit.data, peaks, least, state.prior)
+        new, ratios, refunds = independent_peaks(fit.data, peaks, least, state.prior)
         if len(new):
             # A source that shows without the catalogue is fitted freely before it is given a name.
             new = replace(new, held=new.held & (ratios < state.threshold * dispersion))
             edge = state.prior.edge_prices(new.seen_in(fit.data)) * dispersion
             room = max(state.room + len(fit.points) - len(linear.points), 0)
             kept = np.flatnonzero(new.held | (ratios - least > edge))[:room]
-            new, credits = new[kept], credits[kept]
+            new, refunds = new[kept], refunds[kept]
         if not len(new):
             break
         every, tolerance = np.arange(len(linear.points)), constants.ROUGH_SHARE * ratios.sum()
         origin = np.append(every, np.full(len(new), -1))
         refit = linear.refit(every, linear.points + new, origin, tolerance)
         fall = refit.gain - linear.gain_of_parts
-        gain = fall + credits.sum()
+        gain = fall + refunds.sum()
         shares = state.prior.thresholds(new.held) / state.threshold
         is_decisive = gain - least * shares.sum() > decisive_gain(fit, misfit)
         is_little = gain < state.prior.part_way(constants.REFIT_SHARE) * shares.min()
@@ -78,17 +78,17 @@ def independent_peaks(
     """Return the peaks that each add a likelihood ratio above `least`, or less if they are known.
 
     This is orthogonal matching pursuit, which stops short of what may be side lobes. Also returns
-    the ratios, which include the prior's credits, and those credits.
+    the ratios, which include the prior's refunds, and those refunds.
     """
     # Side lobes reach about as far as two places can be in one field of view.
     places, reach = peaks.points.directions, min(2 * data.layout.response.widest, np.pi)
     nearby = ((places @ places.T > np.cos(reach)) * peaks.ratios).max(axis=1, initial=0)
-    credits = np.broadcast_to(peaks.credits, len(places))
-    floors = np.where(peaks.points.held, prior.if_known(least), least) - credits
+    refunds = np.broadcast_to(peaks.refunds, len(places))
+    floors = np.where(peaks.points.held, prior.at_known_position(least), least) - refunds
     floors = np.maximum(floors, constants.SIDE_LOBES * nearby)
     gains = select_forward(peaks.matrix, peaks.vector, floors, constants.MOST_CORRELATION)
     chosen = np.argsort(-gains)[: np.count_nonzero(gains)]
-    return peaks.points[chosen], (gains + credits)[chosen], credits[chosen]
+    return peaks.points[chosen], (gains + refunds)[chosen], refunds[chosen]
 
 
 def split_points(state: State) -> Iterator[Proposal]:
@@ -145,9 +145,8 @@ def move_point(state: State) -> Iterator[Proposal]:
         signal = fit.weights[rows] * counts**2
         if signal.sum() ** 2 > constants.FEW_ROWS * (signal @ signal):
             continue
-        overlap = seen.columns().transposed_times(fit.weights * fit.points[[i]].seen_in(data).total)
-        shared = overlap**2 >= constants.MOST_CORRELATION**2 * fit.snr_squared * signal.sum()
-        shared = np.union1d(np.flatnonzero(shared & ~fit.points.held), [i])
+        is_alike = fit.count_correlations[i] >= constants.MOST_CORRELATION
+        shared = np.flatnonzero(is_alike & ~fit.points.held)
         if fit.snr_squared[i] < fit.snr_squared[shared].max():
             continue
         along = np.linalg.eigh(fit.covariance(fit.points.index[i, -2:]))[1][:, -1]

@@ -73,7 +73,7 @@ class Probes:
             return np.inf
         known = fit.is_known(self.directions)
         threshold = fit.prior.thresholds(known)
-        thresholds = np.array([threshold, threshold - fit.prior.bonuses(known)])
+        thresholds = np.array([threshold, threshold - fit.prior.spectrum_prices(known)])
         freedom = np.add.outer([max(len(fit.instrument.bands), 1), 1], 2 * ~known)
         assumed = self.fisher.spectral_weights(fit.instrument.channels[0].assumed)
         norms = plain * (self.plain @ assumed**2)
