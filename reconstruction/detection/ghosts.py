@@ -41,8 +41,7 @@ def trades_of(fit: Fit, places: Points, prior: SourcePrior) -> list[Trade]:
     for old, start in _choices(fit, faint, places, prior.threshold):
         refit = refit_among_neighbors(fit, old, start)
         new = refit.points[-len(start) :]
-        known = (fit.points[old], *(each.new for each in found))
-        if (new.total_flux > 0).all() and not any(_same(new, e, fit.data.beam) for e in known):
+        if (new.total_flux > 0).all() and not _same(new, fit.points[old], fit.data.beam):
             seen = new.seen_in(fit.data)
             signal = sums_by(seen.source, fit.weights[seen.rows] * seen.counts**2, len(new))
             # A point that is not worth its price would be dropped.
@@ -50,7 +49,11 @@ def trades_of(fit: Fit, places: Points, prior: SourcePrior) -> list[Trade]:
             traded = fit.points[np.delete(np.arange(len(fit.points)), old)] + new
             price += prior.crowding(fit.points) - prior.crowding(traded)
             found.append(Trade(old, new, float(refit.gain + prices[old].sum() - price)))
-    return sorted(found, key=lambda each: -each.gain)
+    distinct = list[Trade]()
+    for trade in sorted(found, key=lambda each: -each.gain):
+        if not any(_same(trade.new, each.new, fit.data.beam) for each in distinct):
+            distinct.append(trade)
+    return distinct
 
 
 def _same(one: Points, other: Points, beam: float) -> bool:
@@ -65,7 +68,8 @@ def _choices(
     """Yield some of the `faint` points, and points at some of the `places` that may replace them.
 
     Each place is tried in turn, without the points that share its counts. Those points and the
-    other places then compete for what is left, each at the `price`. All is linearised.
+    other places then compete for what is left, each at the `price`. The places that win have
+    ghosts of their own, so it is tried once more without those. All is linearised.
     """
     both, count, tried = fit.points[faint] + places, len(faint), set()
     columns = both.counts_in(fit.data, fit.data.layout.response)
@@ -73,8 +77,9 @@ def _choices(
     follow = fit.linear.solve(shared)
     shares = np.abs(columns.correlations(fit.weights)) > constants.CROSSING**2
     values = np.pad(fit.points.flux[faint], ((0, 0), (0, 2)))
-    for first in count + np.flatnonzero(shares[count:, :count].any(axis=1)):
-        old = np.flatnonzero(shares[first, :count])
+
+    def contest(first: int, old: Integers) -> tuple[Integers, Floats, bool]:
+        """Return the winners, the factors on their fluxes, and whether they may beat the `old`."""
         others = count + np.flatnonzero(shares[old, count:].any(axis=0))
         among = np.concatenate([[first], old, others[others != first]])
         # These are the normal equations of the candidates once the old points are gone.
@@ -84,13 +89,21 @@ def _choices(
         factors, gain = _with_first(gram, vector[among] + gone @ precision @ own, price)
         chosen, factors = among[factors > 0], factors[factors > 0]
         loss = constants.TRIAL_SHARE * gone @ precision @ gone
-        is_hopeful = gain - price * len(chosen) > loss - price * len(old)
-        old, is_new = np.setdiff1d(old, chosen), chosen >= count
-        key = tuple(old), frozenset(chosen[is_new])
-        if is_hopeful and all(key) and key not in tried:
-            tried.add(key)
-            new = both[chosen[is_new]]
-            yield faint[old], replace(new, flux=new.flux * factors[is_new, None])
+        return chosen, factors, gain - price * len(chosen) > loss - price * len(old)
+
+    for first in (count + np.flatnonzero(shares[count:, :count].any(axis=1))).tolist():
+        winners = np.array([first])
+        for _ in range(2):
+            old = np.flatnonzero(shares[winners, :count].any(axis=0))
+            chosen, factors, is_hopeful = contest(first, old)
+            losers, winners = np.setdiff1d(old, chosen), chosen[is_new := chosen >= count]
+            key = tuple(losers), frozenset(winners)
+            if is_hopeful and all(key) and key not in tried:
+                tried.add(key)
+                new = both[winners]
+                yield faint[losers], replace(new, flux=new.flux * factors[is_new, None])
+            if len(winners) < 2:
+                break
 
 
 def _with_first(gram: Floats, vector: Floats, price: float) -> tuple[Floats, float]:
