@@ -315,6 +315,9 @@ LEAST_EXPOSURE = 0.2
 WINDOW, WINDOW_ENTRIES = 32, 1e8
 #: Each reaches this share of its side into the next, so that its edge is solved again.
 WINDOW_OVERLAP = 0.1
+#: Its matrix leaves out a leak below this share of the peak, by which every row would see every
+#: pixel. What the fitted sky leaks is subtracted, and the rest is too faint for its leak to show.
+FAINTEST_IMAGED = 5e-3
 #: So many pixels tell their typical exposure and number of entries, to about 5%.
 SAMPLED_PIXELS = 400
 #: A fit is called poor if a right model would give residuals as large less often than this.

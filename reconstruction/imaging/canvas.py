@@ -27,24 +27,26 @@ from telescope_sim.modulation.tiles import tiles_among
 
 @dataclass(frozen=True, eq=False)
 class Canvas:
-    """A grid, and how the rows of each band see it."""
+    """A grid, and how the rows of each band see it: through a `response` without its faint leak."""
 
     grid: Grid
+    response: Response
     views: tuple["View", ...]
 
     @classmethod
     def of(cls, grid: Grid, layout: Layout, memory: float, window_memory: float) -> "Canvas":
         """Share the `memory` for whole matrices among the bands that have rows."""
+        trimmed = layout.response.down_to(constants.FAINTEST_IMAGED)
         # Steps of a twelfth of a FWHM are as fine as the usual pixels. They fill the matrix three
         # times faster than the exact motion, which only the fitted points need.
-        views, whole = [], layout.response.in_steps(USUAL_STEP)
+        views, whole = [], trimmed.in_steps(USUAL_STEP)
         for band in np.unique(layout.band).tolist():
             rows = np.flatnonzero(layout.band == band)
             response = whole if len(rows) == len(whole) else whole.select(rows)
             views.append(
                 View(band, rows, grid, response, memory * len(rows) / len(whole), window_memory)
             )
-        return cls(grid, tuple(views))
+        return cls(grid, trimmed, tuple(views))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,11 +153,12 @@ class Drawing:
     def signal(self) -> Floats:
         """The counts that an image has to explain.
 
-        They are net of the background, of what lies off the grid, and of what the sources' light
-        curves and the response's errors add.
+        They are net of the background, of what lies off the grid, of the faint leak, and of what
+        the sources' light curves and the response's errors add.
         """
         data = self.fit.data
-        signal = self.fit.residuals + self._points.seen_in(data).total
+        of_points = self._points.counts_in(data, self.canvas.response)
+        signal = self.fit.residuals + of_points.times(np.ones(len(self._points)))
         for view in self.canvas.views:
             signal[view.rows] += view.counts_of(self.diffuse[view.band], data)
         return signal

@@ -69,10 +69,22 @@ class Aperture:
     @cached_property
     def core(self) -> "Aperture":
         """The aperture without what leaks in from beyond `CORE` FWHM along either axis."""
+        return self.down_to(1)
+
+    def down_to(self, share: float) -> "Aperture":
+        """Return the `core`, and as much beyond it as has over a `share` of the peak."""
         if self.table is None:
             return self
-        # The cut often falls on a node, and rounding must not decide whether that is kept.
-        cut = [max((each < -CORE + 1e-6).sum() - 1, 0) for each in self.nodes]
+        x, y = (nodes * np.tan(fwhm) for nodes, fwhm in zip(self.nodes, self.fwhm, strict=True))
+        is_lit, cut = (
+            self.table > share * self.table.max() * np.hypot(1, np.hypot(x, y[:, None])),
+            [],
+        )
+        for axis, nodes in enumerate(self.nodes):
+            lit = is_lit.any(axis=axis)
+            # The cut often falls on a node, and rounding must not decide whether that is kept.
+            kept = (nodes >= -CORE + 1e-6) | lit | lit[::-1]
+            cut.append(max(int(kept.argmax()) - 1, 0))
         if not any(cut):
             return self
         ny, nx = self.table.shape

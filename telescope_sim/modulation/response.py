@@ -133,6 +133,11 @@ class Response:
         """The response without what leaks in from far off the axis; itself if nothing does."""
         return self.with_apertures(tuple(each.core for each in self.apertures))
 
+    def down_to(self, share: float) -> "Response":
+        """Return the `core`, and as much of the leak as has over a `share` of the peak."""
+        trimmed = {each: each.down_to(share) for each in set(self.apertures)}
+        return self.with_apertures(tuple(trimmed[each] for each in self.apertures))
+
     @property
     def leaks(self) -> bool:
         """Whether light from far off the axis gets through the slats."""
