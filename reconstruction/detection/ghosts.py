@@ -38,10 +38,13 @@ def trades_of(fit: Fit, places: Points, prior: SourcePrior) -> list[Trade]:
     if not (len(faint) and len(places)):
         return []
     prices, found = prior.prices(fit), list[Trade]()
-    for old, start in _choices(fit, faint, places, prior.threshold):
-        refit = refit_among_neighbors(fit, old, start)
-        new = refit.points[-len(start) :]
-        if (new.total_flux > 0).all() and not _same(new, fit.points[old], fit.data.beam):
+    for old, new in _choices(fit, faint, places, prior.threshold):
+        while len(new):  # A place that only made up for the lattice's steps may be left dark.
+            refit = refit_among_neighbors(fit, old, new)
+            fitted = refit.points[-len(new) :]
+            if len(new := fitted[fitted.total_flux > 0]) == len(fitted):
+                break
+        if len(new) and not _same(new, fit.points[old], fit.data.beam):
             seen = new.seen_in(fit.data)
             signal = sums_by(seen.source, fit.weights[seen.rows] * seen.counts**2, len(new))
             # A point that is not worth its price would be dropped.

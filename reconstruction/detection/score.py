@@ -37,7 +37,7 @@ class SourcePrior(NamedTuple):
     Each source that is found says that there are more. If the threshold stands for `expected` = m
     sources in the field, then after k of them the next is commoner by 1 + k / m, and its price is
     lower by twice the log of that (a gamma prior on their density). A crowd would else be dearer
-    than a patch that imitates it. Even so, a model holds no point below its `least_prices`.
+    than a patch that imitates it. Even so, each point of a model must earn its whole price.
 
     With several bands the threshold is that for a free flux in each, and so includes a
     `spectrum_price`. But half of all sources are taken to have the assumed spectrum. A point is
@@ -95,12 +95,8 @@ class SourcePrior(NamedTuple):
     def prices(self, fit: Fit) -> Floats:
         """Return the price of each point, whatever its spectrum."""
         precision = self._log_excess(fit.distinct_snr_squared) * ~fit.points.held
-        return self.least_prices(fit) + 2 * precision
-
-    def least_prices(self, fit: Fit) -> Floats:
-        """Return the price of each point without the term in D: what its own counts must earn."""
         own = self._flux_prices(fit.snr_squared, fit.points.held)
-        return own + self.edge_prices(fit.prediction.points)
+        return own + 2 * precision + self.edge_prices(fit.prediction.points)
 
     def lone_prices(self, snr_squared: Floats, held: Booleans) -> Floats:
         """Return the prices that points would have alone, and well within the field."""

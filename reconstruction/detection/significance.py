@@ -4,6 +4,7 @@ import numpy as np
 
 from reconstruction.constants import (
     MOST_OVERESTIMATE,
+    PROGRESS,
     ROUGH_TOLERANCE,
     SIDE_LOBES,
     TANGLED,
@@ -182,7 +183,8 @@ def _weakest(fit: Fit, prior: SourcePrior, *, refit_blends: bool) -> Integers:
     """Return points that are not worth their price; of several that share counts, only one."""
     if not len(fit.points):
         return np.empty(0, int)
-    prices = prior.least_prices(fit) - prior.refunds(fit)
+    prices = prior.prices(fit) - prior.refunds(fit)
+    prices += PROGRESS * (prices > 0)  # A price is to be earned by the margin of any other change.
     ratios = likelihood_ratios(fit, prices, refit_blends=refit_blends)
     if not (weak := ratios < prices).any():
         return np.empty(0, int)

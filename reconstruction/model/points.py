@@ -109,7 +109,7 @@ class Points:
         """Return the counts of each point as a column, through a `response` for the rows."""
         no_slopes = self.directions[:0], self.directions[:0]
         geometry = response.looks, response.profiles, self.directions
-        (values,), rows, starts = point_columns(*geometry, *no_slopes)
+        (values, *_), rows, starts = point_columns(*geometry, *no_slopes)
         source = np.repeat(np.arange(len(self), dtype=np.int32), starts[1:] - starts[:-1])
         values *= data.weight.take(rows) * self.flux[source, data.group.take(rows)]
         return Entries(rows, source, values, (len(data), len(self)))

@@ -99,6 +99,19 @@ def test_two_ghosts_give_way_to_the_sources_on_whose_ridges_they_lie(field):
     assert degrees_from(fit, (-0.7, -0.6), (0.7, 0.8)).max() < 0.02
 
 
+@pytest.mark.parametrize(("x", "y"), [(0.7, 0.7), (0.84, 0.5), (1.1, 0.5)])
+def test_a_trade_takes_away_the_ghosts_of_all_its_sources(field, x, y):
+    sources = (-x, -y, 0.08), (x, y, 0.08), (x, -y, 0.24)
+    simulation = field.simulation(*sources, schedule=one_roll(field))
+    observation = simulation.draw(0).with_counts(simulation.expected)
+    state = start(observation, (-x, y, 0.08), (x, -y, 0.32))
+    state, _ = search.Search([points.add_points], []).run(state)
+    assert len(state.fit.points) > 3
+    fit = after(points.trade_ghosts, state)
+    assert len(fit.points) == 3
+    assert degrees_from(fit, (-x, -y), (x, y), (x, -y)).max() < 0.02
+
+
 def test_sources_that_cannot_be_told_from_their_ghosts_have_errors_that_reach_them(field):
     sources = (-0.35, -0.35, 0.012), (0.35, 0.35, 0.012)
     simulation = field.simulation(*sources, schedule=one_roll(field))

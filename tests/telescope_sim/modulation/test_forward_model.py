@@ -214,3 +214,16 @@ def test_attitude_angles_invert_attitude_axes(frame):
     angles = np.random.default_rng(7).uniform([0, -1.57, -3], [6.28, 1.57, 3], (50, 3)).T
     axes = geometry.attitude_axes(*angles, frame)
     np.testing.assert_allclose(geometry.attitude_angles(axes, frame), angles, atol=1e-9)
+
+
+@pytest.mark.parametrize("share", [1e-4, 5e-3, 1])
+def test_a_trimmed_aperture_loses_only_what_is_faint_and_beyond_its_core(share):
+    fwhm, slopes = np.radians([2.0, 2.0]), np.linspace(-1, 1, 401)
+    offsets = np.hypot(slopes, slopes[:, None] / 2) / np.tan(fwhm[0])
+    whole = Aperture(tuple(fwhm), 1 / (1 + offsets**3), (np.pi / 4, np.pi / 4))
+    angles = np.arctan(slopes[1:-1]), np.arctan(slopes[1:-1, None])
+    before, after = (each.transmission(*angles) for each in (whole, whole.down_to(share)))
+    is_core = np.maximum(*np.abs(np.meshgrid(slopes[1:-1], slopes[1:-1]))) < 1.5 * np.tan(fwhm[0])
+    is_kept = is_core | (before > share)
+    assert after[is_kept] == pytest.approx(before[is_kept])
+    assert np.count_nonzero(after) < 2 * np.count_nonzero(is_kept)
