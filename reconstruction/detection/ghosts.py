@@ -92,7 +92,7 @@ def _choices(
         factors, gain = _with_first(gram, vector[among] + gone @ precision @ own, price)
         chosen, factors = among[factors > 0], factors[factors > 0]
         loss = constants.TRIAL_SHARE * gone @ precision @ gone
-        return chosen, factors, gain - price * len(chosen) > loss - price * len(old)
+        return chosen, factors, bool(gain - price * len(chosen) > loss - price * len(old))
 
     for first in (count + np.flatnonzero(shares[count:, :count].any(axis=1))).tolist():
         winners = np.array([first])

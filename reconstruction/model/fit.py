@@ -42,10 +42,11 @@ class Fit:
         """The point sources of the model."""
         return self.model.points
 
-    @property
+    @cached_property
     def mean(self) -> Floats:
         """The expected counts of each row."""
-        return self.prediction.mean
+        scatter = self.model.scatter
+        return self.prediction.mean + scatter.blur if scatter else self.prediction.mean
 
     def counts_of(self, *parts: Part) -> Floats:
         """Return the counts that some of the model's parts add to each row."""
