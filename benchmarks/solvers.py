@@ -82,7 +82,13 @@ def _error(image: Floats, reference: Floats) -> float:
 
 def _gauss_seidel(survey: Survey) -> Comparison:
     peers = _LeastSquaresPeers(survey)
-    ours = partial(gauss_seidel, survey.matrix, survey.counts, background=survey.background)
+    ours = partial(
+        gauss_seidel,
+        survey.matrix,
+        survey.counts,
+        background=survey.background,
+        variance=peers.variance,
+    )
     if not peers.has_arrived(ours().image * peers.norms):
         raise AssertionError("gauss_seidel stopped short of the optimal deviance")
     times = {name: best_time(solve, least=2) for name, solve in peers.contenders().items() if solve}
@@ -93,10 +99,11 @@ def _gauss_seidel(survey: Survey) -> Comparison:
 
 
 class _LeastSquaresPeers:
-    """The Poisson-weighted problem with columns of unit length, which suits every peer best."""
+    """The problem weighted by the counts, with columns of unit length to suit every peer."""
 
     def __init__(self, survey: Survey) -> None:
-        self.survey, roots = survey, np.maximum(survey.counts, 1) ** -0.5
+        self.survey, self.variance = survey, np.maximum(survey.counts, 1)
+        roots = self.variance**-0.5
         weighted = survey.matrix * roots[:, None]
         self.norms = np.sqrt(weighted.power(2).sum(axis=0))
         self.matrix = sparse.csr_array(weighted / self.norms)

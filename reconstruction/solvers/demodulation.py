@@ -106,7 +106,7 @@ def direct_demodulation(
     resolution = _resolution(problem, layout)
     blobs = Blobs(problem.matrix, layout, diffuse_size or resolution, insist=bool(diffuse_size))
     separator = Separator(
-        problem.matrix, layout, resolution, blobs, least_flux, fit_background, variance is None
+        problem.matrix, layout, resolution, blobs, least_flux, fit_background, problem.poisson
     )
     estimates, floors, backgrounds = [], [], []
     for trial in problem.trials():
@@ -116,7 +116,7 @@ def direct_demodulation(
         floor = _diffuse_background(separator, trial, parts, diffuse_rule, diffuse_order)
         estimate = solve_above(problem.matrix, trial, floor, parts.sources, solver, options)
         image, scaled = estimate.image, trial.background
-        if normalize and variance is None:
+        if normalize and problem.poisson:
             image, scaled = _normalize(problem, trial, image)
         estimates.append(estimate._replace(image=image))
         floors.append(floor)

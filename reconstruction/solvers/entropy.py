@@ -1,6 +1,7 @@
 """The maximum-entropy solution (section 2.2)."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from telescope_sim.arrays import Floats
 
 from .blocks import minimize_chi_squared
 from .equations import WeightedSystem
-from .problem import Problem, TrialImage
+from .problem import Problem, Trial, TrialImage
+from .reweighting import solve_reweighted
 from .solution import Solution
 
 # No pixel may grow beyond this power of e times the flat level, so that trial steps stay finite.
@@ -58,12 +60,17 @@ def maximum_entropy(
     )
     require_whole(iterations, "iterations", 1)
     require(problem.lower > -np.inf, "lower", "must be finite")
-    estimates, unseen = [], problem.unseen()
-    for trial in problem.trials():
-        equations = problem.equations(trial)
+    unseen = problem.unseen()
+
+    def solve(trial: Trial, equations: WeightedSystem, _: Floats) -> TrialImage:
         excess = replace(equations, data=equations.residual(trial.lower))
         estimate = _maximize(excess, trial.upper - trial.lower, iterations)
-        estimates.append(estimate._replace(image=estimate.image + trial.lower))
+        return estimate._replace(image=estimate.image + trial.lower)
+
+    estimates = [
+        solve_reweighted(problem, trial, partial(solve, trial), iterations=iterations)[0]
+        for trial in problem.trials()
+    ]
     return problem.solution(estimates, unseen)
 
 

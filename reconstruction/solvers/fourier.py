@@ -11,6 +11,7 @@ from telescope_sim.arrays import Floats
 from .equations import WeightedSystem, correlate
 from .layout import guess_shape
 from .problem import Problem, TrialImage
+from .reweighting import solve_reweighted
 from .solution import Solution
 
 _DAMPINGS = np.logspace(0, -12, 49)
@@ -38,7 +39,8 @@ def fourier_deconvolution(
     damping : float, optional
         Frequencies that the response passes with less than this fraction of its peak power are
         suppressed; zero is plain division. By default it is the largest value that brings
-        chi-squared down to M, or failing that the one that brings it lowest.
+        chi-squared down to M, or failing that the one that brings it lowest. Damping
+        lowers the total flux too, by the factor ``1 / (1 + damping)``.
 
     Returns
     -------
@@ -51,8 +53,12 @@ def fourier_deconvolution(
         raise ValueError(f"damping must be zero or positive, not {damping!r}")
     unseen = problem.unseen()
     layout = guess_shape(problem.matrix) if shape is None else problem.shape
-    images = [_deconvolve(problem.equations(trial), layout, damping) for trial in problem.trials()]
-    return problem.solution([TrialImage(image, True, 0) for image in images], unseen)
+
+    def solve(equations: WeightedSystem, _: Floats) -> TrialImage:
+        return TrialImage(_deconvolve(equations, layout, damping), True, 0)
+
+    estimates = [solve_reweighted(problem, trial, solve)[0] for trial in problem.trials()]
+    return problem.solution(estimates, unseen)
 
 
 def _deconvolve(equations: WeightedSystem, shape: tuple[int, ...], damping: float | None) -> Floats:

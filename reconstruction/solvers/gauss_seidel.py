@@ -1,18 +1,25 @@
 """The constrained solution of the modulation equations by Gauss-Seidel iteration (section 3)."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from reconstruction.numerics.checks import Shape, require_stopping_rule, require_whole
+from telescope_sim.arrays import Floats
 
 from .blocks import minimize_chi_squared
-from .equations import correlate_repeatedly
+from .equations import WeightedSystem, correlate_repeatedly
 from .normalization import normalize_flux
-from .problem import Problem
+from .problem import Problem, TrialImage
+from .reweighting import solve_reweighted
 from .solution import Solution
 from .sweeps import Sweeper
+
+# The default stopping rule, which reaches the limit to far within the noise of any counts.
+_ITERATIONS = 10_000
+_TOLERANCE = 1e-9
 
 
 def gauss_seidel(
@@ -29,8 +36,8 @@ def gauss_seidel(
     relaxation: float | None = None,
     divide_by_diagonal: bool = True,
     normalize: bool = False,
-    iterations: int = 10_000,
-    tolerance: float = 1e-9,
+    iterations: int = _ITERATIONS,
+    tolerance: float = _TOLERANCE,
 ) -> Solution:
     """Solve the correlated modulation equations within bounds (equations 9 to 13).
 
@@ -49,9 +56,10 @@ def gauss_seidel(
     lower, upper : array_like, scalar or one per pixel
         Bounds on the image. They may be negative or infinite.
     variance : array_like, scalar or like `counts`, optional
-        Variance of the counts, which may then be negative. The default is the Poisson variance
-        as the counts estimate it, ``max(counts, 1)``. That lowers the model by about one count a
-        row; where this matters, use `normalize`, or solve again with ``variance=solution.model``.
+        Variance of the counts, which may then be negative. By default the counts are Poisson,
+        and their variance is the model, but at least one count or their mean if that is less.
+        The equations are then solved repeatedly, each time with the variance that the last
+        solution predicts, until it settles. Sweeps are made once, with the settled variance.
     shape : tuple of int, optional
         Shape of the image, whose pixels are the columns in C order. Flat by default.
     start : array_like, scalar or one per pixel
@@ -65,7 +73,7 @@ def gauss_seidel(
     normalize : bool
         Scale the result so that it predicts the total of the counts (section 3.3).
     iterations : int
-        The most blocks or sweeps.
+        The most blocks or sweeps on one set of weights.
     tolerance : float
         Relative precision at which to stop. Zero runs every iteration.
 
@@ -90,23 +98,30 @@ def gauss_seidel(
     require_stopping_rule(iterations, tolerance)
     _check_method(problem.matrix.shape, order, relaxation)
     by_sweeps = relaxation is not None or tolerance == 0 or order == 0 or not divide_by_diagonal
+    # Sweeps need the limit only for its weights, so their stopping rule does not apply to it.
+    most, precision = (_ITERATIONS, _TOLERANCE) if by_sweeps else (iterations, tolerance)
+
+    def limit(bounds: tuple[Floats, Floats], system: WeightedSystem, image: Floats) -> TrialImage:
+        # Minimising the chi-squared of the equations of order L - 1 solves those of order L.
+        equations = correlate_repeatedly(system, order - 1)
+        return minimize_chi_squared(equations, image, bounds, iterations=most, tolerance=precision)
+
     estimates, seen = [], np.zeros(problem.matrix.shape[1], bool)
     for trial, image in zip(problem.trials(), problem.starts(start), strict=True):
-        original = problem.equations(trial)
+        original, bounds = problem.equations(trial), (trial.lower, trial.upper)
+        # Sweeps of order zero solve each row for one pixel, whatever its weight.
+        if not by_sweeps or (problem.poisson and order > 0):
+            estimate, original = solve_reweighted(
+                problem, trial, partial(limit, bounds), start=image, iterations=most
+            )
         seen |= original.norms > 0
-        # Minimising the chi-squared of the equations of order L - 1 solves those of order L.
-        equations, bounds = correlate_repeatedly(original, order - 1), (trial.lower, trial.upper)
         if by_sweeps:
             estimate = Sweeper(
-                equations,
+                correlate_repeatedly(original, order - 1),
                 correlated=order > 0,
                 relaxation=relaxation or 1.0,
                 divide_by_diagonal=divide_by_diagonal,
             ).run(image, bounds, iterations=iterations, tolerance=tolerance)
-        else:
-            estimate = minimize_chi_squared(
-                equations, image, bounds, iterations=iterations, tolerance=tolerance
-            )
         if normalize:
             estimate = estimate._replace(image=normalize_flux(original, estimate.image, *bounds))
         estimates.append(estimate)

@@ -13,7 +13,8 @@ from reconstruction.numerics.matrices import to_dense
 from telescope_sim.arrays import Floats
 
 from .equations import WeightedSystem
-from .problem import Problem, TrialImage
+from .problem import Problem, Trial, TrialImage
+from .reweighting import solve_reweighted
 from .solution import Solution
 
 # A singular value decomposition of up to M N min(M, N) operations takes seconds.
@@ -54,7 +55,14 @@ def least_squares(
         matrix, counts, background=background, variance=variance, lower=-np.inf, shape=shape
     )
     unseen = problem.unseen()
-    estimates = [solve_unbounded(problem.equations(trial)) for trial in problem.trials()]
+
+    def solve(equations: WeightedSystem, _: Floats) -> TrialImage:
+        return solve_unbounded(equations)
+
+    estimates = [
+        solve_reweighted(problem, trial, solve, iterations=_MOST_ITERATIONS)[0]
+        for trial in problem.trials()
+    ]
     return problem.solution(estimates, unseen)
 
 
@@ -98,11 +106,19 @@ def parametric_least_squares(
     def deviations(scaled: Floats, equations: WeightedSystem) -> Floats:
         return equations.residual(image(scaled)) * np.sqrt(equations.weights)
 
-    fits = [
-        optimize.least_squares(deviations, first / scale, args=(problem.equations(trial),))
-        for trial in problem.trials()
-    ]
-    estimates = [TrialImage(image(fit.x), fit.success, fit.njev) for fit in fits]
+    def fit_trial(trial: Trial) -> tuple[TrialImage, optimize.OptimizeResult]:
+        fit = optimize.OptimizeResult(x=first / scale)
+
+        def solve(equations: WeightedSystem, _: Floats) -> TrialImage:
+            # The search resumes from the last parameters, which an image does not give.
+            nonlocal fit
+            fit = optimize.least_squares(deviations, fit.x, args=(equations,))
+            return TrialImage(image(fit.x), fit.success, fit.njev)
+
+        estimate, _ = solve_reweighted(problem, trial, solve)
+        return estimate, fit
+
+    estimates, fits = zip(*map(fit_trial, problem.trials()), strict=True)
     covariances = [np.linalg.pinv(fit.jac.T @ fit.jac) * np.outer(scale, scale) for fit in fits]
     return ParametricSolution(
         **vars(problem.solution(estimates, unseen)),

@@ -45,7 +45,8 @@ class Problem:
     """The modulation equations 3 with their bounds, for one or more trials.
 
     `counts`, `background` and `weights` (inverse variances) have shape (trials, M); `lower` and
-    `upper` have shape (trials, N). `shape` is that of one image as the caller wants it.
+    `upper` have shape (trials, N). `shape` is that of one image as the caller wants it. If
+    `poisson`, the caller gave no variance, and `weights` are a first guess from the counts.
     """
 
     matrix: Matrix
@@ -56,6 +57,7 @@ class Problem:
     upper: Floats
     shape: tuple[int, ...]
     batch: bool
+    poisson: bool
 
     @classmethod
     def checked(
@@ -88,10 +90,9 @@ class Problem:
         require(lower < np.inf, "lower", "must be a number or -inf")
         require(upper > -np.inf, "upper", "must be a number or inf")
         require(lower <= upper, "lower", "is above upper")
-        weights = _weights(counts, variance)
-        return cls(
-            matrix, counts, background, weights, lower, upper, image_shape(shape, pixels), batch
-        )
+        weights, shape = _weights(counts, variance), image_shape(shape, pixels)
+        poisson = variance is None
+        return cls(matrix, counts, background, weights, lower, upper, shape, batch, poisson)
 
     def trials(self) -> Iterator[Trial]:
         """Yield each trial."""

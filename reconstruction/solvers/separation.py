@@ -23,6 +23,7 @@ from .clean import find_sources
 from .correlation import Correlator
 from .lasso import Lasso, LassoFit
 from .problem import Trial
+from .reweighting import poisson_variance
 
 # How many standard deviations the data must pull on a component for it to be kept.
 _PULL = 3.0
@@ -118,7 +119,7 @@ class Separator:
             proposed &= ~candidates
             if self.poisson:
                 # Variances from fitted counts are fair, unlike those from observed ones.
-                weights = 1 / np.maximum(trial.counts - residual, min(1, trial.counts.mean()) or 1)
+                weights = 1 / poisson_variance(trial.counts - residual, trial.counts)
                 correlator = Correlator(self.matrix, weights, pattern, exact=False)
                 components = _Components(self.matrix, self.blobs.counts, weights)
             if done and not (proposed.any() and len(pixels) < _MOST_CANDIDATES):

@@ -8,8 +8,12 @@ from reconstruction import gauss_seidel
 from reconstruction.solvers import blocks
 
 
+def observed(counts):
+    return np.maximum(counts, 1)
+
+
 def weighted(matrix, counts, background=0):
-    roots = np.maximum(counts, 1) ** -0.5
+    roots = observed(counts) ** -0.5
     return matrix * roots[:, None], (counts - background) * roots
 
 
@@ -44,7 +48,9 @@ def test_reaches_the_least_chi_squared_within_bounds(rows, pixels, density, boun
     design, data = weighted(matrix, counts, 20)
     best = optimize.lsq_linear(design, data, bounds, method="bvls", tol=1e-13).x
 
-    solution = gauss_seidel(matrix, counts, background=20, lower=bounds[0], upper=bounds[1])
+    solution = gauss_seidel(
+        matrix, counts, background=20, lower=bounds[0], upper=bounds[1], variance=observed(counts)
+    )
 
     assert solution.converged
     assert np.array_equal(solution.image, solution.image.clip(*bounds))
@@ -54,7 +60,13 @@ def test_reaches_the_least_chi_squared_within_bounds(rows, pixels, density, boun
 def test_large_sparse_matrix_agrees_with_nnls(slats, random):
     counts = random.poisson(slats.dense @ slats.sky.ravel() + slats.background)
     best, _ = optimize.nnls(*weighted(slats.dense, counts, slats.background))
-    solution = gauss_seidel(slats.matrix, counts, background=slats.background, shape=slats.shape)
+    solution = gauss_seidel(
+        slats.matrix,
+        counts,
+        background=slats.background,
+        shape=slats.shape,
+        variance=observed(counts),
+    )
     np.testing.assert_allclose(solution.image, best.reshape(slats.shape), atol=1e-5)
     np.testing.assert_allclose(solution.model, slats.dense @ best + slats.background)
 
@@ -130,7 +142,7 @@ def test_many_free_pixels_are_finished_by_gradient_steps(monkeypatch, random):
     matrix = random.random((300, 150))
     counts = random.poisson(matrix @ random.exponential(50, 150))
     design, data = weighted(matrix, counts)
-    solution = gauss_seidel(matrix, counts)
+    solution = gauss_seidel(matrix, counts, variance=observed(counts))
     assert solution.converged
     assert chi_squared(design, data, solution.image) < optimize.nnls(design, data)[1] ** 2 + 1e-3
 

@@ -33,7 +33,7 @@ def test_parametric_fit_of_a_linear_model_has_its_closed_form(triangle, random):
     basis = np.column_stack([np.ones(48), np.arange(48) == 20]) * 1e6
     design = triangle() @ basis
     counts = random.poisson(design @ [5e-5, 8e-4])
-    fit = parametric_least_squares(triangle(), counts, basis.dot, [1e-5, 1e-4])
+    fit = parametric_least_squares(triangle(), counts, basis.dot, [1e-5, 1e-4], variance=counts)
     covariance = np.linalg.inv(design.T @ (design / counts[:, None]))
     np.testing.assert_allclose(fit.parameters, covariance @ design.sum(axis=0), rtol=1e-6)
     np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-4)
@@ -54,7 +54,7 @@ def test_fourier_division_undoes_a_lopsided_circular_blur(random, bins):
 def test_fourier_damping_is_chosen_to_fit_the_noise(blur, random):
     counts = random.poisson(blur.matrix @ blur.sky.ravel() + 500)
     solution = fourier_deconvolution(blur.matrix, counts, background=500, shape=blur.shape)
-    assert 0.7 < np.mean((solution.model - counts) ** 2 / counts) <= 1
+    assert 0.7 < np.mean((solution.model - counts) ** 2 / solution.model) <= 1
     assert np.argmax(solution.image) == np.argmax(blur.sky)
 
 
@@ -74,16 +74,18 @@ def test_maximum_entropy_agrees_with_a_general_optimiser(triangle, random):
         method="SLSQP",
         tol=1e-10,
     )
-    solution = maximum_entropy(matrix, counts)
+    solution = maximum_entropy(matrix, counts, variance=counts)
     assert solution.converged
     np.testing.assert_allclose(solution.image, best.x, rtol=1e-3)
 
 
 def test_maximum_entropy_says_when_no_image_fits():
-    solution = maximum_entropy([[1.0, 0], [1, 0], [0, 1]], [100, 400, 900])
+    matrix, counts = [[1.0, 0], [1, 0], [0, 1]], [100, 400, 900]
+    assert not maximum_entropy(matrix, counts).converged
+    solution = maximum_entropy(matrix, counts, variance=counts)
     assert not solution.converged
     least = 300**2 / (100 + 400)
-    misfit = np.sum((solution.model - [100, 400, 900]) ** 2 / [100, 400, 900])
+    misfit = np.sum((solution.model - counts) ** 2 / counts)
     assert misfit == pytest.approx(least + np.sqrt(6), rel=1e-3)
 
 
