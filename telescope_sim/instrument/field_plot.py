@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 from matplotlib.axes import Axes
 
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.drawing.axes import axes_or_new
 from telescope_sim.instrument.channel import Channel
-from telescope_sim.modulation.aperture import Aperture
 
 _SAMPLES = 401
 _VISIBLE = 5e-3  # of the peak: a line on a linear scale is as thick
@@ -47,16 +45,6 @@ def plot_field(
 
 def half_width(channels: Sequence[Channel]) -> float:
     """The angle off the axis, in radians, within which a picture shows every collimator whole."""
-    reach = max(
-        (_visible_reach(each.aperture) for each in channels if each.aperture), default=np.inf
-    )
+    apertures = [each.aperture.down_to(_VISIBLE) for each in channels if each.aperture]
+    reach = max((max(each.reach or each.fwhm) for each in apertures), default=np.inf)
     return min(1.05 * reach, 1.5)
-
-
-def _visible_reach(aperture: Aperture) -> float:
-    """The angle, rad, of the outermost node that is next to a `_VISIBLE` transmission."""
-    x, y = (nodes * np.tan(fwhm) for nodes, fwhm in zip(aperture.nodes, aperture.fwhm, strict=True))
-    alpha, beta = np.meshgrid(np.arctan(x), np.arctan(y))
-    values = aperture.transmission(alpha, beta)
-    shown = scipy.ndimage.maximum_filter(values, 3) >= _VISIBLE * values.max()
-    return float(np.maximum(np.abs(alpha), np.abs(beta))[shown].max())

@@ -76,12 +76,9 @@ class Aperture:
         if self.table is None:
             return self
         x, y = (nodes * np.tan(fwhm) for nodes, fwhm in zip(self.nodes, self.fwhm, strict=True))
-        is_lit, cut = (
-            self.table > share * self.table.max() * np.hypot(1, np.hypot(x, y[:, None])),
-            [],
-        )
+        transmission, cut = self.table / np.sqrt(1 + x**2 + y[:, np.newaxis] ** 2), []
         for axis, nodes in enumerate(self.nodes):
-            lit = is_lit.any(axis=axis)
+            lit = transmission.max(axis=axis) > share * transmission.max()
             # The cut often falls on a node, and rounding must not decide whether that is kept.
             kept = (nodes >= -CORE + 1e-6) | lit | lit[::-1]
             cut.append(max(int(kept.argmax()) - 1, 0))

@@ -133,6 +133,18 @@ def test_the_blur_of_jitter_is_the_mean_change_of_the_counts(field):
     assert factors.mean() == pytest.approx(0.9, abs=0.1 + 4 * factors.std() / draws**0.5)
 
 
+def test_the_blur_of_a_supposed_jitter_moves_no_flux(field):
+    source = 0.02, 0.03, 1.0
+    simulation = field.simulation(source)
+    fit = start(simulation.draw(0).with_counts(simulation.expected), source).fit
+    sizes = np.eye(4)[2] * np.radians(0.02) ** 2
+    scatter = replace(fit.possible_scatter(of_sources=True), sizes=sizes)
+    blurred = refine(replace(fit.data, counts=fit.data.counts - scatter.blur), fit.model, 1e-3)
+    error = fit.total_flux_covariance.item() ** 0.5
+    assert fit.weights @ scatter.blur**2 > 1
+    assert blurred.points.total_flux == pytest.approx(fit.points.total_flux, abs=0.3 * error)
+
+
 def swallowed(field, source):
     """Return a state whose errors are widened just where some brief counts are left unfitted."""
     simulation = field.simulation(source, schedule=one_roll(field))
