@@ -48,7 +48,7 @@ class Vicinity(NamedTuple):
         )
         if after.size > constants.VICINITY_SHARE * new.size:
             return None
-        rest = Frozen.of(fit.prediction.mean - before.predict(fit.data).mean)
+        rest = Frozen.of(fit.mean - before.predict(fit.data).mean)
         scanner = state.scanner and state.scanner.near(changed, reach)
         near = replace(state, fit=refine(fit.data, before.with_parts(rest)), scanner=scanner)
         owned = replace(new, parts=tuple(p for p in new.parts if p in apart or p.owner is not None))

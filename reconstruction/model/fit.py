@@ -13,7 +13,6 @@ from reconstruction.model.linearized import Linearized
 from reconstruction.model.model import Model, Prediction
 from reconstruction.model.part import Part
 from reconstruction.model.points import Points
-from reconstruction.model.scatter import Scatter
 from reconstruction.numerics.factor import cholesky
 from reconstruction.numerics.sparse import Entries
 from telescope_sim.arrays import Floats, Integers
@@ -43,11 +42,10 @@ class Fit:
         """The point sources of the model."""
         return self.model.points
 
-    @cached_property
+    @property
     def mean(self) -> Floats:
         """The expected counts of each row."""
-        scatter = self.model.scatter
-        return self.prediction.mean + scatter.blur if scatter else self.prediction.mean
+        return self.prediction.mean
 
     def counts_of(self, *parts: Part) -> Floats:
         """Return the counts that some of the model's parts add to each row."""
@@ -160,22 +158,7 @@ class Fit:
     @cached_property
     def unexplained(self) -> Floats:
         """The residuals after one more linear step; a fit on a ridge never quite converges."""
-        return self._left_of(self.linear.residuals)
-
-    def _left_of(self, counts: Floats) -> Floats:
-        """Return what a linear fit leaves of some counts, which may lack the rows of the priors."""
-        padded = np.pad(counts, (0, len(self.linear.weights) - len(counts)))
-        return self.linear.unexplained(padded[:, None])[: len(self.data), 0]
-
-    def possible_scatter(self, *, of_sources: bool) -> Scatter:
-        """Return `Scatter.possible`, with only that blur which no fitted parameter can imitate.
-
-        In a stare, jitter cannot be told from flicker, and its blur must not then move a flux.
-        """
-        found = Scatter.possible(self.prediction.points, self.variance, of_sources=of_sources)
-        if isinstance(found.laplacian, float):
-            return found
-        return replace(found, laplacian=self._left_of(found.laplacian))
+        return self.linear.unexplained(self.linear.residuals[:, None].copy())[: len(self.data), 0]
 
     @cached_property
     def effective_parameters(self) -> list[float]:

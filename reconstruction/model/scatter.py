@@ -6,12 +6,9 @@ The variance of a row is taken as
 
 where S is the counts of the sources. The terms stand for noisy detectors, for sources that change
 from row to row, for pointing errors, and for a response whose ridges and edges are not as stated.
-
-Jitter also changes the mean: it rounds the ridges of the response, so that a source looks drawn out
-and would else be split. That adds ``jitter**2 / 2`` times the Laplacian of S to the counts.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -33,32 +30,23 @@ class Scatter:
         The four terms above, at unit size and over the variance.
     sizes : ndarray, shape (4,)
         The excess less one, and the squares of the flicker, the jitter in rad, and the rounding.
-    laplacian : ndarray, shape (rows,)
-        That of S by the direction of the telescope, per square radian.
     """
 
     causes: Floats
     sizes: Floats
-    laplacian: Floats | float = 0.0
 
     @classmethod
     def possible(cls, points: PointCounts, variance: Floats, *, of_sources: bool) -> "Scatter":
         """Return the causes, as yet of no size. Without `of_sources` there is only the excess."""
-        data, causes, laplacian = points.data, np.zeros((4, len(variance))), 0.0
+        data, causes = points.data, np.zeros((4, len(variance)))
         if of_sources:
             step, here = constants.SLOPE_STEP * data.beam, points.points.seen_in(data).total
             changes = np.array([each.seen_in(data).total for each in points.points.around(step)])
             changes -= here
             slopes, bends = changes**2 / (2 * step**2), (changes[:2] + changes[2:]) ** 2
             causes[1:] = points.total**2, slopes.sum(axis=0), bends.sum(axis=0)
-            laplacian = changes.sum(axis=0) / step**2
         causes[0] = variance
-        return cls(causes * data.live / variance, np.zeros(4), laplacian)
-
-    @property
-    def blur(self) -> Floats | float:
-        """What the jitter adds to the mean counts of each row."""
-        return self.sizes[2] / 2 * self.laplacian
+        return cls(causes * data.live / variance, np.zeros(4))
 
     @cached_property
     def inflation(self) -> Floats:
@@ -82,7 +70,7 @@ class Scatter:
             values, errors = _regress(self.causes[kept], squares, noise)
             if (values > constants.CHANCE_SIGMA * errors).all():
                 sizes[kept] = values
-                return replace(self, sizes=sizes)
+                return Scatter(self.causes, sizes)
             kept = np.delete(kept, (values / errors).argmin())
         return None
 

@@ -12,6 +12,7 @@ from reconstruction.detection.significance import flux_gradient
 from reconstruction.model.fit import Fit
 from reconstruction.model.layout import Layout
 from reconstruction.model.linearized import Linearized
+from reconstruction.model.scatter import Scatter
 from telescope_sim.arrays import Floats, Integers
 
 # The influence of the rows is found for so many points at once, which bounds its memory.
@@ -31,7 +32,7 @@ class UnmodelledCounts(NamedTuple):
 def with_jitter(fit: Fit, jitter: Sequence[Floats]) -> Fit:
     """Return a fit of noise-free counts with the wider errors that some jitter would call for."""
     excess = np.sum([fit.data.layout.sum(each**2) for each in jitter], axis=0)
-    causes = fit.possible_scatter(of_sources=True)
+    causes = Scatter.possible(fit.prediction.points, fit.variance, of_sources=True)
     residuals = np.sqrt(fit.variance + excess)
     scatter = causes.refitted(fit.data, residuals, fit.variance, fit.data.live_rows)
     return replace(fit, model=replace(fit.model, scatter=scatter))
@@ -79,9 +80,9 @@ def _scatter(fit: Fit, linear: Linearized, unmodelled: UnmodelledCounts) -> Floa
 def _beyond_linear(fit: Fit, bias: Floats, jitter: Sequence[Floats]) -> Floats:
     """Return what jitter adds to the mean square miss (n, 3, 3) beyond `_scatter`.
 
-    Jitter rounds off the ridges and edges of the response, but not those of a point that moves.
-    That flattens the peak of the likelihood, or splits it if the source lies on a ridge, and slopes
-    at one place cannot tell. So the points are refitted to draws of the jitter and the noise, and
+    Jitter rounds off the ridges and edges of the response, which the model keeps sharp. That
+    flattens the peak of the likelihood, or splits it if the source lies on a ridge, and slopes at
+    one place cannot tell. So the points are refitted to draws of the jitter and the noise, and
     their misses are compared with those of a linear step. The same comparison without the jitter
     is taken off.
     """

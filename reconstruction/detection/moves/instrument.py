@@ -11,6 +11,7 @@ from reconstruction.detection.state import Proposal, State
 from reconstruction.model.diffuse import Diffuse
 from reconstruction.model.fit import Fit
 from reconstruction.model.response import ResponseErrors
+from reconstruction.model.scatter import Scatter
 
 
 def correct_response(state: State) -> Iterator[Proposal]:
@@ -27,7 +28,7 @@ def widen_errors(state: State) -> Iterator[Proposal]:
     """Give the rows the scatter that the residuals show."""
     fit = state.fit
     of_sources = state.systematic != 0 and (bool(fit.model.scatter) or _excess_where_lit(fit) > 1)
-    causes = fit.possible_scatter(of_sources=of_sources)
+    causes = Scatter.possible(fit.prediction.points, fit.variance, of_sources=of_sources)
     scatter = causes.refitted(fit.data, fit.residuals, fit.variance, fit.freedom)
     wider = replace(fit, model=replace(fit.model, scatter=scatter))
     if scatter and wider.cost < fit.cost - constants.PROGRESS:

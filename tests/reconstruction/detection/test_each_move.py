@@ -121,30 +121,6 @@ def test_sources_that_cannot_be_told_from_their_ghosts_have_errors_that_reach_th
     assert (3 * found["POS_ERR"] + found["POS_ERR_STAT"] > 0.7 * u.deg).all()
 
 
-def test_the_blur_of_jitter_is_the_mean_change_of_the_counts(field):
-    source, jitter, draws = (0.3, 0.4, 1.0), 0.04 * u.deg, 200
-    simulation = field.simulation(source, schedule=one_roll(field), jitter=jitter)
-    fit = start(simulation.draw(0).with_counts(simulation.expected), source).fit
-    possible = Scatter.possible(fit.prediction.points, fit.variance, of_sources=True)
-    blur = replace(possible, sizes=np.eye(4)[2] * jitter.to_value(u.rad) ** 2).blur
-    changes = [simulation.draw(seed).counts - simulation.expected for seed in range(draws)]
-    factors = np.array([fit.data.layout.sum(each) for each in changes]) @ blur / (blur @ blur)
-    # Steps of one sigma put the shift on a ridge at 1 sigma, where a Gaussian has 0.8.
-    assert factors.mean() == pytest.approx(0.9, abs=0.1 + 4 * factors.std() / draws**0.5)
-
-
-def test_the_blur_of_a_supposed_jitter_moves_no_flux(field):
-    source = 0.02, 0.03, 1.0
-    simulation = field.simulation(source)
-    fit = start(simulation.draw(0).with_counts(simulation.expected), source).fit
-    sizes = np.eye(4)[2] * np.radians(0.02) ** 2
-    scatter = replace(fit.possible_scatter(of_sources=True), sizes=sizes)
-    blurred = refine(replace(fit.data, counts=fit.data.counts - scatter.blur), fit.model, 1e-3)
-    error = fit.total_flux_covariance.item() ** 0.5
-    assert fit.weights @ scatter.blur**2 > 1
-    assert blurred.points.total_flux == pytest.approx(fit.points.total_flux, abs=0.3 * error)
-
-
 def swallowed(field, source):
     """Return a state whose errors are widened just where some brief counts are left unfitted."""
     simulation = field.simulation(source, schedule=one_roll(field))
