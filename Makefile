@@ -25,9 +25,13 @@ test-sherpa: $(VENV)/.dev
 	$(BIN)/python -c 'import sherpa.astro.ui'
 	$(BIN)/pytest tests/reconstruction/products/test_spectra.py tests/telescope_sim/missions/test_responses.py
 
-# The reconstruction's promises over many seeds. The trials share the cores among themselves.
+# The reconstruction's promises over many seeds. The trials of these files share the cores among
+# themselves, and the other files run side by side.
+POOLED = tests/statistical/test_hard_scenes.py tests/statistical/test_validation.py
+test-statistical: export SLATSCOPE_TEST_SEED = $(SEED)
 test-statistical: $(VENV)/.dev
-	SLATSCOPE_TEST_SEED=$(SEED) $(BIN)/pytest tests/statistical
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile tests/statistical $(POOLED:%=--ignore=%)
+	$(BIN)/pytest $(POOLED)
 
 # The tests again, with the oldest version of each dependency that pyproject.toml allows.
 # Those call deprecated parts of one another.
