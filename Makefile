@@ -27,7 +27,7 @@ test-sherpa: $(VENV)/.dev
 
 # The reconstruction's promises over many seeds. The trials of these files share the cores among
 # themselves, and the other files run side by side.
-POOLED = tests/statistical/test_hard_scenes.py tests/statistical/test_validation.py
+POOLED = $(addprefix tests/statistical/test_,corruptions.py hard_scenes.py validation.py)
 test-statistical: export SLATSCOPE_TEST_SEED = $(SEED)
 test-statistical: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile tests/statistical $(POOLED:%=--ignore=%)
