@@ -29,21 +29,24 @@ def read_response(
         if arf is None:
             raise InputError("give 'rmf', 'arf' or both")
         return *_ancillary(arf), None
-    energy, matrix, channels, said_full = _matrix(rmf)
-    has_area = matrix.sum(axis=0).max() > MOST_CHANCE
+    energy, matrix, channels, factor, said_full = _matrix(rmf)
+    peak = matrix.sum(axis=0).max()
     if arf is None:
-        if not (has_area or said_full):
+        if not (factor * peak > MOST_CHANCE or said_full):
             raise InputError(f"{rmf}: the matrix holds no effective area; give its 'arf' too")
-        return energy, matrix, channels
-    if has_area:
+        return energy, factor * matrix, channels
+    if peak > MOST_CHANCE:
         raise InputError(f"{rmf}: the matrix includes the effective area; leave 'arf' out")
     if said_full:
-        problem = "HDUCLAS3 or the unit of MATRIX says that it includes the effective area"
-        warn(rmf, f"{problem}, but the ARF is applied too; if it does, leave 'arf' out")
+        raise InputError(
+            f"{rmf}: HDUCLAS3 = FULL or the unit of MATRIX says that it includes the effective "
+            "area; leave 'arf' out, or, if it holds only probabilities, set HDUCLAS3 = REDIST "
+            "and delete that unit"
+        )
     edges, area = _ancillary(arf)
     if len(edges) != len(energy) or not np.allclose(edges, energy, rtol=_SAME_ENERGY):
         raise InputError(f"{arf}: its energies are not those of {rmf}; use the ARF made for it")
-    return energy, matrix * area, channels
+    return energy, factor * matrix * area, channels
 
 
 def _ancillary(path: str | Path) -> tuple[Floats, Floats]:
@@ -56,10 +59,11 @@ def _ancillary(path: str | Path) -> tuple[Floats, Floats]:
     return edges, np.maximum(area[rows], 0)
 
 
-def _matrix(path: str | Path) -> tuple[Floats, Floats, Floats, bool]:
+def _matrix(path: str | Path) -> tuple[Floats, Floats, Floats, float, bool]:
     """Edges of true energy, the matrix (channels, energies), and edges of the channels.
 
-    The last value is whether the file says that the matrix includes the area.
+    Then come EFFAREA, which is a factor on the whole matrix, and whether the file says that the
+    matrix includes the area.
     """
     columns = ("ENERG_LO", "ENERG_HI", *_RUNS)
     table, bounds = _tables(path, "a response matrix", columns, ("E_MIN", "E_MAX"))
@@ -68,8 +72,8 @@ def _matrix(path: str | Path) -> tuple[Floats, Floats, Floats, bool]:
         matrix = _expanded(table, first, len(bounds.data), path)
     if not np.isfinite(matrix).all():
         raise InputError(f"{path}: MATRIX has values that are not finite; make the file again")
-    if (scale := header_number(table.header, "EFFAREA", str(path))) and scale != 1:
-        warn(path, f"EFFAREA = {scale:g} is not applied; if it is due, give it as 'scale'")
+    if (factor := header_number(table.header, "EFFAREA", str(path)) or 1.0) < 0:
+        raise InputError(f"{path}: EFFAREA = {factor:g} is no factor on an area; delete it")
     unit = _unit(table, "MATRIX", path) or u.one
     if unit == u.au:  # Chandra's "arbitrary units".
         unit = u.one
@@ -87,6 +91,7 @@ def _matrix(path: str | Path) -> tuple[Floats, Floats, Floats, bool]:
         energy,
         merged * unit.to(u.cm**2 if is_area else u.one),
         channels,
+        factor,
         is_area or str(table.header.get("HDUCLAS3")).upper() == "FULL",
     )
 

@@ -95,9 +95,28 @@ def test_a_matrix_may_say_that_it_holds_an_area(files, area, keyword, value, exp
     rmf, arf = files(area=area)
     fits.setval(rmf, keyword, value=value, extname="MATRIX")
     np.testing.assert_allclose(SpectralResponse.read(rmf).area.value.sum(axis=0), expected)
-    if expected < 1:
-        with pytest.warns(UserWarning, match="the ARF is applied too"):
-            SpectralResponse.read(rmf, arf)
+    with pytest.raises(InputError, match="includes the effective area; leave 'arf' out"):
+        SpectralResponse.read(rmf, arf)
+
+
+def test_probabilities_that_are_marked_as_full_take_an_arf_once_that_is_corrected(files):
+    rmf, arf = files()
+    fits.setval(rmf, "HDUCLAS3", value="FULL", extname="MATRIX")
+    with pytest.raises(InputError, match="set HDUCLAS3 = REDIST"):
+        SpectralResponse.read(rmf, arf)
+    fits.setval(rmf, "HDUCLAS3", value="REDIST", extname="MATRIX")
+    np.testing.assert_allclose(SpectralResponse.read(rmf, arf).area.value.sum(axis=0), 50)
+
+
+@pytest.mark.parametrize(
+    ("area", "factor", "with_arf", "expected"),
+    [(0.8, 800, False, 640), (50, 0.5, False, 25), (1, 2, True, 100), (1, 0, True, 50)],
+)
+def test_effarea_multiplies_the_matrix(files, area, factor, with_arf, expected):
+    rmf, arf = files(area=area)
+    fits.setval(rmf, "EFFAREA", value=factor, extname="MATRIX")
+    response = SpectralResponse.read(rmf, arf if with_arf else None)
+    np.testing.assert_allclose(response.area.value.sum(axis=0), expected)
 
 
 def test_the_channels_of_ebounds_number_the_matrix(files):
@@ -119,8 +138,8 @@ def test_the_channels_of_ebounds_number_the_matrix(files):
 
 def test_what_a_matrix_cannot_mean_is_named(files):
     rmf, arf = files()
-    fits.setval(rmf, "EFFAREA", value=2.0, extname="MATRIX")
-    with pytest.warns(UserWarning, match="EFFAREA = 2 is not applied"):
+    fits.setval(rmf, "EFFAREA", value=-2.0, extname="MATRIX")
+    with pytest.raises(InputError, match="EFFAREA = -2 is no factor"):
         SpectralResponse.read(rmf, arf)
     fits.delval(rmf, "EFFAREA", extname="MATRIX")
     for unit, message in [("keV-1", "must be an area"), ("odd", "'odd' of MATRIX")]:
