@@ -162,13 +162,18 @@ def _doubt(detector: Detector, fit: DetectorFit | None, free_form: bool) -> str 
             f"fits poorly (chi squared {fit.chi_squared:.1f} a degree of freedom); "
             f"is there another source in the field, or does this one vary?{advice}"
         )
+    doubts = []
+    vague = np.array(PARAMETERS)[fit.errors > fit.ranges / 2]
+    # A, B and C only refine the shape. Splines can stand in for D too, and the table has their sum.
+    minor = ("A", "B", "C", "D") if fit.response else ("A", "B", "C")
+    if loose := ", ".join(name for name in vague if name not in minor):
+        doubts.append(f"has {loose} hardly measured; scan the source over its whole field")
     gain = fit.values[-1] / parameters_of(detector)[-1]
     if not 1 / ODD_GAIN < gain < ODD_GAIN:
-        return f"counts {gain:.3g} times what was expected; check the source's flux and its unit"
-    loose = np.array(PARAMETERS[:5])[(fit.errors > fit.ranges / 2)[:5]]
-    if len(loose):
-        return f"has {', '.join(loose)} hardly measured; scan the source over its whole field"
-    return None
+        doubts.append(
+            f"counts {gain:.3g} times what was expected; check the source's flux and its unit"
+        )
+    return ". It also ".join(doubts) or None
 
 
 def _fitted(detector: Detector, fit: DetectorFit) -> Detector:

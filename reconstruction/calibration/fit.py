@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +14,8 @@ from reconstruction.calibration.model import (
     has_free_widths,
     parameters_of,
 )
+from reconstruction.calibration.part import PRIOR_ROWS, Calibrator
+from reconstruction.calibration.profiles import ChiSquared
 from reconstruction.detection.moves.background import vary_background
 from reconstruction.detection.search import Search
 from reconstruction.detection.state import Proposal, State
@@ -22,8 +23,7 @@ from reconstruction.model.background import Drift, steady_model
 from reconstruction.model.data import Data
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.layout import Layout
-from reconstruction.model.part import Part, Prior
-from reconstruction.model.points import PointCounts
+from reconstruction.model.part import Prior
 from reconstruction.model.scatter import Scatter
 from reconstruction.numerics.blas import one_blas_thread
 from reconstruction.numerics.sparse import Entries
@@ -57,33 +57,6 @@ class DetectorFit:
     response: ResponseTable | None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Calibrator(Part):
-    """Known sources, seen by a detector whose parameters are ``start + ranges * values``."""
-
-    name: ClassVar[str] = "the calibrator"
-
-    source: SourceModel
-    start: Floats
-    ranges: Floats
-
-    @property
-    def parameters(self) -> Floats:
-        return self.start + self.ranges * self.values
-
-    def predict(self, data: Data, points: PointCounts) -> tuple[Floats, Entries]:
-        here, step = self.parameters, constants.CALIBRATION_STEP
-        counts, slopes = data.layout.sum(self.source.counts(here)), np.zeros((len(data), len(here)))
-        for i in np.flatnonzero(self.ranges):
-            moved = here + step * self.ranges * (np.arange(len(here)) == i)
-            slopes[:, i] = (data.layout.sum(self.source.counts(moved)) - counts) / step
-        return counts, Entries.of(slopes)
-
-    def stepped(self, step: Floats) -> Self:
-        limit = constants.CHANCE_SIGMA
-        return replace(self, values=(self.values + step).clip(-limit, limit))
-
-
 @one_blas_thread()
 def fit_detector(source: SourceModel, *, free_form: bool) -> DetectorFit | None:
     """Maximise the likelihood of one detector's counts; None if it does not see the source."""
@@ -94,7 +67,8 @@ def fit_detector(source: SourceModel, *, free_form: bool) -> DetectorFit | None:
         return None
     ranges, count = _ranges(start, has_free_widths(source.detector)), len(start)
     part = Calibrator(values=np.zeros(count), source=source, start=start, ranges=ranges)
-    part = replace(part, prior=Prior.independent(count), sizes=(1, 1), price=0)
+    prior = Prior(Entries.of(PRIOR_ROWS), count, 2 * np.linalg.slogdet(PRIOR_ROWS)[1])
+    part = replace(part, prior=prior, sizes=(1, 1), price=0)
 
     def searched(fit: Fit) -> Fit:
         moves = [vary_background, _add_free_form] if free_form else [vary_background]
@@ -110,7 +84,7 @@ def fit_detector(source: SourceModel, *, free_form: bool) -> DetectorFit | None:
     # Widths fitted first stretch to cover a side lobe; splines fitted first hide a wrong width.
     starts = [aimed, searched(aimed)] if free_form else [aimed]
     found = min((searched(freed(each)) for each in starts), key=lambda fit: fit.cost)
-    fit = refine(data, found.model.loosened(Drift), constants.FINAL_TOLERANCE)
+    fit = _polished(refine(data, found.model.loosened(Drift)))
 
     (part,), shapes = fit.model.parts_of(Calibrator), fit.model.parts_of(FreeForm)
     counts = fit.counts_of(part, *shapes)
@@ -121,10 +95,17 @@ def fit_detector(source: SourceModel, *, free_form: bool) -> DetectorFit | None:
     lit = fit.counts_of(part) > 0
     squares = fit.residuals[lit] ** 2 / max(lit.sum() - used, 1)
     chi_squared = float(squares @ (1 / fit.variance[lit]))
-    variances = fit.covariance_of(part).diagonal()
-    errors = ranges * np.sqrt(variances * max(float(squares @ fit.weights[lit]), 1))
+    errors = ChiSquared.of(fit, excess=max(float(squares @ fit.weights[lit]), 1)).errors()
     response = tabulated(source, part.parameters, shapes) if shapes else None
     return DetectorFit(part.parameters, errors, ranges, significance, chi_squared, response)
+
+
+def _polished(fit: Fit) -> Fit:
+    """Return the fit at the bottom of the valley in which `refine` may have stalled."""
+    (part,) = fit.model.parts_of(Calibrator)
+    best = replace(part, values=ChiSquared.of(fit).minimum(part.values).values)
+    parts = tuple(best if each is part else each for each in fit.model.parts)
+    return refine(fit.data, replace(fit.model, parts=parts), constants.FINAL_TOLERANCE)
 
 
 def _with_flicker(fit: Fit) -> Fit:

@@ -97,6 +97,18 @@ def test_an_injected_misalignment_is_recovered_within_its_errors(calibration):
     assert np.all(table["CHI2"] < 1 + 4 * np.sqrt(2 / 100))  # Over 100 rows see the source.
 
 
+def test_one_line_cannot_tell_a_tilt_across_it_from_a_loss_of_gain():
+    drawn = Instrument([NOMINAL.detectors[0]])
+    flown = Instrument([replace(drawn.detectors[0], misalignment=[0.6, -0.2, 0.3] * u.deg)])
+    line = Schedule.scan(CRAB.position, size=[4, 0] * u.deg, speed="0.01 deg/s", spacing="1 deg")
+    counts = replace(simulate(flown, line, Sky([CRAB]), seed=0), instrument=drawn)
+    with pytest.warns(UserWarning, match=" D hardly measured"):
+        found = calibrate(counts, CRAB)
+    assert_within_errors(pulls(found, [0.6, -0.2, 0.3, 4, 1, 0, 0, 0, 1]))
+    # Tilts of 0.3 FWHM and more fit as well as none, and must lie within three errors.
+    assert 3 * found.parameters["TILT_U_ERR"][0].value > 0.3 * 4
+
+
 def test_the_written_instrument_removes_the_bias_on_another_field(calibration, tmp_path):
     calibration.write(tmp_path / "fitted.toml")
     source = PointSource("x", SkyCoord(250, -45, unit="deg"), 0.1 * FLUX)
