@@ -23,7 +23,7 @@ from scenarios.studies.campaigns.statistics import (
     photometry_statistics,
     source_statistics,
 )
-from scenarios.studies.campaigns.tally import Tally
+from scenarios.studies.campaigns.tally import TrialArrays
 from scenarios.studies.forecasting.forecast import Forecast, forecast, settled
 from scenarios.studies.options import StudyOptions, chosen_seed
 from telescope_sim.display import Listing, counted, html
@@ -104,7 +104,7 @@ class Campaign:
     scenario: Scenario
     seed: int
     forecast: Forecast
-    _tally: Tally
+    _tally: TrialArrays
 
     @classmethod
     def read(cls, directory: str | PathLike[str]) -> "Campaign":
@@ -301,7 +301,7 @@ def reopened(summary: Mapping[str, Any], tables: Mapping[str, QTable]) -> Campai
         "summary": summary | {"failures": failures},
         "failures": failures,
         "warnings": tuple(summary["warnings"]),
-        "_tally": Tally(0, 0),
+        "_tally": TrialArrays(0, 0),
     }
     return restored(Campaign, attributes | dict(tables))
 

@@ -15,7 +15,7 @@ from scenarios.progress import Report
 from scenarios.scenario import Scenario
 from scenarios.studies.campaigns.dispatch import run_trials
 from scenarios.studies.campaigns.journal import Journal, identity
-from scenarios.studies.campaigns.tally import Tally
+from scenarios.studies.campaigns.tally import TrialArrays
 from scenarios.studies.campaigns.time_limit import limited
 from scenarios.studies.campaigns.trial import Trials
 from scenarios.studies.campaigns.worker import Attempt, Job
@@ -59,7 +59,7 @@ class Conduct:
     overwrite: bool
     progress: Report | None
 
-    def run(self, scenarios: Sequence[Scenario], trials: int, seed: int) -> list[Tally]:
+    def run(self, scenarios: Sequence[Scenario], trials: int, seed: int) -> list[TrialArrays]:
         """Return the outcomes of each scenario's trials. All scenarios have the same seeds."""
         trials = whole_number(trials, "trials", at_least=1)
         sources = [len(scenario.sky.point_sources) for scenario in scenarios]
@@ -67,7 +67,7 @@ class Conduct:
             raise InputError(f"{rows:,} rows of results are above {MOST_ROWS:,}; run fewer trials")
         jobs = [_job(scenario, seed) for scenario in scenarios]
         tallies, journal = (
-            [Tally(trials, count) for count in sources],
+            [TrialArrays(trials, count) for count in sources],
             self._journal(scenarios, seed),
         )
         first_saved: dict[int, Attempt] = {}

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import QTable
 
 from scenarios.studies.campaigns.photometry import OF_PHOTOMETRY, photometry_estimates
-from scenarios.studies.campaigns.tally import Tally
+from scenarios.studies.campaigns.tally import TrialArrays
 from scenarios.studies.estimates import Estimate, mean, proportion, rms, scatter, within
 from telescope_sim.arrays import Floats
 from telescope_sim.values import PHOTON_FLUX
@@ -22,7 +22,7 @@ def forecast_columns(bounds: QTable) -> dict[str, Any]:
     return {"NAME": bounds["NAME"], "TRUE_FLUX": bounds["TRUE_FLUX"], **named}
 
 
-def source_statistics(tally: Tally, bounds: QTable) -> QTable:
+def source_statistics(tally: TrialArrays, bounds: QTable) -> QTable:
     """Return a row for each true source; each statistic has _LOW and _HIGH beside it."""
     error = tally["FLUX"] - tally.true_fluxes(bounds["TRUE_FLUX"].value)[tally.done]
     planar_rms = partial(rms, dimensions=2)

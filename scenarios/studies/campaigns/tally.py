@@ -15,7 +15,7 @@ from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.values import PHOTON_FLUX
 
 
-class Tally:
+class TrialArrays:
     """Arrays with a place for each trial, so that the order of arrival leaves no trace.
 
     Attributes
