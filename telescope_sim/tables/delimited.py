@@ -114,13 +114,14 @@ def _read_one(lines: Sequence[str], layout: TextLayout, names: set[str], label: 
         )
         for number, heading in enumerate(layout.headings)
     )
-    comments = "\n".join(line for index, line in enumerate(above, 1) if index != layout.start)
-    meta = _keywords(above) | {"COMMENTS": comments}
+    below = lines[rows[-1] + 1 :] if rows else []
+    notes = [line for index, line in enumerate([*above, *below], 1) if index != layout.start]
+    meta = _keywords([*below, *above]) | {"COMMENTS": "\n".join(notes)}
     return RawTable(tuple(columns), meta, line_numbers, decimal_comma)
 
 
 def _keywords(preamble: Sequence[str]) -> dict[str, Any]:
-    """The values in lines like ``# TIMEZERO = 3 s`` above the rows of a table."""
+    """The values in lines like ``# TIMEZERO = 3 s`` around the rows of a table."""
     found = {match["name"].upper(): match for match in map(_KEYWORD.fullmatch, preamble) if match}
     values = {name: match["value"] for name, match in found.items()}
     words = {name: (match["words"] or "").strip() for name, match in found.items()}
@@ -133,12 +134,17 @@ def _keywords(preamble: Sequence[str]) -> dict[str, Any]:
 def _body(
     lines: Sequence[str], layout: TextLayout, textual: list[bool], label: str
 ) -> tuple[dict[int, str], list[int]]:
-    """The units below the header, if any, and the indices of the lines that are rows."""
+    """The units below or above the header, if any, and the indices of the lines that are rows."""
     rows = [index for index in range(layout.start, len(lines)) if holds_data(lines[index])]
     below_header = range(layout.start, rows[0] + 1 if rows else 0)
     place, units = _find_units(lines, below_header, layout, textual)
     if rows and place == rows[0]:
         rows = rows[1:]
+    if not units:
+        _, over = _find_units(lines, range(layout.start)[-2:-1], layout, textual)
+        # A title stands there more often, so these must be several, and all understood.
+        filled = list(filter(None, over.values()))
+        units = over if len(filled) > 1 and all(map(is_unit, filled)) else {}
     # Files that were joined end to end repeat their heading.
     top = lines[layout.start - 1 : rows[0]] if rows and layout.start else []
     repeated = set(filter(holds_data, top))

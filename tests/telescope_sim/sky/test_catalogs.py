@@ -497,6 +497,24 @@ def test_a_band_outside_the_column_of_fluxes_is_asked_for(read, text):
     assert read(text, units={"FLUX": "mCrab in 20-40 keV"})[0].band.value.tolist() == [20, 40]
 
 
+def test_a_footnote_counts_as_a_comment_above_the_table_does(read):
+    table = "RA,DEC,FLUX\n80,20,5\n"
+    with pytest.raises(InputError, match="a comment mentions 'mCrab'"):
+        read(f"{table}# Fluxes are in mCrab\n")
+    with pytest.raises(InputError, match="mentions B1950"):
+        read(f"{table}# Positions are B1950\n")
+    expected = SkyCoord(80, 20, unit="deg", frame="fk4").icrs
+    assert read(f"{table}# EQUINOX = 1950\n")[0].position.separation(expected).arcsec < 1
+
+
+@pytest.mark.parametrize(
+    ("above", "ra", "flux"), [("hour,deg,1/(m2 s)", 75, 5e-4), ("Sources,near,M 1", 5, 5)]
+)
+def test_units_may_stand_above_the_header(read, above, ra, flux):
+    (source,) = read(f"{above}\nRA,DEC,FLUX\n5,20,5\n")
+    assert_allclose([source.position.ra.deg, source.flux.value], [ra, flux])
+
+
 def test_a_second_table_in_another_frame_is_not_passed_over(read):
     with pytest.raises(InputError, match="several tables"):
         read("RA,DEC,FLUX\n80,20,4\n\nGLON,GLAT,FLUX\n1,2,3\n")
