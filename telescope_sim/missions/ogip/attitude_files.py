@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation, Slerp
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.files.decoding import PathLike
-from telescope_sim.files.notices import listing, note_unused, warn
+from telescope_sim.files.notices import listing, note_unused, warn, warn_left_out
 from telescope_sim.missions.ogip.attitudes import STILL, Attitude, to_axes, to_rotations
 from telescope_sim.missions.ogip.timing import TIME_TOLERANCE, interval_edges, times_since, union
 from telescope_sim.modulation.geometry import attitude_angles, attitude_axes, separation
@@ -71,6 +71,7 @@ def read_attitude(
     By default `max_gap` is the file's MAXGAP keyword, or else three times its usual step there.
     Unless the instrument `needs_roll`, a missing roll is taken as 0.
     """
+    tables = [_in_good_times(table, tables, epoch) for table in tables]
     angles = next((table for table in tables if table.has_positions), None)
     turns = next((table for table in tables if all(map(table.has, _VECTOR))), None)
     has_angles = angles is not None
@@ -108,6 +109,24 @@ def read_attitude(
     return attitude, used
 
 
+def _in_good_times(
+    table: InputTable, tables: Sequence[InputTable], epoch: Epoch | None
+) -> InputTable:
+    """A table of attitudes without its rows outside the good times of the file's `tables`."""
+    lists = [each for each in tables if each.holds_good_times and each.has("STOP")]
+    if not (lists and table.has("TIME") and (table.has_positions or table.has("Q1"))):
+        return table
+    time, good = times_since(epoch, table), np.ones(len(table), bool)
+    for each in lists:
+        edges = union(*interval_edges(epoch, each)).ravel()
+        good &= (np.searchsorted(edges, time) % 2 == 1) | np.isin(time, edges)
+    if good.sum() < min(len(good), 2):
+        problem = "its rows lie outside the file's good times"
+        raise InputError(f"{table.label}: {problem}; correct the GTI table, or delete it")
+    warn_left_out(table.label, ~good, "rows", "lie outside the good times (GTI)")
+    return table.select(good)
+
+
 def _with_plain_columns(table: InputTable) -> InputTable:
     for name, headings in _CELLS.items():
         if table.has(name) and table.cell_size(name) > 1 and not table.has(headings[0]):
@@ -130,13 +149,7 @@ def _check_spare(
 ) -> None:
     """Name the tables that are not used, with a warning if they contradict the attitude."""
     for table in tables:
-        if table.holds_good_times and table.has("STOP"):
-            start, stop = interval_edges(epoch, table)
-            samples = np.searchsorted(union(start, stop).ravel(), attitude.time[1:-1], "right")
-            if bad := np.sum(samples % 2 == 0):
-                problem = f"{bad:,} rows of the attitude lie outside these good times, but are used"
-                warn(table.label, f"{problem}; delete them if they are not to be trusted")
-        elif table.has("TIME") and table.has_positions and len(table) > 1:
+        if table.has("TIME") and table.has_positions and len(table) > 1:
             try:
                 other = _track(table, epoch, None, quaternions=False)
             except InputError:

@@ -95,7 +95,8 @@ def live_fraction(table: InputTable, exposed: float) -> float | None:
         )
     elif fraction is None and meta.get("DEADTIME"):
         problem = "the keyword DEADTIME may be seconds, a share or a time for each event"
-        warn(label, f"{problem}, and is not read; give the live share as the keyword DEADC")
+        remedy = "give the live share as the keyword DEADC, or delete it to use the dead_time"
+        raise InputError(f"{label}: {problem}; {remedy} of the instrument")
     if fraction is None or np.isclose(fraction, 1, rtol=1e-6):
         return 1.0 if header_flag(meta, "DEADAPP") else None
     # If the rows add up to the live total, their exposures have the dead time taken off already.

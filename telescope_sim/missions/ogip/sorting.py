@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -151,12 +152,13 @@ def _energy_bounds(table: InputTable, others: Sequence[InputTable], bands: list[
     for other in others:
         if all(map(other.has, ("CHANNEL", "E_MIN", "E_MAX"))):
             kind, used = str(other.meta.get("CHANTYPE")).upper(), table.heading("CHANNEL").upper()
-            if {kind, used} == {"PI", "PHA"}:
+            if {kind, used} == {"PI", "PHA"} and not table.is_chosen("CHANNEL"):
+                choice = partial(table.choices.wording.for_column, "CHANNEL")
+                remedy = f"give the right response, or say that the two are alike {choice(used)}"
+                if table.has_heading(kind):
+                    remedy = f"choose that column {choice(kind)}"
                 problem = f"it is for {kind} channels, but {used} is read"
-                if table.has_heading(kind) and not table.is_chosen("CHANNEL"):
-                    choice = table.choices.wording.for_column("CHANNEL", kind)
-                    raise InputError(f"{other.label}: {problem}; choose that column {choice}")
-                warn(other.label, f"{problem}; check that it is the right response")
+                raise InputError(f"{other.label}: {problem}; {remedy}")
             return other
     raise InputError(
         f"{table.label}: nothing tells the energies of its channels; give a response file with "

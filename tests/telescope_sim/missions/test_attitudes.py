@@ -158,7 +158,11 @@ def test_a_roll_is_converted_with_its_frame(attitude):
             {},
             "1 of 5 rows are marked as bad",
         ),
-        ({}, {"gti": [(15, 40)]}, "1 rows of the attitude lie outside these good times"),
+        (
+            {"RA": np.array([80, 80, 81, 80, 80])},
+            {"gti": [(0, 15), (25, 40)]},
+            "1 of 5 rows lie outside the good times",
+        ),
     ],
 )
 def test_what_is_left_out_of_an_attitude_is_named(attitude, values, header, message):

@@ -219,6 +219,10 @@ def test_the_channels_are_those_that_the_energies_are_listed_for(read, tmp_path)
     low = Instrument(ONE.detectors, bands=Band("low", [2, 5] * u.keV))
     with pytest.raises(InputError, match='"CHANNEL": "PHA"'):
         read(events, low, **options)
+    with pytest.raises(InputError, match=r'give the right response, or .*"CHANNEL": "PI"'):
+        read({"PI": PI}, low, **options)
+    confirmed = read({"PI": PI}, low, **options, columns={"CHANNEL": "PI"})
+    assert confirmed.counts.sum() == np.sum((PI >= 4) & (PI < 10))
     options["columns"] = {"CHANNEL": "PHA"}
     assert read(events, low, **options).counts.sum() == np.sum((PI >= 4) & (PI < 10))
     with pytest.raises(InputError, match="cover 2 to 10 keV; give the instrument's band those"):

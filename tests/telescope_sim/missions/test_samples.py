@@ -108,7 +108,8 @@ def test_an_event_list_with_two_tables_of_good_times_and_a_response_file(write):
     band = Band("low", [15, fits.getdata(response, "EBOUNDS")["E_MAX"][19]] * u.keV)
     counter = Instrument([Detector("PCA", "1300 cm2", ["1 deg", "1 deg"])], bands=[band])
     options = {"bin_time": 100 * u.s, "channels": response, "detectors": {"PCA": "2"}}
-    with pytest.warns(UserWarning, match="GTI|no band|PI channels"):
+    options["columns"] = {"CHANNEL": "PHA"}  # That response is for PI.
+    with pytest.warns(UserWarning, match="GTI|no band"):
         found = Observation.read_ogip(path, write("att.fits", stare, **clock), counter, **options)
     edges = 537721726 + 100 * np.arange(36)
     assert_array_equal(found.counts, np.histogram(events["TIME"][events["PHA"] < 20], edges)[0])

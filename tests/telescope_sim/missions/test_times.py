@@ -172,11 +172,9 @@ def test_dead_time_counts_once_however_it_is_stated(read, columns, header):
     assert_allclose([observation.counts, observation.live_time], [[101] * 4, [5] * 4])
 
 
-def test_dead_times_that_disagree_or_leave_a_doubt_are_named(read):
+def test_dead_times_that_disagree_are_refused(read):
     with pytest.raises(InputError, match=r"row 1: DEADC = 0.9 contradicts LIVETIME"):
         read(timed(COUNTS=100, LIVETIME=5, DEADC=0.9))
-    with pytest.warns(UserWarning, match="keyword DEADTIME .* is not read"):
-        read(timed(COUNTS=100), DEADTIME=0.1)
 
 
 @pytest.mark.parametrize(("corrected", "counts"), [("T", 50), ("F", 100)])
@@ -231,6 +229,7 @@ def test_the_edges_of_bins_outrank_their_middles(read, columns, header):
         ({"TSTOP": MET + BINS + 5}, {}, "half of the time", {"TIMEPIXR": 0.5}, 10),
         ({"TSTOP": MET + BINS + 5}, {}, "half of the time", {"TIMEPIXR": 0}, 5),
         ({"DEADTIME": 0.1}, {}, "DEADTIME may hold seconds", {"DEADC": 0.9}, 9),
+        ({}, {"DEADTIME": 0.1}, "keyword DEADTIME may be seconds", {"DEADC": 0.9}, 9),
         ({}, {"DEADC": 0.9, "ONTIME": 40, "LIVETIME": 20}, "ONTIME is 0.5", {"DEADC": None}, 5),
         ({}, {"ONTIME": 20}, "exposed for 40 s, but the keyword ONTIME", {"ONTIME": None}, 10),
         ({}, {"EXPOSURE": 20.0}, "add the keyword DEADC = 0.5", {"DEADC": 0.5}, 5),
