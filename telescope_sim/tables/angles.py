@@ -22,7 +22,7 @@ def degrees(columns: Columns, name: str, assumed: u.UnitBase) -> Floats:
     scale = 15.0 if in_hours else columns.factor(name, u.deg) if unit else assumed.to(u.deg)
     hours = in_hours or notation == "HMS" or (name == "RA" and not unit and not notation)
     parse = partial(parse_angle, scale=scale, sexagesimal_scale=15.0 if hours else 1.0)
-    angles = columns.numbers(name, parse, scale)
+    angles = columns.parsed(columns.values(name), name, parse, scale)
 
     values = columns.values(name)
     if notation and len(values) and values.dtype != object:

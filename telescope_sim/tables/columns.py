@@ -1,8 +1,8 @@
 """Which of a table's columns a standard name stands for, and in what unit."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import astropy.units as u
@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from telescope_sim.arrays import Floats
 from telescope_sim.errors import InputError
 from telescope_sim.files.notices import listing
-from telescope_sim.tables import cells
-from telescope_sim.tables.choices import Choices
+from telescope_sim.tables.cells import CellError, each, parse_number, plain_numbers
+from telescope_sim.tables.choices import NO_CHOICES, Choices
 from telescope_sim.tables.energy_ranges import energy_band, unit_alone
 from telescope_sim.tables.headings import (
     Heading,
@@ -26,7 +26,7 @@ from telescope_sim.tables.headings import (
 from telescope_sim.tables.raw import DATES, RawColumn, RawTable
 from telescope_sim.tables.split_angles import joined
 from telescope_sim.units import parse_unit
-from telescope_sim.wording import spelled
+from telescope_sim.wording import Wording, spelled
 
 # An angle that is split over columns comes after every whole one in the same frame.
 _SPLIT = 50
@@ -38,29 +38,47 @@ _EDGES = {"TIMEMIN": "TIME", "TIMEMAX": "STOP"}
 NO_COLUMN = "none"
 
 
+@dataclass(frozen=True, eq=False)
 class Columns:
     """The columns of a raw table by standard name. The user's choices outrank the headings."""
 
-    def __init__(self, raw: RawTable, label: str, choices: Choices) -> None:
-        self.label, self.wording, self._raw = label, choices.wording, raw
-        edges = _EDGES.keys() <= {parse_heading(column.heading).name for column in raw.columns}
-        self._all = [(column, _heading_of(column, edges)) for column in joined(raw.columns)]
-        self._used: set[str] = set()
-        self._chosen = {
-            _standard(name): self._choose(_standard(name), heading)
-            for name, heading in choices.columns.items()
-        }
-        self._units = {}
-        for name, unit in choices.units.items():
-            renamed = [new for new, heading in choices.columns.items() if key(heading) == key(name)]
-            if not renamed and name not in self:
-                raise self.missing(name, f"it was given the unit {unit}")
-            self._units[_standard(renamed[0] if renamed and not self.is_chosen(name) else name)] = (
-                unit
-            )
+    raw: RawTable
+    label: str
+    choices: Choices = NO_CHOICES
+    _used: set[str] = field(default_factory=set, init=False, repr=False)
 
-    def __contains__(self, name: str) -> bool:
+    @property
+    def wording(self) -> Wording:
+        """How messages tell the user to choose a column or a unit."""
+        return self.choices.wording
+
+    def has(self, name: str) -> bool:
+        """Whether the table has this column."""
         return bool(self._matches(name))
+
+    def check_choices(self) -> None:
+        """Refuse a choice of a column that the table does not have."""
+        _ = self._chosen, self._units
+
+    @cached_property
+    def _all(self) -> list[tuple[RawColumn, Heading]]:
+        edges = _EDGES.keys() <= {parse_heading(column.heading).name for column in self.raw.columns}
+        return [(column, _heading_of(column, edges)) for column in joined(self.raw.columns)]
+
+    @cached_property
+    def _chosen(self) -> dict[str, list[tuple[RawColumn, Heading]]]:
+        pairs = ((_standard(name), heading) for name, heading in self.choices.columns.items())
+        return {name: self._choose(name, heading) for name, heading in pairs}
+
+    @cached_property
+    def _units(self) -> dict[str, Any]:
+        units, columns = {}, self.choices.columns
+        for name, unit in self.choices.units.items():
+            renamed = [new for new, heading in columns.items() if key(heading) == key(name)]
+            if not renamed and not self.has(name):
+                raise self.missing(name, f"it was given the unit {unit}")
+            units[_standard(renamed[0] if renamed and not self.is_chosen(name) else name)] = unit
+        return units
 
     @property
     def unused(self) -> list[RawColumn]:
@@ -86,25 +104,21 @@ class Columns:
             raise InputError(f"{self.label}: each cell of {name} is an array; one value is needed")
         return column.values.reshape(-1)
 
-    def array(self, name: str) -> NDArray[Any]:
+    def cells(self, name: str) -> NDArray[Any]:
         """The cells of a column, whatever their shape."""
         return self.match(name)[0].values
 
-    def numbers(self, name: str, parse: Any = cells.parse_number, scale: float = 1.0) -> Floats:
-        """Ordinary numbers times `scale`, or else what `parse` makes of each cell."""
-        return self.parsed(self.values(name), name, parse, scale)
-
     def parsed(
-        self, values: NDArray[Any], name: str, parse: Any = cells.parse_number, scale: float = 1.0
+        self, values: NDArray[Any], name: str, parse: Any = parse_number, scale: float = 1.0
     ) -> Floats:
-        """As `numbers`, for cells that belong to the column `name`."""
-        comma = self._raw.decimal_comma
-        numbers = cells.plain_numbers(values, comma) if values.dtype == object else values
+        """Ordinary numbers times `scale`, or else what `parse` makes of each cell of `name`."""
+        comma = self.raw.decimal_comma
+        numbers = plain_numbers(values, comma) if values.dtype == object else values
         if numbers is not None:
             return scale * numbers.astype(float)
         try:
-            return cells.each(partial(parse, decimal_comma=comma), values)
-        except cells.CellError as error:
+            return each(partial(parse, decimal_comma=comma), values)
+        except CellError as error:
             raise self.error(error.row, name, str(error)) from None
 
     def notation(self, name: str) -> str | None:
@@ -160,13 +174,13 @@ class Columns:
 
     def error(self, row: int, name: str, problem: str) -> InputError:
         """The error for one cell, with its row counted from 1 and, in a text file, its line."""
-        line = "" if self._raw.lines is None else f" (line {self._raw.lines[row]})"
-        return InputError(f"{self.label}, row {self._raw.row_number(row)}{line}: {name} {problem}")
+        line = "" if self.raw.lines is None else f" (line {self.raw.lines[row]})"
+        return InputError(f"{self.label}, row {self.raw.row_number(row)}{line}: {name} {problem}")
 
     def missing(self, name: str, note: str = "") -> InputError:
         """The error for a column that is needed and not there."""
-        timed_counts = "TIME" in self and any(each in self for each in _MEASURED)
-        if timed_counts and not any(other in self for other in ("RA", "DEC", "GLON", "ROLL")):
+        timed_counts = self.has("TIME") and any(map(self.has, _MEASURED))
+        if timed_counts and not any(map(self.has, ("RA", "DEC", "GLON", "ROLL"))):
             note = "a light curve or an event list needs its attitude: see slatscope import"
         return InputError(
             f"{self.label}: no {name} column among {self._listing()}{note and f' ({note})'}; "
@@ -174,7 +188,7 @@ class Columns:
         )
 
     def _listing(self) -> str:
-        return listing([column.heading for column in self._raw.columns])
+        return listing([column.heading for column in self.raw.columns])
 
     def _find(self, wanted: str) -> list[tuple[RawColumn, Heading]]:
         """The columns under a heading. One part of a split angle stands for the whole."""
@@ -201,11 +215,11 @@ class Columns:
         name = _standard(name)
         if name in self._chosen:
             return self._chosen[name]
-        if name == "ERROR" and "RATE" in self and "COUNTS" not in self and "RATE_ERR" in self:
+        if name == "ERROR" and self.has("RATE") and not self.has("COUNTS") and self.has("RATE_ERR"):
             name = "RATEERR"  # Beside COUNTS, the error of a rate would be mistaken for theirs.
         taken = [column for pairs in self._chosen.values() for column, _ in pairs]
         found = [pair for pair in self._all if pair[1].name == name and pair[0] not in taken]
-        if name == "TIME" and "STOP" in self:  # A TIME between a start and a stop adds nothing.
+        if name == "TIME" and self.has("STOP"):  # A TIME between a start and a stop adds nothing.
             found = [pair for pair in found if is_start(pair[0].heading)] or found
         best = min((heading.rank for _, heading in found), default=0)
         return [pair for pair in found if pair[1].rank == best]
@@ -237,14 +251,14 @@ class Columns:
         if not str(column.unit or "").strip("- "):
             described = unit_described(column.description, _standard(name))
             own = heading.unit or self._unit_column(name, column) or described
-            if not own and _standard(name) == "STOP" and "TIME" in self:
+            if not own and _standard(name) == "STOP" and self.has("TIME"):
                 return None if (shared := self.stated_unit("TIME")) is DATES else shared
             return own or None
         return heading.unit if notation(heading.unit) and column.unit is not DATES else column.unit
 
     def constant(self, name: str, remedy: str) -> str:
         """The one value of a column that stands for a keyword; blank if there is no such column."""
-        if name not in self or not len(values := self.values(name)):
+        if not self.has(name) or not len(values := self.values(name)):
             return ""
         if np.any(values != values[0]):
             raise self.error(int(np.argmax(values != values[0])), name, f"changes; {remedy}")
@@ -254,7 +268,7 @@ class Columns:
         """The unit in a column like FLUX_UNIT. A plain UNIT can only be that of a flux."""
         stems = [column.heading, ""] if _standard(name) == "FLUX" else [column.heading]
         names = (f"{stem} {word}" for stem in stems for word in ("UNIT", "UNITS"))
-        held = next((each.strip() for each in names if each in self), None)
+        held = next((each.strip() for each in names if self.has(each)), None)
         return self.constant(held, "convert the rows to one unit") if held else ""
 
 

@@ -144,7 +144,7 @@ def notation(text: str) -> str | None:
 
 def is_unit(text: str) -> bool:
     """Whether a cell could belong to a row of units."""
-    text = text.strip("()[] ")
+    text = text.strip()
     if notation(text) or (FRAME_NOTE.fullmatch(text) and not text[0].isdigit()):
         return True
     try:

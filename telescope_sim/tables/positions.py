@@ -34,15 +34,15 @@ _ONE_FRAME = "convert the positions to one frame and equinox, or split the table
 
 def position_pairs(columns: Columns) -> list[tuple[str, str]]:
     """The names of each longitude and latitude that a table has, the user's choice first."""
-    pairs = [pair for pair in PAIRS if all(name in columns for name in pair)]
+    pairs = [pair for pair in PAIRS if all(map(columns.has, pair))]
     return sorted(pairs, key=lambda pair: not any(map(columns.is_chosen, pair)))
 
 
 def position_columns(columns: Columns) -> tuple[str, str]:
     """The names of the longitude and the latitude to use."""
     if not (pairs := position_pairs(columns)):
-        begun = next((pair for pair in PAIRS if pair[0] in columns), ("RA", "DEC"))
-        missing = next(name for name in begun if name not in columns)
+        begun = next((pair for pair in PAIRS if columns.has(pair[0])), ("RA", "DEC"))
+        missing = next(name for name in begun if not columns.has(name))
         raise columns.missing(missing, "positions are RA and DEC, or GLON and GLAT")
     return pairs[0]
 
@@ -80,9 +80,11 @@ def _shared_frame(columns: Columns, meta: Mapping[str, Any], system: str) -> str
     """The frame in the keywords, or in the columns that stand for them where there is no header."""
     names = ["EQUINOX", "RADESYS", "COORDSYS", "FRAME"]
     # Other values of EPOCH are the dates of observations, and a FRAME may be a frame's number.
-    if "EPOCH" in columns and all(map(_USUAL_EQUINOX.fullmatch, map(str, columns.values("EPOCH")))):
+    if columns.has("EPOCH") and all(
+        map(_USUAL_EQUINOX.fullmatch, map(str, columns.values("EPOCH")))
+    ):
         names.append("EPOCH")
-    if "FRAME" in columns and columns.values("FRAME").dtype != object:
+    if columns.has("FRAME") and columns.values("FRAME").dtype != object:
         names.remove("FRAME")
     own = {name: value for name in names if (value := columns.constant(name, _ONE_FRAME))}
     header = own if own.keys() & {"EQUINOX", "EPOCH"} else {**meta, **own}

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,7 +17,6 @@ from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.errors import InputError
 from telescope_sim.files.notices import listing, note_unused, warn
 from telescope_sim.tables import angles, cells, clocks, frames, positions
-from telescope_sim.tables.choices import NO_CHOICES, Choices
 from telescope_sim.tables.columns import NO_COLUMN, Columns
 from telescope_sim.tables.headings import TIME_SCALES, key, notation
 from telescope_sim.tables.raw import DATES, RawColumn, RawTable
@@ -40,16 +39,11 @@ _SAME_PLACE = 0.1  # deg; above rounding to one decimal, and below the precessio
 _COMPARED_ROWS = 1000  # A wrong frame shows in any of them, and converting millions is slow.
 
 
-@dataclass(frozen=True, eq=False)
-class InputTable:
+class InputTable(Columns):
     """A raw table with the user's choices, which gives values in the units that are asked for.
 
     A column is checked when it is asked for, so nothing in the others can stand in the way.
     """
-
-    raw: RawTable
-    label: str
-    choices: Choices = NO_CHOICES
 
     @classmethod
     def from_table(cls, table: Table, label: str = "table") -> "InputTable":
@@ -62,19 +56,7 @@ class InputTable:
     @cached_property
     def meta(self) -> Mapping[str, Any]:
         """Header keywords, in upper case. Those of the column of times outrank the table's."""
-        return {**self.raw.meta, **self._columns.keywords("TIME")}
-
-    def has(self, name: str) -> bool:
-        """Whether the table has this column."""
-        return name in self._columns
-
-    def has_heading(self, heading: str) -> bool:
-        """Whether a user could choose a column by this heading."""
-        return self._columns.has_heading(heading)
-
-    def is_chosen(self, name: str) -> bool:
-        """Whether the user named this column."""
-        return self._columns.is_chosen(name)
+        return {**self.raw.meta, **self.keywords("TIME")}
 
     @property
     def holds_good_times(self) -> bool:
@@ -83,23 +65,11 @@ class InputTable:
 
     def heading(self, name: str) -> str:
         """The file's own heading of a column."""
-        return self._columns.match(name)[0].heading
+        return self.match(name)[0].heading
 
     def value_count(self, name: str) -> int | None:
         """How many whole numbers a FITS column may hold, by its TLMINn and TLMAXn."""
-        return self._columns.match(name)[0].value_count
-
-    def band(self, name: str) -> tuple[float, float] | None:
-        """The energies, in keV, that the unit, the heading or the description of a column names."""
-        return self._columns.band(name)
-
-    def unclear_band(self, name: str, words: str) -> InputError:
-        """The error for `words` that may or may not give the energies of a column."""
-        return self._columns.unclear_band(name, words)
-
-    def unit(self, name: str) -> u.UnitBase | None:
-        """The unit that the user or the file gives a column, without counts or photons."""
-        return self._columns.unit(name)
+        return self.match(name)[0].value_count
 
     def numbers(self, name: str, unit: Any = None, *, blank: float | None = None) -> Floats:
         """A column in `unit`, which is also assumed if the column has none.
@@ -108,9 +78,9 @@ class InputTable:
         """
         wanted = parse_unit(unit)
         if wanted is not None and wanted.is_equivalent(u.deg):
-            values = angles.degrees(self._columns, name, wanted) * u.deg.to(wanted)
+            values = angles.degrees(self, name, wanted) * u.deg.to(wanted)
         else:
-            values = self._columns.numbers(name) * self._columns.factor(name, wanted)
+            values = self.parsed(self.values(name), name) * self.factor(name, wanted)
         if blank is not None:
             values = np.where(np.isnan(values), blank, values)
         else:
@@ -120,7 +90,7 @@ class InputTable:
 
     def text(self, name: str) -> NDArray[np.str_]:
         """A column as trimmed text; blanks are empty."""
-        values = self._columns.values(name)
+        values = self.values(name)
         if values.dtype != object:
             distinct, index = np.unique(values, return_inverse=True)
             names = ["" if np.isnan(value) else f"{value:.15g}" for value in distinct.tolist()]
@@ -133,7 +103,7 @@ class InputTable:
     @property
     def has_positions(self) -> bool:
         """Whether the table has a longitude and a latitude in any frame."""
-        return bool(positions.position_pairs(self._columns))
+        return bool(positions.position_pairs(self))
 
     def positions(self) -> SkyCoord:
         """The positions: Galactic if they are given so, and else converted to ICRS."""
@@ -142,7 +112,7 @@ class InputTable:
     def position_angles(self, angle: Floats) -> Floats:
         """Angles (deg) from the north of the table's own frame, in the frame of `positions`."""
         own = self._own_positions
-        positions.check_north(self._columns)
+        positions.check_north(self)
         return frames.in_usual_angle(own, angle)
 
     @cached_property
@@ -166,7 +136,7 @@ class InputTable:
         Dates (ISO, MJD or JD; UTC unless the file says otherwise) count from the table's MJDREF,
         or else from 2000-01-01T00:00 TT.
         """
-        for keyword, value in self._columns.keywords(name).items():
+        for keyword, value in self.keywords(name).items():
             if keyword != "TIMEPIXR" and value != self.meta.get(keyword, value):
                 problem = f"the {keyword} of {name} is {value}, unlike that of TIME"
                 raise InputError(f"{self.label}: {problem}; put both columns on one clock")
@@ -183,23 +153,19 @@ class InputTable:
         self, name: str, assumed: float, *, blank: float | None = None
     ) -> tuple[Floats, float]:
         """A column in seconds, and the seconds in its unit: `assumed`, if it states none."""
-        unit = assumed if self.unit(name) is None else self._columns.factor(name, u.s)
+        unit = assumed if self.unit(name) is None else self.factor(name, u.s)
         return self.numbers(name, blank=blank) * unit, unit
 
     def holds_dates(self, name: str) -> bool:
         """Whether a column of times has calendar or Julian dates, and not a clock's readings."""
-        values, written = self._columns.values(name), self._columns.notation(name)
+        values, written = self.values(name), self.notation(name)
         in_text = values.dtype == object and clocks.holds_dates(values)
-        converted = self._columns.stated_unit(name) is DATES
+        converted = self.stated_unit(name) is DATES
         return in_text or converted or written in ("MJD", "JD") or self._only_days_fit(name)
 
     def cell_size(self, name: str) -> int:
         """How many values each cell of a column holds."""
-        return math.prod(self._columns.array(name).shape[1:])
-
-    def cells(self, name: str) -> NDArray[Any]:
-        """The cells of a column as they are stored, whatever their shape."""
-        return self._columns.array(name)
+        return math.prod(self.cells(name).shape[1:])
 
     def select(self, rows: Booleans) -> "InputTable":
         """The table of some rows. Messages still give their numbers in the file."""
@@ -207,7 +173,7 @@ class InputTable:
 
     def spread(self, name: str, headings: Sequence[str]) -> "InputTable":
         """The table with the values in each cell of a column as columns under `headings`."""
-        column, size = self._columns.match(name)[0], self.cell_size(name)
+        column, size = self.match(name)[0], self.cell_size(name)
         if size != len(headings):
             raise InputError(f"{self.label}: each cell of {name} must hold {', '.join(headings)}")
         values = column.values.reshape(-1, size).T
@@ -215,28 +181,20 @@ class InputTable:
         kept = [other for other in self.raw.columns if other is not column]
         return replace(self, raw=replace(self.raw, columns=(*kept, *new)))
 
-    def error(self, row: int, column: str, problem: str) -> InputError:
-        """The error for one cell. `row` counts from 0, and `problem` follows the column's name."""
-        return self._columns.error(row, column, problem)
-
     def require(self, valid: Booleans, column: str, problem: str) -> None:
         """Raise the error for the first row that is not `valid`, quoting its value."""
         if not np.all(valid):
             row = int(np.argmin(valid))
-            value = self._columns.values(column)[row]
+            value = self.values(column)[row]
             shown = repr(value.strip()) if isinstance(value, str) else f"{value:.10g}"
             raise self.error(row, column, f"= {shown} {problem}")
-
-    def check_choices(self) -> None:
-        """Refuse a choice of a column that the table does not have."""
-        _ = self._columns
 
     def refuse_unapplied_flags(self) -> None:
         """Ask which rows are good, if unused flags or grades differ between them."""
         if self.has("QUALITY"):
-            self._columns.match("QUALITY")  # It has been applied, if only to the uncut table.
+            self.match("QUALITY")  # It has been applied, if only to the uncut table.
         if varying := [each.heading for each in self._unapplied(_FLAGS) if _varies(each)]:
-            choice = partial(self.choices.wording.for_column, "QUALITY")
+            choice = partial(self.wording.for_column, "QUALITY")
             raise InputError(
                 f"{self.label}: the rows differ in {listing(varying)}, which may mark some as bad. "
                 f"If all are good, say so {choice(NO_COLUMN)}; if only 0 is good, choose it "
@@ -254,8 +212,8 @@ class InputTable:
     def report_unused(self, *implied: str) -> None:
         """Name the columns that nothing has asked for, but for those that others imply."""
         for name in filter(self.has, implied):
-            self._columns.match(name)
-        unused = self._columns.unused
+            self.match(name)
+        unused = self.unused
         for words, remedy in _QUALIFIERS.items():
             if found := list(filter(_is_set, self._unapplied(words))):
                 headings = listing([each.heading for each in found])
@@ -270,23 +228,19 @@ class InputTable:
         settled += [_FLAGS] * self.is_chosen("QUALITY")
         return [
             each
-            for each in self._columns.unused
+            for each in self.unused
             if self.has("TIME")
             and re.search(words, key(each.heading))
             and not any(re.search(other, key(each.heading)) for other in settled)
         ]
 
     @cached_property
-    def _columns(self) -> Columns:
-        return Columns(self.raw, self.label, self.choices)
-
-    @cached_property
     def _own_positions(self) -> SkyCoord:
-        longitude, latitude = positions.position_columns(self._columns)
+        longitude, latitude = positions.position_columns(self)
         lon, lat = self.numbers(longitude, u.deg), self.numbers(latitude, u.deg)
         self.require(np.abs(lon) <= 720, longitude, "is no longitude in degrees; check its unit")
         self.require(np.abs(lat) <= 90 + 1e-5, latitude, "is beyond 90 deg; check column and unit")
-        frame = positions.frame_of_columns(self._columns, self.meta)
+        frame = positions.frame_of_columns(self, self.meta)
         own = SkyCoord(lon, np.clip(lat, -90, 90), unit="deg", frame=frame)
         if longitude == "RA" and not self.is_chosen("RA") and self.has("GLON") and self.has("GLAT"):
             self._compare_with_galactic(own)
@@ -304,7 +258,7 @@ class InputTable:
         stated = SkyCoord(lon[rows], lat[rows], unit="deg", frame="galactic")
         if (apart := np.median(own[rows].separation(stated).deg)) > _SAME_PLACE:
             ours, theirs = (
-                self.choices.wording.for_column(name, self.heading(name)) for name in ("RA", "GLON")
+                self.wording.for_column(name, self.heading(name)) for name in ("RA", "GLON")
             )
             raise InputError(
                 f"{self.label}: RA and DEC lie {apart:.2f} deg from GLON and GLAT; state their "
@@ -316,14 +270,14 @@ class InputTable:
             raise self.error(int(invalid.argmax()), name, problem)
 
     def _from_dates(self, name: str) -> Floats:
-        values, stated = self._columns.values(name), self._columns.stated_unit(name)
+        values, stated = self.values(name), self.stated_unit(name)
         if offset := sum(clocks.time_offset(self.meta, self.label)):
             problem = f"the offset of {offset:g} (TIMEZERO or TIMEOFFS) may be in the dates or not"
             remedy = "add it to them if it is due, and delete the keyword"
             raise InputError(f"{self.label}: {problem}; {remedy}")
         if stated is DATES:
             return self.numbers(name)
-        column, _ = self._columns.match(name)
+        column, _ = self.match(name)
         scale = _SCALE.search(f"{column.heading} {stated or ''} {column.description}".upper())
         system = scale[0] if scale else clocks.time_system(self.meta, "UTC", self.label)
         epoch = self.clock.epoch or clocks.Epoch()
@@ -336,9 +290,9 @@ class InputTable:
             except cells.CellError as error:
                 raise self.error(error.row, name, str(error)) from None
         days = self.numbers(name)
-        if not self._columns.notation(name) and days.min() < _LAST_SPREADSHEET_DAY:
+        if not self.notation(name) and days.min() < _LAST_SPREADSHEET_DAY:
             raise self._unclear_days(name)
-        if origin := self._columns.keywords(name).get("JDREF"):
+        if origin := self.keywords(name).get("JDREF"):
             days = days + (origin - clocks.JD_MINUS_MJD)
         days = np.where(days > clocks.JD_MINUS_MJD, days - clocks.JD_MINUS_MJD, days)
         return epoch.from_mjd(days, system)
@@ -346,7 +300,7 @@ class InputTable:
     def _unclear_days(self, name: str, *others: str) -> InputError:
         """The error for bare numbers that may count the days from one date or another."""
         kinds = " or ".join(["a Julian date", *others, "a spreadsheet's day number"])
-        units = " or ".join(self.choices.wording.for_unit(name, each) for each in ("mjd", *others))
+        units = " or ".join(self.wording.for_unit(name, each) for each in ("mjd", *others))
         remedy = f"say which {units}; save a spreadsheet's dates like 2024-01-31T12:00:00"
         return self.error(0, name, f"may be {kinds}; {remedy}")
 

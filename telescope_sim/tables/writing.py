@@ -1,13 +1,12 @@
 """Writing tables atomically, with their text kept as text."""
 
 import gzip
-import io
 import re
-import shutil
 from collections.abc import Callable
 from functools import partial
+from io import BufferedIOBase, StringIO
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -39,44 +38,41 @@ def write_table(table: Table, path: PathLike, *, overwrite: bool = False) -> Non
     FITS and ECSV keep the units and any metadata that JSON can hold; CSV keeps neither.
     """
     write = {"fits": _write_fits, "ecsv": _write_ecsv, "csv": _write_csv}[table_format(path)]
-    with atomic_file(path, overwrite=overwrite) as staged:
-        if staged.suffix.lower() != ".gz":
-            write(table, staged)
-            return
-        plain = staged.with_suffix("")
-        write(table, plain)
-        with plain.open("rb") as source, gzip.open(staged, "wb", compresslevel=6) as packed:
-            shutil.copyfileobj(source, packed)
-        plain.unlink()
+    is_packed = Path(path).suffix.lower() == ".gz"
+    with (
+        atomic_file(path, overwrite=overwrite) as staged,
+        gzip.open(staged, "wb", compresslevel=6) if is_packed else staged.open("wb") as stream,
+    ):
+        write(table, stream)
 
 
-def _write_fits(table: Table, path: Path) -> None:
-    fits.HDUList([fits.PrimaryHDU(), table_to_hdu(table)]).writeto(path)
+def _write_fits(table: Table, stream: BufferedIOBase) -> None:
+    fits.HDUList([fits.PrimaryHDU(), table_to_hdu(table)]).writeto(stream)
 
 
-def _write_ecsv(table: Table, path: Path) -> None:
+def _write_ecsv(table: Table, stream: BufferedIOBase) -> None:
     plain = all(type(column) in (Column, Quantity) for column in table.itercols())
     plain = plain and all(column.ndim == 1 for column in table.itercols())
     # Astropy's writer takes a minute over a million rows, so it is given only the header.
-    text = io.StringIO()
+    text = StringIO()
     (table[:0] if plain else table).write(text, format="ascii.ecsv")
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        stream.write(text.getvalue())
-        if plain:
-            _write_rows(table, stream, " ", partial(_quoted, special=r'^$|^#|["\s]'))
+    stream.write(text.getvalue().encode())
+    if plain:
+        _write_rows(table, stream, " ", partial(_quoted, special=r'^$|^#|["\s]'))
 
 
-def _write_csv(table: Table, path: Path) -> None:
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        stream.write(",".join(map(_spreadsheet_cell, table.colnames)) + "\n")
-        _write_rows(table, stream, ",", _spreadsheet_cell)
+def _write_csv(table: Table, stream: BufferedIOBase) -> None:
+    stream.write((",".join(map(_spreadsheet_cell, table.colnames)) + "\n").encode())
+    _write_rows(table, stream, ",", _spreadsheet_cell)
 
 
-def _write_rows(table: Table, stream: TextIO, separator: str, quote: Callable[[str], str]) -> None:
+def _write_rows(
+    table: Table, stream: BufferedIOBase, separator: str, quote: Callable[[str], str]
+) -> None:
     for start in range(0, len(table), _ROWS_AT_ONCE):
         part = slice(start, start + _ROWS_AT_ONCE)
         columns = [_cells(column[part], quote) for column in table.itercols()]
-        stream.write("\n".join(map(separator.join, zip(*columns, strict=True))) + "\n")
+        stream.write(("\n".join(map(separator.join, zip(*columns, strict=True))) + "\n").encode())
 
 
 def _cells(column: Any, quote: Callable[[str], str]) -> list[str]:
