@@ -106,9 +106,9 @@ LIKELY_FLARE = 0.84
 #: The rms by which channels differ in their shares of a flare, and how often: particles mostly
 #: reach all detectors nearly alike, but may hit only one.
 FLARE_SHARES = ((0.03, 0.5), (0.2, 0.49), (2.0, 0.01))
-#: Bursts last seconds and particle flares minutes. So from the second duration, in s, the two are
-#: taken as equally common, and down to the first a flare is rarer in proportion.
-FLARE_DURATIONS = (10.0, 100.0)
+#: Bursts rise in a second or two, and particle flares in minutes. So from the second rise time, in
+#: s, the two are taken as equally common, and down to the first a flare is rarer in proportion.
+FLARE_RISES = (2.0, 50.0)
 #: An event's flux is free in at least and at most so many pieces of time. The first follow a faint
 #: burst. Each of the second still holds a crossing's shape, where a scan has a dozen.
 EVENT_PIECES = (16, 64)

@@ -11,11 +11,11 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from reconstruction.constants import BACKGROUND_ACCURACY
+from reconstruction.detection.catalog import known_in
 from reconstruction.detection.moves import ADDITIONS, REVISIONS
 from reconstruction.detection.scanner import Scanner
 from reconstruction.detection.search import Search
 from reconstruction.detection.state import Move, State
-from reconstruction.detection.targets import known_in
 from reconstruction.imaging.canvas import Canvas, Drawing
 from reconstruction.imaging.field import grid_around, grid_including
 from reconstruction.imaging.methods import Picture, method_of
@@ -160,9 +160,9 @@ class Imager:
         self._intervals = self._intervals_of(observation)
         memory = self._settings.memory
         self._memory = DEFAULT_MEMORY if memory is None else memory
-        self._catalog = known_in(observation, self._settings.catalog)
-        layout, known = self._layout(1), self._catalog.directions
-        self._seen = layout.response.columns(known).sum(axis=0) > 0
+        layout = self._layout(1)
+        self._catalog = known_in(layout, self._settings.catalog)
+        self._seen = layout.response.columns(self._catalog.directions).sum(axis=0) > 0
         self._spectrometer = Spectrometer(self._instrument, layout.fitted, self._settings.spectrum)
         self._setups = {1: self._setup(layout)}
 

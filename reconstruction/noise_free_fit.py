@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from reconstruction import constants
-from reconstruction.detection.catalog import Catalog, index_among, match_sources
+from reconstruction.detection.catalog import Catalog, index_among, known_in, match_sources
 from reconstruction.detection.lattice import search_lattice
 from reconstruction.detection.moves.background import add_doses, smooth_background, vary_background
 from reconstruction.detection.moves.spectra import shape_spectra
@@ -29,7 +29,6 @@ from reconstruction.detection.significance import (
     significances,
 )
 from reconstruction.detection.state import State
-from reconstruction.detection.targets import known_in
 from reconstruction.imaging.settings import Settings
 from reconstruction.model.background import Frozen
 from reconstruction.model.data import Data
@@ -119,7 +118,7 @@ class NoiseFreeFit:
             start = State(fit, None, settings.background == "steady", settings.systematic)
             fit = Search(additions, [smooth_background]).run(start)[0].fit
             fit = improved(fit, _TOLERANCE)
-        catalog = known_in(observation, settings.catalog)
+        catalog = known_in(fit.data.layout, settings.catalog)
         point = index_among(fit.points, sky.directions)
         return cls(_holding(fit, _entries(catalog, fit) >= 0), settings, catalog, point)
 
@@ -281,7 +280,8 @@ class NoiseFreeFit:
         precision = np.linalg.inv(free.covariance(free.points.index[:, -2:]))
         gain = np.einsum("ia,iab,ib->i", shift, precision, shift)
         prices = (self.prior.lone_prices(free.snr_squared, e) for e in (np.zeros_like(held), held))
-        stays = held & (gain <= np.subtract(*prices))
+        as_target = self.prior.target_discounts(right.points, data.layout)
+        stays = held & (gain <= np.subtract(*prices) + as_target)
         places = np.where(stays[:, None], right.points.directions, free.points.directions)
         model = replace(free.model, points=Points(places, free.points.flux, stays))
         return refine(data, model, _TOLERANCE)

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from reconstruction.constants import ALIKE, MATCH, MOST_ALIKE
 from reconstruction.model.fit import Fit
+from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.geometry import separation, to_angles, unit_vectors
@@ -112,3 +113,10 @@ def match_sources(known: Floats, found: Floats, errors: Floats, narrowest: float
         if match[source] < 0 and not taken[detection]:
             match[source], taken[detection] = detection, True
     return match
+
+
+def known_in(layout: Layout, catalog: Catalog | None) -> Catalog:
+    """Return the known positions of an observation: the user's `catalog`, or else its targets."""
+    if catalog is not None:
+        return catalog
+    return Catalog(designations(layout.targets), layout.targets, [None] * len(layout.targets))

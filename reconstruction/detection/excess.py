@@ -92,10 +92,18 @@ class Episode:
         occam = np.log(wider).sum(axis=1) * (1 - len(np.unique(band)) / len(band))
         penalty = ((seen - expected) ** 2 / variance / wider).sum(axis=1) + occam
         pattern = sparse.csc_array((level * (seen / usual).clip(0)[channel])[:, None])
-        times = layout.times[layout.slot[rows]]
-        brief, long = constants.FLARE_DURATIONS
-        chances = chances * np.clip(np.ptp(times) + layout.step, brief, long) / long
+        quick, slow = constants.FLARE_RISES
+        chances = chances * np.clip(self._rise_time, quick, slow) / slow
         return float(self.ratios(pattern)[0] + 2 * special.logsumexp(-penalty / 2, b=chances))
+
+    @property
+    def _rise_time(self) -> float:
+        """The time from the start of the window to the end of its brightest slot, s."""
+        fit, rows = self.excess.fit, self.rows
+        layout, slot = fit.data.layout, fit.data.layout.slot[rows]
+        counts, exposure = (sums_by(slot, e[rows]) for e in (self.excess.counts, fit.data.exposure))
+        peak = slot[(counts[slot] / exposure[slot]).argmax()]
+        return float(layout.times[peak] - layout.times[slot.min()] + layout.step)
 
     @cached_property
     def _arrays(self) -> tuple[Floats, Floats, Floats, Floats]:

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import special
 
-from reconstruction.constants import CHANCE_SIGMA, FLICKER_CHANCE, USUAL_FLICKER
+from reconstruction.constants import BOX_STEPS, CHANCE_SIGMA, FLICKER_CHANCE, USUAL_FLICKER
 from reconstruction.model.curves import Series
 from reconstruction.model.events import Window
+from reconstruction.model.segments import strongest_box
 from reconstruction.numerics.sparse import sums_by
 
 # From what no count shows to what the prior rules out.
@@ -18,10 +19,11 @@ class Rise:
     def __init__(self, series: Series, window: Window) -> None:
         inside, tiny = window.holds(series.slots), np.finfo(float).tiny
         self._values, self._weights = series.values[~inside], series.weights[~inside]
+        self._within = series.values[inside], series.weights[inside]
         side = inside.astype(int)
         weights = sums_by(side, series.weights, 2) + tiny
         self.usual, self.during = sums_by(side, series.weights * series.values, 2) / weights
-        self._outside, self._inside = weights
+        self._outside = weights[0]
         #: The chi2 of the rise against a steady flux; 0 for a fall.
         self.ratio = float(max(self.during - self.usual, 0) ** 2 / (1 / weights).sum())
 
@@ -35,11 +37,12 @@ class Rise:
         """Whether a source that varies as this one does at other times would rise so by chance.
 
         Flicker is lognormal (Uttley, McHardy & Vaughan 2005). Its rms is judged from stretches
-        that were seen as well as the window, and averaged over what these allow.
+        that were seen as well as the peak of the rise, and averaged over what these allow.
         """
         if not (self.is_persistent and self.ratio > CHANCE_SIGMA**2):
             return self.is_persistent
-        count = max(round(self._outside / self._inside), 1)
+        height, weight = self._peak()
+        count = max(round(self._outside / weight), 1)
         before = np.cumsum(self._weights) - self._weights
         stretch = np.unique(before * count // self._outside, return_inverse=True)[1]
         weights = sums_by(stretch, self._weights)
@@ -49,6 +52,15 @@ class Rise:
         misfits = np.minimum(change**2 / variances, CHANCE_SIGMA**2) + np.log(variances)
         misfit = misfits.sum(axis=1) + np.log((1 / variances).sum(axis=1))  # for their mean
         posterior = special.softmax(np.log(_RMS) - (misfit + (_RMS / USUAL_FLICKER) ** 2) / 2)
-        of_flicker = _RMS**2 * (1 + 1 / len(weights)) / np.log(self.during / self.usual) ** 2
-        chance = posterior @ special.ndtr(-((1 / self.ratio + of_flicker) ** -0.5))
+        of_flicker = _RMS**2 * (1 + 1 / len(weights)) / np.log1p(height / self.usual) ** 2
+        of_counting = (1 / weight + 1 / self._outside) / height**2
+        chance = posterior @ special.ndtr(-((of_counting + of_flicker) ** -0.5))
         return bool((1 + count) * chance > FLICKER_CHANCE)
+
+    def _peak(self) -> tuple[float, float]:
+        """Return the height above the usual flux, and the weight, of the strongest stretch."""
+        values, weights = self._within
+        above = weights * (values - self.usual)
+        _, start, stop = strongest_box(above, weights, BOX_STEPS[1], False)
+        weight = weights[start:stop].sum()
+        return above[start:stop].sum() / weight, weight

@@ -45,7 +45,7 @@ def trades_of(fit: Fit, places: Points, prior: SourcePrior) -> list[Trade]:
             signal = sums_by(seen.source, fit.weights[seen.rows] * seen.counts**2, len(new))
             # A point that is not worth its price would be dropped.
             own = np.minimum(prior.lone_prices(signal, new.held), signal)
-            gain += prices[old].sum() - prior.price_of_exchange(fit.points, old, new, own)
+            gain += prices[old].sum() - own.sum() + prior.discount_gained(fit, old, new)
             found.append(Trade(old, new, float(gain)))
     return _distinct(found, fit.data.beam)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from reconstruction.model.diffuse import Diffuse
 from reconstruction.model.fit import Fit
+from reconstruction.model.layout import Layout
 from reconstruction.model.points import PointCounts, Points
 from telescope_sim.arrays import Booleans, Floats, Integers
 
@@ -37,7 +38,9 @@ class SourcePrior(NamedTuple):
     Each source that is found says that there are more. If the threshold stands for m
     sources in the field, then after k of them the next is commoner by 1 + k / m, and its price is
     lower by twice the log of that (a gamma prior on their density). A crowd would else be dearer
-    than a patch that imitates it. Even so, each point of a model must earn its whole price.
+    than a patch that imitates it. And a telescope is pointed at its target because that shines, so
+    a target does not pay the threshold of known positions. Even so, each point of a model must earn
+    its whole price, or it is dropped.
 
     With several bands the threshold is that for a free flux in each, and so includes a
     `spectrum_price`. But half of all sources are taken to have the assumed spectrum. A point is
@@ -67,7 +70,7 @@ class SourcePrior(NamedTuple):
     def score(self, fit: Fit) -> float:
         """Return the score of a fitted model. Lower is better."""
         score = fit.cost + ((self.prices(fit) - self.refunds(fit)).sum() if len(fit.points) else 0)
-        score -= self.crowding(fit.points)
+        score -= self.discount(fit.points, fit.data.layout)
         for patch in fit.model.parts_of(Diffuse):
             score += 4 * float(self._log_excess(fit.weights @ fit.counts_of(patch) ** 2))
         return float(score)
@@ -77,13 +80,20 @@ class SourcePrior(NamedTuple):
         before = np.arange(np.count_nonzero(~points.held))
         return 2 * float(np.log1p(before / self.usual_count).sum())
 
-    def price_of_exchange(self, points: Points, old: Integers, new: Points, own: Floats) -> float:
-        """Return what the score pays for `new` points, of their `own` prices, in a crowd.
+    def target_discounts(self, points: Points, layout: Layout) -> Floats:
+        """Return what each point saves by being held at a target of a pointed observation."""
+        is_target = points.held & layout.are_targets(points.directions)
+        return is_target * (self.known_threshold - self.known_spectrum_price)
 
-        They take the place of the `old` ones among some `points`, whose prices are not taken off.
-        """
+    def discount(self, points: Points, layout: Layout) -> float:
+        """Return what the score takes off the prices of some points, as a crowd and as targets."""
+        return self.crowding(points) + float(self.target_discounts(points, layout).sum())
+
+    def discount_gained(self, fit: Fit, old: Integers, new: Points) -> float:
+        """Return the rise of the `discount` if `new` points take the place of some `old` ones."""
+        points, layout = fit.points, fit.data.layout
         after = points[np.delete(np.arange(len(points)), old)] + new
-        return float(own.sum()) + self.crowding(points) - self.crowding(after)
+        return self.discount(after, layout) - self.discount(points, layout)
 
     def _log_excess(self, snr_squared: Floats) -> Floats:
         """Return ``ln(B / B0)`` of a squared signal-to-noise ratio B, but at least zero."""

@@ -10,6 +10,7 @@ import math
 import numpy as np
 from scipy import sparse, special
 
+from reconstruction.numerics.selection import sample_of
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.modulation.response import Response
 
@@ -55,11 +56,6 @@ def level_loss(response: Response, directions: Floats, channel: Integers) -> flo
 def _probes(response: Response) -> int:
     """Return the number of places over which the threshold's averages are taken."""
     return max(min(_PROBES, _PROBE_WORK // len(response)), 150)
-
-
-def sample_of(directions: Floats, count: int) -> Floats:
-    """Return some of a lattice's `directions`, at golden-ratio steps that never fall in line."""
-    return directions[(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 * len(directions)).astype(int)]
 
 
 def false_alarm_probability(ratio: float, areas: float, bands: int) -> float:

@@ -9,13 +9,13 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.detection.lattice import least_exposure
 from reconstruction.detection.significance import mean_fluxes
-from reconstruction.detection.threshold import sample_of
 from reconstruction.imaging.windows import split_sky
 from reconstruction.model.data import Data
 from reconstruction.model.diffuse import Diffuse
 from reconstruction.model.fit import Fit
 from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
+from reconstruction.numerics.selection import sample_of
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.grid import Grid
 from telescope_sim.modulation.geometry import normalized, separation

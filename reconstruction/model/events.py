@@ -29,6 +29,10 @@ class Window(NamedTuple):
         """Return the window with as much again on each side."""
         return Window(2 * self.start - self.stop, 2 * self.stop - self.start)
 
+    def joined(self, other: "Window") -> "Window":
+        """Return the shortest window that holds this and another."""
+        return Window(min(self.start, other.start), max(self.stop, other.stop))
+
     def overlap(self, other: "Window") -> float:
         """Return the share of the time of two windows that is in both."""
         common = min(self.stop, other.stop) - max(self.start, other.start)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconstruction.constants import (
+    MATCH,
     MERGE_FROM,
     MERGED_MOTION,
     MERGED_ORBIT,
@@ -15,6 +16,7 @@ from reconstruction.constants import (
     OTHER_INDICES,
     USUAL_SIGMA,
 )
+from reconstruction.model.targets import targets_of
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.environment.flight import MEMORY
@@ -57,6 +59,8 @@ class Layout:
     instrument : Instrument
     fitted : ndarray of int, shape (channels,)
         Which of the instrument's channels each channel is.
+    targets : ndarray, shape (n, 3)
+        The directions at which the telescope stares or rocks.
     """
 
     place: Integers
@@ -70,6 +74,7 @@ class Layout:
     since_anomaly: Floats | None
     instrument: Instrument
     fitted: Integers
+    targets: Floats
 
     @classmethod
     def of(
@@ -105,7 +110,8 @@ class Layout:
             delay = np.empty(len(times))
             delay[slot] = schedule.since_anomaly.value[first] + middle - time[first]
             delay = np.where(delay < MEMORY, delay, np.nan) if (delay < MEMORY).any() else None
-        return cls(place, response, *of_rows, times, delay, observation.instrument, fitted)
+        instrument, targets = observation.instrument, targets_of(observation)
+        return cls(place, response, *of_rows, times, delay, instrument, fitted, targets)
 
     @property
     def is_merged(self) -> bool:
@@ -119,6 +125,11 @@ class Layout:
         first = boresights[np.searchsorted(self.channel, self.channel)]
         # Pointings that are just a beam apart do look away, whatever the rounding.
         return bool(np.vecdot(boresights, first).min() > np.cos(0.99 * self.response.narrowest))
+
+    def are_targets(self, directions: Floats) -> Booleans:
+        """Say which of some directions lie within a `MATCH` of one of the `targets`."""
+        cosines = directions @ self.targets.T
+        return (cosines > np.cos(MATCH * self.response.narrowest)).any(axis=-1)
 
     @cached_property
     def step(self) -> float:

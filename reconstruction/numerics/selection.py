@@ -56,3 +56,8 @@ def eliminate_backward(
         saved, tie = saved + price - ratios.min(), covariance[i] / covariance[i, i]
         values, covariance = values - tie * values[i], covariance - np.outer(tie, covariance[i])
     return left, values, saved
+
+
+def sample_of(values: Floats, count: int) -> Floats:
+    """Return so many of some `values`, at golden-ratio steps that follow no period of theirs."""
+    return values[(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 * len(values)).astype(int)]

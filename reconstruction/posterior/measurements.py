@@ -21,7 +21,6 @@ from reconstruction.detection.scanner import Peaks
 from reconstruction.detection.search import TraceLine
 from reconstruction.detection.significance import likelihood_ratios, significances
 from reconstruction.detection.state import State
-from reconstruction.detection.targets import is_target
 from reconstruction.detection.threshold import significance_of
 from reconstruction.model.diffuse import Diffuse
 from reconstruction.model.events import Event
@@ -181,11 +180,11 @@ class Outcome:
     def spanning_events(self, errors: Errors, own: Integers) -> Errors:
         """Widen the errors of sources of events, whose fluxes are those between the events.
 
-        What the events would add to the mean flux is added to the error, in quadrature. It is at
-        most a third of the flux, which so stays clear of zero.
+        The mean with the events is a second reading, which three errors are made to reach. What
+        it adds counts only up to the flux itself, which so stays clear of zero.
         """
         added = np.array([self._event_fluxes.get(i, 0.0) for i in own.tolist()])
-        share = np.fmin(added / (np.abs(errors.flux[:, 0]) + _TINY), 1 / constants.CHANCE_SIGMA)
+        share = np.fmin(added / (np.abs(errors.flux[:, 0]) + _TINY), 1) / constants.CHANCE_SIGMA
         return errors._replace(flux_error=np.hypot(errors.flux_error, share[:, None] * errors.flux))
 
     @cached_property
@@ -245,7 +244,7 @@ class Outcome:
         # One within a beam of a source would take much of its flux and accuracy if it were false.
         near = peaks.points.directions @ (fit.points + known).directions.T > np.cos(fit.data.beam)
         # So would any beside the target of a pointed observation, which has so few attitudes.
-        near |= any(is_target(fit.data, each) for each in fit.points.directions[fit.points.held])
+        near |= fit.data.layout.are_targets(fit.points.directions[fit.points.held]).any()
         clear = peaks._replace(vector=peaks.vector * ~(near.any(axis=1) | peaks.points.held))
         faint = known + independent_peaks(fit.data, clear, prior.hint, prior)[0]
         model = with_hinted_curves(fit)

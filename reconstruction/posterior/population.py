@@ -8,7 +8,6 @@ import numpy as np
 from reconstruction import constants
 from reconstruction.detection.catalog import absent_from
 from reconstruction.detection.state import State
-from reconstruction.detection.targets import is_target
 from reconstruction.model.fit import Fit
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.geometry import normalized, separation
@@ -60,7 +59,7 @@ class NumberCounts:
             return 0.0
         others = ~points.held & (np.arange(len(points)) != i)
         found = self._closeness(points.directions[others] @ place).sum()
-        unfound = 0.0 if is_target(self.state.fit.data, place) else 0.5
+        unfound = 0.0 if self.state.fit.data.layout.are_targets(place) else 0.5
         return float(found / (self._closeness(tiles @ place) @ yields) + unfound / yields.sum())
 
     def known_around(self, fit: Fit, i: int, reach: float) -> Floats:

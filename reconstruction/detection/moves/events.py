@@ -97,28 +97,28 @@ def _candidates(
 ) -> Iterator[tuple[Window, Sequence[Event]]]:
     """Yield windows and their events: those of the present ones, and then some with none yet.
 
-    A burst that is seen again while it fades may have become a second event, or a faint point.
+    Part of a burst may have become a second event, a faint point, or one that few rows see.
     """
     fit, tried, times = state.fit, list[Window](), state.fit.data.layout.times
     events = sorted(fit.model.parts_of(Event), key=lambda each: each.window)
     reach = 2 * fit.data.layout.response.widest
 
-    def follows(event: Event, later: Window) -> bool:
-        is_soon = times[later.start] - times[event.window.stop - 1] < LONG_GAP
-        return is_soon and later.start >= event.window.start and later.stop > event.window.stop
+    def are_one(first: Window, second: Window, *, is_near: bool) -> bool:
+        is_soon = times[second.start] - times[first.stop - 1] < LONG_GAP
+        follows = is_soon and second.start >= first.start and second.stop > first.stop
+        return bool(first.widened().overlap(second.widened())) or (is_near and follows)
 
     for first, second in pairwise(events):
-        touch = first.window.widened().overlap(second.window.widened())
         is_near = separation(first.direction, second.direction) < reach
-        if touch or (is_near and follows(first, second.window)):
-            stop = max(first.window.stop, second.window.stop)
-            yield Window(first.window.start, stop), [first, second]
+        if are_one(first.window, second.window, is_near=is_near):
+            yield first.window.joined(second.window), [first, second]
+    at_edge = fit.prediction.points.exposures < state.prior.least_exposure
     for event in events:
         faint = fit.snr_squared < constants.SIDE_LOBES * (fit.weights @ event.counts**2)
         near = separation(fit.points.directions, event.direction) < reach
-        for i in np.flatnonzero(faint & near & ~fit.points.held).tolist():
-            if follows(event, lit := _lit_window(fit, i)):
-                yield Window(event.window.start, lit.stop), [event]
+        for i in np.flatnonzero((faint | at_edge) & near & ~fit.points.held).tolist():
+            if are_one(event.window, lit := _lit_window(fit, i), is_near=True):
+                yield event.window.joined(lit), [event]
     yield from ((each.window, [each]) for each in events)
     for ratio, window in _hints(state, quiet, flares):
         is_new = all(window.overlap(each) < 1 / 3 for each in tried)

@@ -61,7 +61,9 @@ def _readings(state: State) -> Iterator[_Reading]:
         shares = flux / ((points.total_flux + of_curves)[old].sum() or 1)
         signal = (shares * np.sqrt(fit.snr_squared[old]).sum()) ** 2
         own = state.prior.lone_prices(signal, new.held)
-        gain = refit.gain + prices[old].sum() - state.prior.price_of_exchange(points, old, new, own)
+        gain = (
+            refit.gain + prices[old].sum() - own.sum() + state.prior.discount_gained(fit, old, new)
+        )
         return _Reading(old, new, gain if (flux > 0).all() else -np.inf)
 
     def singles(old: Integers) -> list[_Reading]:

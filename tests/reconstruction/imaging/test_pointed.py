@@ -8,12 +8,12 @@ import pytest
 from astropy.coordinates import SkyCoord
 
 from reconstruction import reconstruct
-from reconstruction.detection.targets import targets_of
 from reconstruction.model.background import steady_model
 from reconstruction.model.data import Data
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
+from reconstruction.model.targets import targets_of
 from telescope_sim import (
     Band,
     Detector,

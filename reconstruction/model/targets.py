@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from reconstruction.constants import MATCH, MERGED_MOTION, TARGET_SHARE
-from reconstruction.detection.catalog import Catalog, designations
-from reconstruction.detection.threshold import sample_of
-from reconstruction.model.data import Data
+from reconstruction.constants import MERGED_MOTION, TARGET_SHARE
+from reconstruction.numerics.selection import sample_of
 from telescope_sim.arrays import Floats
 from telescope_sim.modulation.geometry import normalized
 from telescope_sim.observation import Observation
@@ -31,17 +29,3 @@ def targets_of(observation: Observation) -> Floats:
             targets.append(normalized(own @ axes[:, 2]))
             shares = shares - own
     return np.reshape(targets, (-1, 3))
-
-
-def known_in(observation: Observation, catalog: Catalog | None) -> Catalog:
-    """Return the known positions of an observation: the user's `catalog`, or else its targets."""
-    if catalog is not None:
-        return catalog
-    targets = targets_of(observation)
-    return Catalog(designations(targets), targets, [None] * len(targets))
-
-
-def is_target(data: Data, place: Floats) -> bool:
-    """Say whether the detectors look at a place, to within a `MATCH`, as long as at a target."""
-    on_axis = data.layout.response.axes[:, 2] @ place > np.cos(MATCH * data.beam)
-    return bool(data.weight @ on_axis > TARGET_SHARE * data.weight.sum())
