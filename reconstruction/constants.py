@@ -19,6 +19,9 @@ MERGED_ORBIT = 0.25
 #: Those steps, and the usual ones in which motion is followed, leave a chi-squared of about 1 in a
 #: source of this many sigma. That goes as the cube of the step, which is halved for brighter ones.
 USUAL_SIGMA = 300.0
+#: The same if no rows are merged and all slats are ideal, so that the motion has a closed form. It
+#: is half of the least that a place in a survey allows, whose bins are half a beam long.
+EXACT_SIGMA = 3000.0
 #: A channel that should have this many counts and has none was off: the chance is 1e-11.
 SURE_COUNTS = 25.0
 

@@ -25,7 +25,7 @@ from reconstruction.model.data import Data
 from reconstruction.model.diffuse import Diffuse
 from reconstruction.model.empty_sky import EmptySky
 from reconstruction.model.fit import refine
-from reconstruction.model.layout import Layout, fineness_for
+from reconstruction.model.layout import Layout
 from reconstruction.numerics.blas import one_blas_thread
 from reconstruction.posterior.measurements import Outcome
 from reconstruction.posterior.photons import Spectrometer
@@ -211,8 +211,7 @@ class Imager:
         """Return the empty sky, in rows that follow the motion as finely as its sources need."""
         usual = self._setups[1]
         state = self._empty_sky(Data.of(observation, usual.layout), usual)
-        finer = fineness_for(state.peaks.ratios.max(initial=0))
-        if finer == 1 or (usual.layout.response.sweep is None and not usual.layout.is_merged):
+        if (finer := usual.layout.fineness_for(state.peaks.ratios.max(initial=0))) == 1:
             return usual, state
         if finer not in self._setups:
             self._setups[finer] = self._refined(usual, self._layout(finer))

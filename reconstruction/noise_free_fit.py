@@ -34,7 +34,7 @@ from reconstruction.model.background import Frozen
 from reconstruction.model.data import Data
 from reconstruction.model.empty_sky import EmptySky
 from reconstruction.model.fit import Fit, improved, refine
-from reconstruction.model.layout import Layout, fineness_for
+from reconstruction.model.layout import Layout
 from reconstruction.model.linearized import Linearized
 from reconstruction.model.measured import MeasuredLevels
 from reconstruction.model.points import Points
@@ -111,7 +111,7 @@ class NoiseFreeFit:
             instrument = assuming(observation.instrument, settings.spectrum)
             observation = replace(observation, instrument=instrument)
         fit = _at_truth(observation, Layout.of(observation), sky, settings)
-        if (finer := fineness_for(fit.snr_squared.max(initial=0))) > 1:
+        if (finer := fit.data.layout.fineness_for(fit.snr_squared.max(initial=0))) > 1:
             fit = _at_truth(observation, Layout.of(observation, finer=finer), sky, settings)
         if fit.deviance > constants.PART_PRICE:  # Else no further part can earn its price.
             additions = shape_spectra, vary_background, add_doses, vary_sources

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from reconstruction.model.linearized import Linearized
-from reconstruction.numerics.lanes import at, load, store, total, zeros
+from reconstruction.numerics.lanes import add_to, at, load, store, total, zeros
 from telescope_sim.arrays import Floats, Index, Integers
 from telescope_sim.compiled import inline, kernel
 from telescope_sim.modulation.block_kernels import Blocks, most_rows
@@ -156,10 +156,10 @@ def _add_sums(
             b += each * at(values, line + count + j)
             c += each * at(values, line + 2 * count + j)
             d += each * at(values, line + 3 * count + j)
-        store(sums, pixel, load(sums, pixel, SERIES) + a)
-        store(sums, pixel + 1, load(sums, pixel + 1, SERIES) + b)
-        store(sums, pixel + 2, load(sums, pixel + 2, SERIES) + c)
-        store(sums, pixel + 3, load(sums, pixel + 3, SERIES) + d)
+        add_to(sums, pixel, a)
+        add_to(sums, pixel + 1, b)
+        add_to(sums, pixel + 2, c)
+        add_to(sums, pixel + 3, d)
 
 
 @kernel

@@ -20,8 +20,7 @@ _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 def field_radius(response: Response) -> float:
     """Return the angle from the boresight to the furthest corner of any field of view, rad."""
-    profiles = response.profiles
-    used = np.unique(response.aperture_index[response.weight > 0])
+    profiles, used = response.profiles, response.open_apertures
     return float(np.arctan(np.hypot(*(profiles.tan_fwhm * profiles.reach)[used].T).max()))
 
 

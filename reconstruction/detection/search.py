@@ -19,7 +19,7 @@ from reconstruction.constants import (
 )
 from reconstruction.detection.moves.points import add_points, decisive_gain
 from reconstruction.detection.significance import pruned
-from reconstruction.detection.state import Deferred, Move, Proposal, State, drawn_up
+from reconstruction.detection.state import Deferred, Move, Proposal, State, proposal_of
 from reconstruction.detection.vicinity import Vicinity
 from reconstruction.model.fit import Fit
 from telescope_sim.arrays import Floats
@@ -97,25 +97,25 @@ class Search:
         self, state: State, offers: Iterable[tuple[Move, Proposal | Deferred]]
     ) -> list[_Trial]:
         """Fit some proposals, and return those that lower the score."""
-        better = []
-        for move, offer in offers:
-            if not (proposal := drawn_up(offer)) or self._failed_lately(state, proposal):
-                continue
-            line = move.__name__, proposal.change, proposal.places
-            if near := Vicinity.of(state, proposal):
-                local = _fitted(near.state, near.proposal)
-                if (gain := near.state.score(near.state.fit) - near.state.score(local)) < 0:
-                    self.trace.append(
-                        TraceLine(*line, gain, len(local.points) + len(near.far.points))
-                    )
-                    continue
-                proposal = proposal._replace(model=near.joined(local.model))
-            fit = _fitted(state, proposal)
-            step = TraceLine(*line, state.score(state.fit) - state.score(fit), len(fit.points))
-            self.trace.append(step)
-            if step.gain > _least_gain(fit):
-                better.append(_Trial(fit, step))
-        return better
+        proposals = ((move, proposal_of(offer)) for move, offer in offers)
+        return list(filter(None, (self._success(state, *each) for each in proposals)))
+
+    def _success(self, state: State, move: Move, proposal: Proposal | None) -> _Trial | None:
+        """Fit a proposal, first within its vicinity, and return it if it lowers the score."""
+        if not proposal or self._failed_lately(state, proposal):
+            return None
+        line = move.__name__, proposal.change, proposal.places
+        if near := Vicinity.of(state, proposal):
+            local = _fitted(near.state, near.proposal)
+            if (gain := near.state.score(near.state.fit) - near.state.score(local)) < 0:
+                self.trace.append(TraceLine(*line, gain, len(local.points) + len(near.far.points)))
+                return None
+            proposal = proposal._replace(model=near.joined(local.model))
+            del near, local  # The fits of a large survey take much memory.
+        fit = _fitted(state, proposal)
+        step = TraceLine(*line, state.score(state.fit) - state.score(fit), len(fit.points))
+        self.trace.append(step)
+        return _Trial(fit, step) if step.gain > _least_gain(fit) else None
 
     def _failed_lately(self, state: State, proposal: Proposal) -> bool:
         """Say whether the same change has failed before, and is not yet worth another fit.

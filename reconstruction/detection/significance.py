@@ -201,11 +201,11 @@ def _weakest(fit: Fit, prior: SourcePrior, *, refit_blends: bool) -> Integers:
 
 def _without(fit: Fit, dropped: Integers) -> Model:
     """Return the model without some points, and with the rest fitted against its linearisation."""
-    model, every = fit.model, np.arange(len(fit.points))
+    model = fit.model
     # The linearised light curve of a point would stand in for it.
     if not np.isin(dropped, model.owners).any():
-        kept = np.delete(every, dropped)
-        refit = fit.linear.refit(every, fit.points[kept], kept, TOLERANCE * model.coarseness)
+        kept = np.delete(np.arange(len(fit.points)), dropped)
+        refit = fit.linear.exchange(dropped, fit.points[:0], fit.precision_for(ROUGH_TOLERANCE))
         points = (refit.points + fit.points[dropped])[np.argsort(np.append(kept, dropped))]
         model = model.adjusted(points, fit.linear.part_step(refit))
     return model.without_points(dropped)

@@ -51,7 +51,7 @@ class Deferred(NamedTuple):
     make: Callable[[], Proposal | None]
 
 
-def drawn_up(offer: Proposal | Deferred) -> Proposal | None:
+def proposal_of(offer: Proposal | Deferred) -> Proposal | None:
     """Return the proposal that a move has offered. One that was deferred may come to nothing."""
     return offer.make() if isinstance(offer, Deferred) else offer
 
@@ -133,7 +133,7 @@ class State:
         return refine(self.fit.data, self.fit.model.without_parts(*errors)) if errors else self.fit
 
     @cached_property
-    def unexcused(self) -> Fit | None:
+    def without_scatter_or_jitter(self) -> Fit | None:
         """The fit without its scatter and its jitter, if it has any. They excuse many a misfit."""
         fit = self.fit.without_scatter
         if jitter := fit.model.parts_of(Jitter):

@@ -11,7 +11,7 @@ from reconstruction.model.curves import Series
 from reconstruction.model.events import Window
 from reconstruction.model.fit import Fit
 from reconstruction.model.segments import strongest_box, strongest_of_many
-from reconstruction.numerics.lanes import gather, load, store, widen, zeros
+from reconstruction.numerics.lanes import add_to, gather, store, widen, zeros
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import kernel
@@ -148,9 +148,9 @@ def _best_boxes(
             store(totals, at, widen(zeros(TILE)))
         for j, row in enumerate(rows):
             values, at = widen(gather(blocks.values, first + j, len(rows), TILE)), place[slot[row]]
-            store(totals, at, load(totals, at, TILE) + values * pulls[row])
+            add_to(totals, at, values * pulls[row])
             at += count + 1
-            store(totals, at, load(totals, at, TILE) + values * values * information[row])
+            add_to(totals, at, values * values * information[row])
         for row in rows:
             place[slot[row]] = 0
         # Bare constants would be types of their own, for which it would be compiled once more.

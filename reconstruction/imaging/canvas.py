@@ -37,9 +37,11 @@ class Canvas:
     def of(cls, grid: Grid, layout: Layout, memory: float, window_memory: float) -> "Canvas":
         """Share the `memory` for whole matrices among the bands that have rows."""
         trimmed = layout.response.without_leakage_below(constants.FAINTEST_IMAGED)
-        # Steps of a twelfth of a FWHM are as fine as the usual pixels. They fill the matrix three
-        # times faster than the exact motion, which only the fitted points need.
-        views, whole = [], trimmed.in_steps(USUAL_STEP)
+        # Steps of a twelfth of a FWHM are as fine as the usual pixels. Each takes a fifth of the
+        # time of the exact motion, which is the quicker only for rows that move further than five.
+        travel = 0.0 if trimmed.sweep is None else np.linalg.norm(trimmed.sweep, axis=1).mean()
+        is_far = bool(travel > 5 * USUAL_STEP * trimmed.narrowest)
+        views, whole = [], trimmed.in_steps(USUAL_STEP, exact=is_far)
         for band in np.unique(layout.band).tolist():
             rows = np.flatnonzero(layout.band == band)
             response = whole if len(rows) == len(whole) else whole.select(rows)

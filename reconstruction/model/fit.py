@@ -105,14 +105,24 @@ class Fit:
     @cached_property
     def misfit(self) -> float:
         """How much of the deviance a better model could remove, beyond any chance."""
+        return self.beyond_chance(min(self.chi_squared, self.deviance))
+
+    def beyond_chance(self, statistic: float) -> float:
+        """Return by how much a chi-squared of the live rows is above what noise could give."""
         rows = self.data.live_rows
-        chance = constants.CHANCE_SIGMA * math.sqrt(2 * rows)
-        return max(min(self.chi_squared, self.deviance) - rows - chance, 0.0)
+        return max(statistic - rows - constants.CHANCE_SIGMA * math.sqrt(2 * rows), 0.0)
 
     @cached_property
     def dispersion(self) -> float:
         """The factor by which the `misfit` raises the variance of the residuals."""
         return 1 + self.misfit / max(self.data.live_rows, 1)
+
+    def precision_for(self, tolerance: float) -> float:
+        """Return the gain at which to end its steps, if a small and right model has a `tolerance`.
+
+        A model that lacks much is soon changed, and not worth polishing.
+        """
+        return max(tolerance * self.model.coarseness, constants.ROUGH_SHARE * self.misfit)
 
     @cached_property
     def objective(self) -> float:
@@ -260,7 +270,12 @@ class Fit:
 
 
 def refine(data: Data, model: Model, tolerance: float = constants.TOLERANCE) -> Fit:
-    """Return the fit of all parameters and sizes, to within about `tolerance` in the deviance.
+    """Return the fit of all parameters and sizes, to within about `tolerance` in the deviance."""
+    return improved(_first_fit(data, model), tolerance)
+
+
+def _first_fit(data: Data, model: Model) -> Fit:
+    """Return the fit from which to refine a model.
 
     Poisson weights have no bound where a model expects nothing, and its steps then crawl. So a
     start that expects negative counts is first fitted with the counts for their own variances, and
@@ -270,7 +285,7 @@ def refine(data: Data, model: Model, tolerance: float = constants.TOLERANCE) -> 
     if data.variance is None and fit.mean.min() < -PEDESTAL:
         rough = refine(replace(data, variance=data.counts + 1), model)
         fit = Fit.of(data, with_levels_raised(data, rough.model, -2 * rough.mean))
-    return improved(fit, tolerance)
+    return fit
 
 
 def improved(fit: Fit, tolerance: float) -> Fit:
@@ -279,10 +294,8 @@ def improved(fit: Fit, tolerance: float) -> Fit:
     Each round linearises the parts, fits the points against them in compiled code, and then sets
     the widths of the priors by their marginal likelihood.
     """
-    tolerance *= fit.model.coarseness
     for _ in range(constants.MOST_STEPS):
-        # A model that lacks much is soon changed, and not worth polishing.
-        enough = max(tolerance, constants.ROUGH_SHARE * fit.misfit)
+        enough = fit.precision_for(tolerance)
         stepped = _descend(fit, enough) if fit.linear.gain > enough else fit
         gain = fit.objective - stepped.objective
         # Sizes are judged from the values, which must be near their best for that.

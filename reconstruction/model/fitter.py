@@ -20,11 +20,11 @@ from numba import boolean
 from reconstruction.constants import MOST_STEPS, STEP_SHARES
 from reconstruction.model.points import moved, tangents_of
 from reconstruction.numerics.factor import Factor, substitute, subtract_gram, upper_root
-from reconstruction.numerics.lanes import load, store
+from reconstruction.numerics.lanes import add_to, vector
 from reconstruction.numerics.lapack import divide_in_place, subtract_product
 from reconstruction.numerics.sparse import Rows
 from telescope_sim.arrays import Booleans, Floats, Integers
-from telescope_sim.compiled import kernel, subroutine
+from telescope_sim.compiled import inline, kernel, subroutine
 from telescope_sim.modulation.looks import Looks
 from telescope_sim.modulation.point_kernels import transmissions
 from telescope_sim.modulation.transmission import Profiles
@@ -80,50 +80,47 @@ def normal_equations(
     starts, rows, flux, by_flux, per_flux = seen
     group, weights, (of_row, columns, values, parts), factor = model
     size = len(held) * (groups + 2)
-    plain, coupling, step = _zeros(size, size), _zeros(parts, size), _zeros(size, 1)
+    plain, coupling, gradient = _zeros(size, size), _zeros(parts, size), _zeros(1, size)
     # The entries of a row are chained, each to the one before it.
-    latest, before = np.empty(len(weights), np.int32), np.empty(len(rows), np.int32)
-    slopes, places = np.empty((len(rows), 3)), np.empty((len(rows), 2), np.uint32)
+    latest, slopes = np.empty(len(weights), np.int32), np.empty((len(rows), 3))
+    links = np.empty((len(rows), 3), np.int32)  # its flux, its first offset, and that other entry
     for row in rows:
         latest[np.uint32(row)] = -1
-    # The sums with the parts are gathered for one flux at a time, so that they stay in the cache.
-    weighted, sums = _zeros(1, _LANES), _zeros(parts, _LANES)
+    # The products of one flux and its two offsets with the parts, the points and the residuals are
+    # gathered as vectors, which stay in the cache.
+    of_parts, of_points, of_residuals = (
+        _zeros(parts, _LANES),
+        _zeros(size, _LANES),
+        _zeros(1, _LANES),
+    )
     for i in range(len(held)):
         x = np.uint32(i * (groups + 2) + groups)
-        y, is_free = np.uint32(x + 1), 0.0 if held[i] else 1.0
+        is_free = 0.0 if held[i] else 1.0
         for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             row = np.uint32(rows[entry])
             f = np.uint32(x - groups + group[row])
             by_f, own = by_flux[entry], is_free * flux[entry]
             by_x, by_y = own * per_flux[1, entry], own * per_flux[2, entry]
             slopes[entry, 0], slopes[entry, 1], slopes[entry, 2] = by_f, by_x, by_y
-            places[entry, 0], places[entry, 1] = f, x
-            before[entry], latest[row] = latest[row], entry
-            by_f, by_x, by_y = weights[row] * by_f, weights[row] * by_x, weights[row] * by_y
-            weighted[0, 0], weighted[0, 1], weighted[0, 2] = by_f, by_x, by_y
-            step[f, 0] += by_f * residuals[row]
-            step[x, 0] += by_x * residuals[row]
-            step[y, 0] += by_y * residuals[row]
-            link = latest[row]
+            links[entry, 0], links[entry, 1], links[entry, 2] = f, x, latest[row]
+            link = latest[row] = np.int32(entry)
+            three = vector(by_f, by_x, by_y, 0.0) * weights[row]
+            add_to(of_residuals, 0, three * residuals[row])
             while link >= 0:
                 other = np.uint32(link)
-                for k in range(3):
-                    line = np.uint32(places[other, 1] + k - 1) if k else places[other, 0]
-                    plain[line, f] += slopes[other, k] * by_f
-                    plain[line, x] += slopes[other, k] * by_x
-                    plain[line, y] += slopes[other, k] * by_y
-                link = before[other]
-            three = load(weighted, 0, _LANES)
+                add_to(of_points, links[other, 0], three * slopes[other, 0])
+                add_to(of_points, links[other, 1], three * slopes[other, 1])
+                add_to(of_points, links[other, 1] + 1, three * slopes[other, 2])
+                link = links[other, 2]
             for part in range(np.uint64(of_row[row]), np.uint64(of_row[row + 1])):
-                store(sums, columns[part], load(sums, columns[part], _LANES) + three * values[part])
+                add_to(of_parts, columns[part], three * values[part])
             if entry + 1 == starts[i + 1] or group[rows[entry + np.uint64(1)]] != group[row]:
-                for column in range(parts):
-                    coupling[column, f] += sums[column, 0]
-                    coupling[column, x] += sums[column, 1]
-                    coupling[column, y] += sums[column, 2]
-                    sums[column, 0] = sums[column, 1] = sums[column, 2] = 0.0
+                _hand_over(of_parts, parts, coupling, f, x)
+                _hand_over(of_points, x + 2, plain, f, x)
+                _hand_over(of_residuals, 1, gradient, f, x)
 
     substitute(factor, coupling, boolean(True))
+    step = gradient.reshape(size, 1)
     left, scale = np.empty((size, size)), np.empty(size)
     for i in range(size):
         for j in range(size):
@@ -137,6 +134,17 @@ def normal_equations(
     gain = _squared_length(step)
     divide_in_place(root, step, boolean(False))
     return Equations(plain, coupling, root, step, gain)
+
+
+@inline
+def _hand_over(sums: Floats, count: int, matrix: Floats, flux: int, offset: int) -> None:
+    """Move the first `count` vectors of `sums` to a matrix's columns for a flux and two offsets."""
+    for line in range(count):
+        if (sums[line, 0] != 0) | (sums[line, 1] != 0) | (sums[line, 2] != 0):
+            matrix[line, flux] += sums[line, 0]
+            matrix[line, offset] += sums[line, 1]
+            matrix[line, offset + 1] += sums[line, 2]
+            sums[line, 0] = sums[line, 1] = sums[line, 2] = 0.0
 
 
 class Geometry(NamedTuple):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconstruction.constants import (
+    EXACT_SIGMA,
     MATCH,
     MERGE_FROM,
     MERGED_MOTION,
@@ -204,6 +205,18 @@ class Layout:
         rates = [[each.count_rate(PowerLaw(index)) for each in channels] for index in OTHER_INDICES]
         return np.array(rates) / [each.effective_area or 1 for each in channels]
 
+    def fineness_for(self, ratio: float) -> int:
+        """Return how many times `finer` than this usual layout a source's likelihood ratio needs.
+
+        It is a power of two.
+        """
+        if not (self.is_merged or self.response.sweep is not None):
+            return 1
+        is_exact = not (self.is_merged or self.response.profiles.nodes.any())
+        excess = ratio / (EXACT_SIGMA if is_exact else USUAL_SIGMA) ** 2
+        needed = np.clip(excess, 1, (USUAL_STEP / FINEST_STEP) ** 3) ** (1 / 3)
+        return 2 ** int(np.ceil(np.log2(needed)))
+
     def rows_of(self, channel: int | None) -> Integers:
         """Return the rows of one channel, or of all."""
         ends = (0, self.channels) if channel is None else (channel, channel + 1)
@@ -216,12 +229,6 @@ class Layout:
     def share(self, values: Floats, live_time: Floats) -> Floats:
         """Return counts of the fitted rows, shared among the observation's by their live time."""
         return np.append(values / self.sum(live_time), 0)[self.place] * live_time
-
-
-def fineness_for(ratio: float) -> int:
-    """Return the `finer` of a layout, a power of two, for a source of some likelihood ratio."""
-    needed = np.clip(ratio / USUAL_SIGMA**2, 1, (USUAL_STEP / FINEST_STEP) ** 3) ** (1 / 3)
-    return 2 ** int(np.ceil(np.log2(needed)))
 
 
 def _opens_new_row(

@@ -228,6 +228,21 @@ class Linearized:
         """
         return self._fitted(old, new, origin, np.zeros((new.index.size, 1)), tolerance)
 
+    def exchange(self, dropped: Integers, added: Points, tolerance: float) -> Refit:
+        """Return all points but the `dropped` ones, and then some `added` ones, as fitted.
+
+        Only those that can share a row with any of these move, so a wide survey is quick to fit.
+        """
+        kept = np.delete(np.arange(len(self.points)), dropped)
+        points = self.points[kept] + added
+        changed = np.concatenate([self.points.directions[dropped], added.directions])
+        reach = min(2 * self.data.layout.response.widest, np.pi)
+        is_near = (points.directions @ changed.T >= np.cos(reach)).any(axis=1)
+        near, far = np.flatnonzero(is_near), np.flatnonzero(~is_near)
+        origin = np.append(kept, np.full(len(added), -1))[near]
+        refit = self.refit(np.append(origin[origin >= 0], dropped), points[near], origin, tolerance)
+        return refit._replace(points=(refit.points + points[far])[np.argsort(np.append(near, far))])
+
     def descend(self, tolerance: float) -> Refit:
         """Fit all the points that the model has."""
         every = np.arange(len(self.points))

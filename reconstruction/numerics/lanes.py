@@ -49,6 +49,20 @@ def zeros(typing: Any, width: Any) -> Any:
     return lanes(width), lambda *_: lanes.vector(None)
 
 
+@intrinsic
+def vector(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """Return the vector of four numbers of one precision."""
+    lanes = _Lanes(first, 4)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        built = lanes.vector(None)
+        for lane, value in enumerate(values):
+            built = builder.insert_element(built, value, _PLACE(lane))
+        return built
+
+    return lanes(first, first, first, first), generate
+
+
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
     """Return vector number `index` of an array that is a series of vectors of `width`."""
@@ -91,6 +105,19 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         data = context.make_array(array)(context, builder, values[0]).data
         builder.store(values[2], _address(builder, data, values[1], lanes), align=4)
+
+    return types.void(array, types.intp, lanes), generate
+
+
+@intrinsic
+def add_to(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Add to vector number `index` of an array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = _address(builder, data, values[1], lanes)
+        added = builder.fadd(builder.load(address, align=4), values[2], flags=["contract"])
+        builder.store(added, address, align=4)
 
     return types.void(array, types.intp, lanes), generate
 

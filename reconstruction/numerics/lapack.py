@@ -19,6 +19,7 @@ from telescope_sim.compiled import subroutine
 for _module, _name in [
     ("lapack", "dpotrf"),
     ("blas", "dtrsm"),
+    ("blas", "dtrsv"),
     ("blas", "dgemm"),
     ("blas", "dsyrk"),
 ]:
@@ -61,7 +62,10 @@ def factor_in_place(matrix: Floats) -> bool:
 def divide_in_place(upper: Floats, values: Floats, transposed: bool) -> None:
     """Overwrite the `values` B with X, where ``U X = B``, or ``U'X = B`` if transposed."""
     size, count = values.shape
-    if size and count:
+    if size and count == 1:  # The routine for many columns would first copy all of U.
+        way = _PLAIN if transposed else _TRANSPOSED
+        _fortran("dtrsv", (_LOWER, way, _PLAIN, size, upper, size, values, 1))
+    elif size and count:
         way = _TRANSPOSED if transposed else _PLAIN
         _fortran(
             "dtrsm", (_RIGHT, _LOWER, way, _PLAIN, count, size, 1.0, upper, size, values, count)

@@ -17,7 +17,7 @@ from scipy import sparse
 from telescope_sim.arrays import Floats, Integers
 from telescope_sim.compiled import kernel, subroutine
 
-from .lanes import at, clip, fold, load, store, total, zeros
+from .lanes import add_to, at, clip, fold, load, store, total, zeros
 
 # For one trial, a vector holds the pixels of a panel. For a batch, it holds one pixel's trials.
 SINGLE_WIDTH = 16
@@ -154,7 +154,7 @@ def iterate_single(panels: Panels, arrays: Arrays, steps: int) -> None:
             for block in range(first, end, _UNROLL):
                 for entry, row in enumerate(_four(rows, block), block):
                     share = fold(load(values, entry, SINGLE_WIDTH) * pixels)
-                    store(projection, row, load(projection, row, PARTIAL_SUMS) + share)
+                    add_to(projection, row, share)
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from reconstruction.numerics.information import Restricted
-from reconstruction.numerics.lanes import gather, load, store, widen, zeros
+from reconstruction.numerics.lanes import add_to, gather, store, widen, zeros
 from reconstruction.numerics.sparse import Rows
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.compiled import kernel
@@ -105,6 +105,6 @@ def _sum(
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 place = places[np.uint32(columns[entry])] * tiles + tile
                 overlap = column * (weight * values[entry])
-                store(overlaps, place, load(overlaps, place, TILE) + overlap)
+                add_to(overlaps, place, overlap)
         store(sums, tile, score)
         store(sums, tiles + tile, plain)

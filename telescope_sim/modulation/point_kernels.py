@@ -129,7 +129,6 @@ def transmissions(
     rows, starts = _rows_of_each(looks, directions)
     values = np.empty((3 if slopes else 1, len(rows)))
     has_tables, is_swept = profiles.tables.size > 0, looks.motion.size > 0
-    is_general = looks.axes.size > looks.middle.size or (has_tables and is_swept)
     yes, no = boolean(True), boolean(False)
     for i in range(len(directions)):
         vectors = vector_at(directions, i), vector_at(east, i), vector_at(north, i)
@@ -141,7 +140,8 @@ def transmissions(
             run = np.uint64(row), np.uint64(start), np.uint64(entry - start)
             # Each of these calls is compiled for its own case, which lets its loop be vectorised.
             given = looks, profiles, vectors, run, values
-            if is_general:
+            has_more_looks = looks.first[row + entry - start] - looks.first[row] > entry - start
+            if has_more_looks or (has_tables and is_swept):
                 _fill_general(*given)
             elif has_tables and slopes:
                 _fill_single(*given, yes, no, yes)
@@ -172,10 +172,11 @@ def _fill_single(
     slopes: bool,
 ) -> None:
     """Fill the `values` of a run of rows that each have one look."""
-    (direction, east, north), (first_row, first_entry, count), axes = vectors, run, looks.middle
+    (direction, east, north), (first_row, first_entry, count), axes = vectors, run, looks.axes
+    first_look = np.uint64(looks.first[first_row])
     for j in range(count):
-        row, entry = first_row + j, first_entry + j
-        along_u, along_v, cos_theta = components(axes, row, direction)
+        row, look, entry = first_row + j, first_look + j, first_entry + j
+        along_u, along_v, cos_theta = components(axes, look, direction)
         per_cos = 1 / max(cos_theta, _EDGE_ON)
         x, y = along_u * per_cos if cos_theta > _EDGE_ON else per_cos, along_v * per_cos
         if has_tables:
@@ -187,8 +188,8 @@ def _fill_single(
             here = ideal_profile(x, y)
         values[0, entry] = here[0] * cos_theta
         if slopes:
-            values[1, entry] = slope_along(components(axes, row, east), x, y, here)
-            values[2, entry] = slope_along(components(axes, row, north), x, y, here)
+            values[1, entry] = slope_along(components(axes, look, east), x, y, here)
+            values[2, entry] = slope_along(components(axes, look, north), x, y, here)
 
 
 @inline

@@ -81,7 +81,7 @@ class Response:
         return np.array([each.fringe_ratio for each in self.apertures])
 
     @cached_property
-    def _open(self) -> Integers | slice:
+    def open_apertures(self) -> Integers | slice:
         """The apertures that see the sky, or all if none does."""
         used = np.unique(self.aperture_index[self.weight > 0])
         return used if len(used) else slice(None)
@@ -89,12 +89,14 @@ class Response:
     @cached_property
     def narrowest(self) -> float:
         """The beam, rad: the smallest FWHM of any detector that sees the sky, or of its fringes."""
-        return float(np.arctan(self.profiles.tan_fwhm / self._fringe_ratios)[self._open].min())
+        return float(
+            np.arctan(self.profiles.tan_fwhm / self._fringe_ratios)[self.open_apertures].min()
+        )
 
     @cached_property
     def widest(self) -> float:
         """The largest FWHM of any detector that sees the sky, rad."""
-        return float(np.arctan(self.profiles.tan_fwhm[self._open].max()))
+        return float(np.arctan(self.profiles.tan_fwhm[self.open_apertures].max()))
 
     def select(self, rows: Integers | Booleans | slice) -> "Response":
         """Return the response of some rows."""

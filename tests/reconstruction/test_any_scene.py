@@ -11,7 +11,7 @@ from scipy import stats
 
 import telescope_sim as sim
 from reconstruction import Imager, reconstruct
-from reconstruction.model.layout import Layout, fineness_for
+from reconstruction.model.layout import Layout
 from telescope_sim.simulation import mean_observation
 from telescope_sim.values import PHOTON_FLUX
 from tests.random_scenes import faults_in
@@ -66,7 +66,7 @@ def test_the_fitted_rows_agree_with_the_simulation_at_20000_sigma(field, shape):
     blank = sim.Simulation(*setup, sim.Sky([]))
     counts = sim.Simulation(*setup, sim.Sky([star])).expected - blank.expected
     observation, ratio = mean_observation(blank), 2e4**2
-    layout = Layout.of(observation, finer=fineness_for(ratio))
+    layout = Layout.of(observation, finer=Layout.of(observation).fineness_for(ratio))
     assert Layout.of(observation).is_merged
 
     def chi_squared(model, true):

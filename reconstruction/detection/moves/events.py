@@ -58,7 +58,7 @@ def add_bright_event(state: State) -> Iterator[Proposal]:
 
 def scatter_to_event(state: State) -> Iterator[Proposal]:
     """Put such an event in place of the scatter or the jitter, which can swallow it."""
-    if plain := state.unexcused:
+    if plain := state.without_scatter_or_jitter:
         yield from _bright_event(replace(state, fit=plain), constants.LIKELY_FLARE)
 
 

@@ -19,14 +19,16 @@ from telescope_sim.arrays import Booleans, Floats, Integers
 
 
 def add_points(state: State) -> Iterator[Proposal]:
-    """Add points at the peaks of the residuals, and fit all points against the linearised parts.
+    """Add points at the peaks of the residuals, and fit them against the linearised parts.
 
     As long as the new points remove most of the misfit, what they leave is scanned in its turn.
     """
     if not state.scanner:
         return
     fit, linear, peaks = state.fit, state.fit.linear, state.peaks
-    best, promise, misfit = None, 0.0, max(fit.misfit - linear.gain_of_parts, 0)
+    # These fits make chi-squared least, which bright sources put far above the deviance.
+    misfit = max(fit.beyond_chance(fit.chi_squared) - linear.gain_of_parts, 0)
+    best, promise = None, 0.0
     while True:
         # Missing sources are noise to the others. But in few rows one source is much of the
         # misfit, and must not hide behind that.
@@ -42,9 +44,7 @@ def add_points(state: State) -> Iterator[Proposal]:
             new, refunds = new[kept], refunds[kept]
         if not len(new):
             break
-        every, tolerance = np.arange(len(linear.points)), constants.ROUGH_SHARE * ratios.sum()
-        origin = np.append(every, np.full(len(new), -1))
-        refit = linear.refit(every, linear.points + new, origin, tolerance)
+        refit = linear.exchange(np.empty(0, int), new, constants.ROUGH_SHARE * ratios.sum())
         fall = refit.gain - linear.gain_of_parts
         gain = fall + refunds.sum()
         shares = state.prior.thresholds(new.held) / state.threshold

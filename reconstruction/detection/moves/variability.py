@@ -78,7 +78,7 @@ def scatter_to_curves(state: State) -> Iterator[Proposal]:
     All detectors see the same flicker. As scatter it is taken to be independent in each, and what
     they have in common then looks like flares and bursts.
     """
-    if plain := state.unexcused:
+    if plain := state.without_scatter_or_jitter:
         for each in _curves(plain, plain.weights, 0):
             if each.promise > REFIT_SHARE * (plain.cost - state.fit.cost):
                 yield each._replace(change=f"{each.change} in place of scatter")

@@ -17,7 +17,7 @@ from reconstruction.detection.moves import (
     variability,
 )
 from reconstruction.detection.scanner import Scanner
-from reconstruction.detection.state import State, drawn_up
+from reconstruction.detection.state import State, proposal_of
 from reconstruction.model.background import Segments, steady_model
 from reconstruction.model.data import Data
 from reconstruction.model.diffuse import Diffuse, Gaussians
@@ -61,7 +61,7 @@ def start(observation, *sources, patch=None):
 
 def after(move, state):
     """Return the fit of the move's best proposal, which must lower the score."""
-    best = min((search._fitted(state, drawn_up(each)) for each in move(state)), key=state.score)
+    best = min((search._fitted(state, proposal_of(each)) for each in move(state)), key=state.score)
     assert state.score(best) < state.score(state.fit) - constants.PROGRESS
     return best
 
