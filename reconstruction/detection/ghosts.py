@@ -39,7 +39,7 @@ def trades_of(fit: Fit, places: Points, prior: SourcePrior) -> list[Trade]:
         return []
     prices, found = prior.prices(fit), list[Trade]()
     for old, start in _choices(fit, faint, places, prior.threshold):
-        new, gain = _shining(fit, old, start)
+        new, gain = _fitted_positive(fit, old, start)
         if len(new) and not _same(new, fit.points[old], fit.data.beam):
             seen = new.seen_in(fit.data)
             signal = sums_by(seen.source, fit.weights[seen.rows] * seen.counts**2, len(new))
@@ -50,7 +50,7 @@ def trades_of(fit: Fit, places: Points, prior: SourcePrior) -> list[Trade]:
     return _distinct(found, fit.data.beam)
 
 
-def _shining(fit: Fit, old: Integers, new: Points) -> tuple[Points, float]:
+def _fitted_positive(fit: Fit, old: Integers, new: Points) -> tuple[Points, float]:
     """Return `new` points as fitted in place of the `old` ones, and the fall of chi-squared.
 
     Any whose flux comes out negative only made up for the steps of the lattice, and is left out.

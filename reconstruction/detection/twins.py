@@ -24,7 +24,7 @@ from telescope_sim.modulation.geometry import normalized
 class Twins(NamedTuple):
     """The places that resemble the points of a fit."""
 
-    look_alikes: dict[int, Floats]  #: the far places that may give the counts of each, best first
+    far_places: dict[int, Floats]  #: those that may give the counts of each point, the best first
     crossings: Points  #: the places that resemble two points, and are at none
 
     @classmethod
@@ -34,7 +34,7 @@ class Twins(NamedTuple):
         members = np.flatnonzero((sky.total_flux > 0) & (fit.snr_squared > 0))
         if len(members) > SERIES:  # Neighbours go in one batch, as they need the same templates.
             members = members[KDTree(sky.directions[members], leafsize=1).indices]
-        look_alikes, crossings = {}, sky[:0]
+        far_places, crossings = {}, sky[:0]
         for first in range(0, len(members), SERIES):
             batch = members[first : first + SERIES]
             directions, ratios, own = _ratios(fit, sky, batch, lattice, scan)
@@ -42,11 +42,11 @@ class Twins(NamedTuple):
             for k, i in enumerate(batch.tolist()):
                 chosen = np.flatnonzero(ratios[:, k] > least[k])
                 found = directions[chosen[np.argsort(-ratios[chosen, k])]]
-                look_alikes[i] = found[found @ sky.directions[i] < np.cos(fit.data.beam)]
+                far_places[i] = found[found @ sky.directions[i] < np.cos(fit.data.beam)]
             likeness = np.sqrt(ratios / fit.snr_squared[batch])
             for place, pair in _crossings(fit, batch, directions, likeness):
                 crossings += Points.at(place, sky.flux[pair].clip(0).mean(axis=0))
-        return cls(look_alikes, crossings)
+        return cls(far_places, crossings)
 
 
 def _ratios(

@@ -112,7 +112,7 @@ class Assessor:
             return self.rivals.get(i, Places(self.fit.points[:0], np.empty(0)))
         state = self.counts.state
         return other_places(
-            self.fit, i, state.twins.look_alikes.get(i, np.empty((0, 3))), state.trades
+            self.fit, i, state.twins.far_places.get(i, np.empty((0, 3))), state.trades
         )
 
     def _flux_widening(self, misses: Misses, error: Floats, tail: _Tail) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from reconstruction.detection.moves.jitter import jitter_in
-from reconstruction.detection.significance import flux_gradient
+from reconstruction.detection.significance import point_gradient
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.jitter import Jitter, fitted_jitter
 from reconstruction.model.linearized import Linearized
@@ -31,10 +31,10 @@ class UnmodelledCounts(NamedTuple):
 
 
 class Case(NamedTuple):
-    """A `share` of the trials, whose fit is `right` but for some changes of its rows' counts."""
+    """A `share` of the trials, whose `fit` is right but for some changes of its rows' counts."""
 
     share: float
-    right: Fit
+    fit: Fit
     fixed: Floats
     drawn: Sequence[sparse.sparray]  #: each row of these is an independent random change
 
@@ -85,12 +85,10 @@ def added_covariance(fit: Fit, linear: Linearized, drawn: Sequence[sparse.sparra
 
 def _influences(fit: Fit, linear: Linearized) -> Iterator[tuple[Integers, Floats]]:
     """Yield some points, and how a count in each row moves their fluxes and offsets (rows, 3 n)."""
-    jacobian, every = linear.jacobian.to_scipy()[: len(fit.data)], np.arange(fit.model.size)
+    jacobian = linear.jacobian.to_scipy()[: len(fit.data)]
     for first in range(0, len(fit.points), _AT_ONCE):
         own = np.arange(first, min(first + _AT_ONCE, len(fit.points)))
-        gradients = [
-            (flux_gradient(fit, i).sum(axis=0), *(fit.points.index[i, -2:, None] == every))
-            for i in own.tolist()
-        ]
-        steps = linear.solve(np.reshape(gradients, (-1, len(every))).T)
+        gradients = (point_gradient(fit, i) for i in own.tolist())
+        of_totals = np.vstack([(each[:-2].sum(axis=0), *each[-2:]) for each in gradients])
+        steps = linear.solve(of_totals.T)
         yield own, fit.weights[:, None] * (jacobian @ steps)

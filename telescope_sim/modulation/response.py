@@ -89,9 +89,8 @@ class Response:
     @cached_property
     def narrowest(self) -> float:
         """The beam, rad: the smallest FWHM of any detector that sees the sky, or of its fringes."""
-        return float(
-            np.arctan(self.profiles.tan_fwhm / self._fringe_ratios)[self.open_apertures].min()
-        )
+        finest = self.profiles.tan_fwhm / self._fringe_ratios
+        return float(np.arctan(finest[self.open_apertures].min()))
 
     @cached_property
     def widest(self) -> float:

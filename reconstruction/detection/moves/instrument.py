@@ -55,7 +55,10 @@ def drop_part(state: State) -> Iterator[Proposal]:
             # They can make a pair look like one point, which no linear step would undo.
             without = state.as_described.model
         # The counts of a patch may be those of a few points, which are yet to be sought.
-        if isinstance(part, Diffuse) or state.is_within_reach(without):
+        if isinstance(part, Diffuse):
+            center = part.gaussians.points.merged().directions
+            yield Proposal(without, "drop the patch at {}", incomplete=True, places=center)
+        elif state.is_within_reach(without):
             yield Proposal(without, f"drop {part.name}", incomplete=True)
 
 
