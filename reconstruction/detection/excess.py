@@ -98,12 +98,13 @@ class Episode:
 
     @property
     def _rise_time(self) -> float:
-        """The time from the start of the window to the end of its brightest slot, s."""
+        """The time from a quarter of the highest count rate to the end of its slot, s."""
         fit, rows = self.excess.fit, self.rows
         layout, slot = fit.data.layout, fit.data.layout.slot[rows]
         counts, exposure = (sums_by(slot, e[rows]) for e in (self.excess.counts, fit.data.exposure))
-        peak = slot[(counts[slot] / exposure[slot]).argmax()]
-        return float(layout.times[peak] - layout.times[slot.min()] + layout.step)
+        rate, times = counts[slot] / exposure[slot], layout.times[slot]
+        peak = times[rate.argmax()]
+        return float(peak - times[rate > rate.max() / 4].min(initial=peak) + layout.step)
 
     @cached_property
     def _arrays(self) -> tuple[Floats, Floats, Floats, Floats]:

@@ -189,10 +189,10 @@ class Outcome:
 
     @cached_property
     def _event_fluxes(self) -> dict[int, float]:
-        """What its events add to the mean flux of each point that has some."""
+        """What its events add to the mean flux of each point that surely has some."""
         exposures, added = self.fit.prediction.points.exposures, defaultdict[int, float](float)
         for each in self.transients:
-            if (i := each.source) is not None and i < len(exposures):
+            if (i := each.source) is not None and i < len(exposures) and not each.is_ambiguous:
                 added[i] += each.event.counts.sum() * self.fit.data.groups / exposures[i]
         return added
 
