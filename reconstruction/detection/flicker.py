@@ -18,8 +18,7 @@ class Rise:
 
     def __init__(self, series: Series, window: Window) -> None:
         inside, tiny = window.holds(series.slots), np.finfo(float).tiny
-        self._values, self._weights = series.values[~inside], series.weights[~inside]
-        self._within = series.values[inside], series.weights[inside]
+        self._within, self._elsewhere = series.at(inside), series.at(~inside)
         side = inside.astype(int)
         weights = sums_by(side, series.weights, 2) + tiny
         self.usual, self.during = sums_by(side, series.weights * series.values, 2) / weights
@@ -37,16 +36,19 @@ class Rise:
         """Whether a source that varies as this one does at other times would rise so by chance.
 
         Flicker is lognormal (Uttley, McHardy & Vaughan 2005). Its rms is judged from stretches
-        that were seen as well as the peak of the rise, and averaged over what these allow.
+        that were seen as well as the peak of the rise, and averaged over what these allow. A source
+        that is steady at all other times has no such tail, and the score alone judges its rise.
         """
         if not (self.is_persistent and self.ratio > CHANCE_SIGMA**2):
             return self.is_persistent
+        if not (rest := self._elsewhere).centered().has_structure():
+            return False
         height, weight = self._peak()
         count = max(round(self._outside / weight), 1)
-        before = np.cumsum(self._weights) - self._weights
+        before = np.cumsum(rest.weights) - rest.weights
         stretch = np.unique(before * count // self._outside, return_inverse=True)[1]
-        weights = sums_by(stretch, self._weights)
-        change = sums_by(stretch, self._weights * self._values) / weights / self.usual - 1
+        weights = sums_by(stretch, rest.weights)
+        change = sums_by(stretch, rest.weights * rest.values) / weights / self.usual - 1
         variances = _RMS[:, None] ** 2 + 1 / (weights * self.usual**2)
         # Other bursts of the source are no flicker either, so an outlier counts only so much.
         misfits = np.minimum(change**2 / variances, CHANCE_SIGMA**2) + np.log(variances)
@@ -59,7 +61,7 @@ class Rise:
 
     def _peak(self) -> tuple[float, float]:
         """Return the height above the usual flux, and the weight, of the strongest stretch."""
-        values, weights = self._within
+        values, weights = self._within.values, self._within.weights
         above = weights * (values - self.usual)
         _, start, stop = strongest_box(above, weights, BOX_STEPS[1], False)
         weight = weights[start:stop].sum()

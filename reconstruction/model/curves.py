@@ -16,7 +16,7 @@ from reconstruction.model.data import Data
 from reconstruction.model.layout import Layout
 from reconstruction.model.part import Part, Prior
 from reconstruction.numerics.sparse import Entries, sums_by
-from telescope_sim.arrays import Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.compiled import kernel
 
 Kind = TypeVar("Kind", bound="Curve")
@@ -46,6 +46,10 @@ class Series(NamedTuple):
     def mean(self) -> float:
         """The weighted mean of the values."""
         return float(self.weights @ self.values / self.weights.sum()) if len(self.slots) else 0.0
+
+    def at(self, chosen: Booleans) -> Self:
+        """Return the series in only some of its slots."""
+        return type(self)(self.layout, *(each[chosen] for each in self[1:]))
 
     def centered(self) -> Self:
         """Return the series less its mean."""

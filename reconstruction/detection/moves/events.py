@@ -33,6 +33,7 @@ from reconstruction.model.events import Event, Window, seen_from
 from reconstruction.model.fit import Fit
 from reconstruction.model.layout import Layout
 from reconstruction.model.part import Part
+from reconstruction.model.segments import strongest_box
 from reconstruction.model.variability import Variability
 from reconstruction.numerics.sparse import sums_by
 from telescope_sim.arrays import Floats, Integers
@@ -119,7 +120,12 @@ def _candidates(
         for i in np.flatnonzero((faint | at_edge) & near & ~fit.points.held).tolist():
             if are_one(event.window, lit := _lit_window(fit, i), is_near=True):
                 yield event.window.joined(lit), [event]
-    yield from ((each.window, [each]) for each in events)
+    for event in events:
+        yield event.window, [event]
+        # One that was put at a wrong place may have taken the passes of a source for its tail.
+        core = _strongest_window(fit, event)
+        if core.overlap(event.window) < 1 / constants.LONGEST_TAIL:
+            yield core, [event]
     for ratio, window in _hints(state, quiet, flares):
         is_new = all(window.overlap(each) < 1 / 3 for each in tried)
         if is_new and ratio > constants.HINT_SHARE * _threshold(state, window):
@@ -149,6 +155,12 @@ def _lit_window(fit: Fit, i: int) -> Window:
     return whole_window(series, Window(0, len(fit.data.layout.clock)))
 
 
+def _strongest_window(fit: Fit, event: Event) -> Window:
+    """Return the stretch of time in which an event's signal is highest."""
+    signal = sums_by(fit.data.layout.slot, fit.weights * event.counts**2)
+    return Window(*strongest_box(signal, np.ones(len(signal)), constants.BOX_STEPS[1], False)[1:])
+
+
 def _threshold(state: State, window: Window) -> float:
     """Return the price of an event in a window, apart from that of its profile in time.
 
@@ -163,7 +175,11 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
     """Return the event that a window holds, unless a flare or a source's flicker explains it."""
     fit, data = state.fit, state.fit.data
     taken, stand_ins = _taken_by_points(state, quiet, window)
-    excess = Excess(fit, sum([*taken.values(), *(each.counts for each in old)], quiet.counts))
+    held = sum([*taken.values(), *(each.counts for each in old)], np.zeros(len(data)))
+    excess = Excess(fit, quiet.counts + held)
+    # A flare has already lost, in the score, to any points or events that hold most of the counts.
+    rows = window.rows(data.layout)
+    may_be_flare = not old and held[rows].sum() < excess.counts[rows].sum() / 2
     # The window and the place are each found from the other.
     for turn in range(2):
         if taken and _is_lasting(data.layout, window):
@@ -171,9 +187,8 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
         episode = Episode(excess, window)
         found = localize(episode, state)
         # A flare could follow any tail, so it is a rival only for the rise that was first noticed.
-        # And it has already lost, in the score, to any point or event that holds these counts.
-        is_new = not (turn or old or taken)
-        if not found or (found.flare_probability > constants.LIKELY_FLARE and is_new):
+        is_rival = may_be_flare and not turn
+        if not found or (is_rival and found.flare_probability > constants.LIKELY_FLARE):
             return None
         direction = found.directions[found.best]
         series = excess.series(*seen_from(data, direction))
