@@ -36,14 +36,14 @@ class Rise:
         """Whether a source that varies as this one does at other times would rise so by chance.
 
         Flicker is lognormal (Uttley, McHardy & Vaughan 2005). Its rms is judged from stretches
-        that were seen as well as the peak of the rise, and averaged over what these allow. A source
-        that is steady at all other times has no such tail, and the score alone judges its rise.
+        that were seen as well as the peak of the rise, and averaged over what these allow. But if a
+        source was seen to jump, and is steady at all other times, the score alone judges its rise.
         """
         if not (self.is_persistent and self.ratio > CHANCE_SIGMA**2):
             return self.is_persistent
-        if not (rest := self._elsewhere).centered().has_structure():
+        if self._is_sudden and not self._elsewhere.centered().has_structure():
             return False
-        height, weight = self._peak()
+        rest, (height, weight) = self._elsewhere, self._peak()
         count = max(round(self._outside / weight), 1)
         before = np.cumsum(rest.weights) - rest.weights
         stretch = np.unique(before * count // self._outside, return_inverse=True)[1]
@@ -58,6 +58,15 @@ class Rise:
         of_counting = (1 / weight + 1 / self._outside) / height**2
         chance = posterior @ special.ndtr(-((of_counting + of_flicker) ** -0.5))
         return bool((1 + count) * chance > FLICKER_CHANCE)
+
+    @property
+    def _is_sudden(self) -> bool:
+        """Whether the source was seen at its usual flux within the rise's own duration of it."""
+        layout, rest = self._within.layout, self._elsewhere
+        start, end = layout.times[self._within.slots[[0, -1]]]
+        apart = np.abs(layout.times[rest.slots] - (start + end) / 2)
+        weight = rest.weights[apart < 3 / 2 * (end - start + layout.step)].sum()
+        return bool((self.during - self.usual) ** 2 * weight > CHANCE_SIGMA**2)
 
     def _peak(self) -> tuple[float, float]:
         """Return the height above the usual flux, and the weight, of the strongest stretch."""

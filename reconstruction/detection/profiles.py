@@ -1,4 +1,4 @@
-"""The course in time of an event: segments of any shape, one flux, or a rise and a steady decay."""
+"""The course in time of an event: any segments, one flux, or a quick rise and a decay."""
 
 from dataclasses import dataclass
 from functools import lru_cache

@@ -9,10 +9,18 @@ import pytest
 from astropy.table import QTable
 
 from reconstruction import Imager, reconstruct
+from reconstruction.detection.excess import Episode, Excess
+from reconstruction.detection.profiles import EventCandidate
+from reconstruction.model.background import steady_model
+from reconstruction.model.data import Data
+from reconstruction.model.events import Window
+from reconstruction.model.fit import refine
+from reconstruction.model.layout import Layout
 from telescope_sim import (
     Band,
     Burst,
     Detector,
+    Flare,
     Instrument,
     Observation,
     PointSource,
@@ -20,6 +28,8 @@ from telescope_sim import (
     Schedule,
     Step,
 )
+from telescope_sim.modulation.geometry import separation, unit_vectors
+from telescope_sim.simulation import mean_observation
 from telescope_sim.values import PHOTON_FLUX
 
 SLATS = [
@@ -217,3 +227,37 @@ def test_a_burst_is_credited_to_a_source_that_confusion_has_displaced(field, err
     result = reconstruct(field.simulation(burst, steady, **setup).draw(0), method="model")
     (found,) = result.transients
     assert found["SOURCE"] == (entry(field, result)["NAME"] if is_credited else "")
+
+
+def episode_of(field, variability):
+    """Return the excess that a change of the background makes in one minute of a scan."""
+    setup = {"instrument": Instrument(SLATS[:2]), "schedule": scan(field)}
+    observation = mean_observation(field.simulation(background=variability, **setup))
+    data = Data.of(observation, layout := Layout.of(observation))
+    fit = refine(data, steady_model(data))
+    return Episode(Excess(fit, fit.residuals), Window(*np.searchsorted(layout.times, [500, 560])))
+
+
+@pytest.mark.parametrize(
+    ("variability", "seconds"),
+    [
+        (Burst(start=500 * u.s, decay=15 * u.s, factor=30), 1),
+        (Flare(start=500 * u.s, duration=60 * u.s, factor=30), 23),
+    ],
+)
+def test_the_rise_time_of_an_excess_does_not_count_its_tail(field, variability, seconds):
+    assert episode_of(field, variability)._rise_time == pytest.approx(seconds, abs=1)
+
+
+def test_a_flat_burst_gets_one_flux_at_its_own_place_from_a_start_beside_it(field):
+    setup = {"instrument": Instrument(SLATS), "schedule": scan(field)}
+    start = when_nearest(field, scan(field), (1.8, -0.9)) - 5.5
+    source = passing(field, (2, -1), 30, start, 12)
+    observation = mean_observation(field.simulation(source, **setup))
+    data = Data.of(observation, layout := Layout.of(observation))
+    excess = data.counts - layout.sum(field.simulation(**setup).expected)
+    lit = layout.slot[excess > 1]
+    beside, window = unit_vectors(field.at(2.03, -1.03)), Window(lit.min(), lit.max() + 1)
+    found = EventCandidate(data, beside, window, excess, 1 / data.counts).best_event()
+    assert separation(found.direction, source.direction) < np.radians(0.003)
+    assert (found.counts - excess) ** 2 @ (1 / data.counts) < 2

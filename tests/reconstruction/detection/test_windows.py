@@ -8,6 +8,7 @@ import pytest
 from reconstruction.detection.flicker import Rise
 from reconstruction.detection.windows import brightest_window
 from reconstruction.model.curves import Series
+from reconstruction.model.events import Window
 from reconstruction.model.segments import strongest_box, strongest_of_many
 
 
@@ -38,3 +39,25 @@ def test_the_strongest_box_of_many_series_is_that_of_a_plain_search(apart):
     expected = pytest.approx((ratio(*best), *best[:2]))
     assert strongest_of_many(totals, 16, apart, 0.0) == expected
     assert strongest_box(sums[:, best[2]], weights[:, best[2]], 16, apart) == expected
+
+
+def rise_of(flux, window, times=None):
+    slots = np.arange(len(flux))
+    layout = SimpleNamespace(times=slots + 0.0 if times is None else times, step=1.0)
+    return Rise(Series(layout, slots, flux, np.full(len(flux), 100.0)), Window(*window))
+
+
+def test_a_jump_of_a_source_that_is_else_steady_is_no_flicker():
+    flux = np.repeat([1.0, 1.5, 1.0], 20)
+    assert not rise_of(flux, (20, 40)).is_flicker
+    # Between scans that are days apart, slow flicker changes a flux just so.
+    days = np.arange(60) + np.repeat([0, 1e5, 2e5], 20)
+    assert rise_of(flux, (20, 40), days).is_flicker
+
+
+def test_flicker_is_judged_by_the_peak_of_a_rise_and_not_by_its_tail():
+    slots = np.arange(90)
+    wavy = 1 + 0.25 * np.sin(slots / 4)
+    burst = np.where((slots >= 30) & (slots < 60), 12 * np.exp((30 - slots) / 2), 0)
+    assert not rise_of(wavy + burst, (30, 60)).is_flicker
+    assert rise_of(wavy + (burst > 0) * burst.sum() / 30, (30, 60)).is_flicker

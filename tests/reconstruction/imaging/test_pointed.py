@@ -145,3 +145,16 @@ def test_a_flux_that_trades_with_its_position_still_has_a_spectral_misfit():
     free = Fit.of(data, replace(held.model, points=replace(held.points, held=np.array([False]))))
     assert held.spectral_misfits > 100
     assert free.spectral_misfits == pytest.approx(held.spectral_misfits, rel=0.01)
+
+
+def test_a_miss_of_the_levels_that_chance_gives_does_not_move_the_target():
+    slats = [
+        Detector(f"at {angle}", "300 cm2", ["3 deg", "1 deg"], angle * u.deg, f"{RATE} 1/(cm2 s)")
+        for angle in (0, 60, 120)
+    ]
+    observation = expected(STARE, 0.4 * RATE, slats, model=1)
+    # Each level is known to 1.4% apart from the others, so this is a miss of four errors.
+    extra = 0.069 * observation.nominal_background * (observation.channel_index == 0)
+    counts = observation.with_counts(observation.counts + extra)
+    (source,) = reconstruct(counts, method="model").sources
+    assert SkyCoord(source["RA"], source["DEC"]).separation(HERE).deg < 1e-6

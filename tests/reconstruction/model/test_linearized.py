@@ -14,6 +14,7 @@ from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
 from reconstruction.numerics.projection import project
 from reconstruction.numerics.sparse import Entries
+from telescope_sim import Schedule
 from telescope_sim.modulation.geometry import to_vectors
 
 SKY = np.array([(1.2, 0.7, 0.03), (1.0, 0.2, 0.01), (-2.0, -1.0, 0.02)])
@@ -108,3 +109,17 @@ def test_a_probe_gives_the_gain_of_fitting_a_further_column(fit):
     wider = Fit.of(fit.data, fit.model.with_points(Points.at(extra.directions, [0.0], held=True)))
     gain = wider.linear.gain - fit.linear.gain
     assert (vector**2 / matrix).item() == pytest.approx(gain, rel=1e-4)
+
+
+def test_an_exchange_fits_the_neighbours_and_leaves_far_points_where_they_are(field):
+    schedule = Schedule.join([field.raster(), field.raster(field.at(40, 0))])
+    observation = field.simulation(*map(tuple, SKY), (40, 1, 0.02), schedule=schedule).draw(0)
+    data = Data.of(observation, Layout.of(observation))
+    starts = np.array([(1.25, 0.75), (40.1, 1.1), (-1.0, 2.0), (1.05, 0.25), (-2.05, -1.05)])
+    points = Points.at(to_vectors(*np.radians(starts).T, "galactic"), np.array([0.01]))
+    linear = Fit.of(data, steady_model(data).with_points(points[:4])).linear
+    found = linear.exchange(np.array([2]), points[4:], 1e-3)
+    near = linear.refit(np.array([0, 3, 2]), points[[0, 3, 4]], np.array([0, 3, -1]), 1e-3)
+    np.testing.assert_array_equal(found.points.directions[1], points.directions[1])
+    np.testing.assert_allclose(found.points.flux[[0, 2, 3]], near.points.flux)
+    assert found.gain == pytest.approx(near.gain)
