@@ -189,11 +189,12 @@ class Outcome:
 
     @cached_property
     def _event_fluxes(self) -> dict[int, float]:
-        """What its events add to the mean flux of each point that surely has some."""
+        """What its events add to the mean flux of each point that has some, if they are sure."""
         exposures, added = self.fit.prediction.points.exposures, defaultdict[int, float](float)
         for each in self.transients:
-            if (i := each.source) is not None and i < len(exposures) and not each.is_ambiguous:
-                added[i] += each.event.counts.sum() * self.fit.data.groups / exposures[i]
+            if (i := each.source) is not None and i < len(exposures):
+                flux = each.event.counts.sum() * self.fit.data.groups / exposures[i]
+                added[i] += 0.0 if each.is_ambiguous else flux
         return added
 
     @cached_property
@@ -246,7 +247,8 @@ class Outcome:
         # So would any beside the target of a pointed observation, which has so few attitudes.
         near |= fit.data.layout.are_targets(fit.points.directions[fit.points.held]).any()
         clear = peaks._replace(vector=peaks.vector * ~(near.any(axis=1) | peaks.points.held))
-        faint = known + independent_peaks(fit.data, clear, prior.hint, prior)[0]
+        least = self.number_counts.likely_ratio
+        faint = known + independent_peaks(fit.data, clear, least, prior)[0]
         model = with_hinted_curves(fit)
         if not (len(faint) or model is not fit.model or model.parts_of(Diffuse)):
             return fit

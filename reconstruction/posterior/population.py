@@ -46,6 +46,19 @@ class NumberCounts:
         excess = np.log(np.maximum(found / self.state.threshold, 1)) / 2
         return float((len(excess) + 2) / (excess.sum() + 2))
 
+    @property
+    def likely_ratio(self) -> float:
+        """The likelihood ratio from which a residual peak is more likely a source than noise.
+
+        Noise has ln 2 peaks above the prior's `hint`, and fewer by e for each 2 of the ratio. The
+        sources there are extrapolated from those found beside the first, plus a half.
+        """
+        prior, found = self.state.prior, np.count_nonzero(~self.state.fit.points.held)
+        hint, threshold = prior.hint - prior.spectrum_price, prior.threshold - prior.spectrum_price
+        above = (max(found - 1, 0) + 0.5) * (threshold / hint) ** (self.slope / 2)
+        of_noise, of_sources = np.log(2) / 2, above * self.slope / (2 * hint)
+        return float(prior.hint + 2 * np.log(max(of_noise / of_sources, 1)))
+
     def density(self, i: int, place: Floats) -> float:
         """Return the number above unit flux per steradian at the `place` of point `i`.
 

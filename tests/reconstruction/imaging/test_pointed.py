@@ -147,14 +147,14 @@ def test_a_flux_that_trades_with_its_position_still_has_a_spectral_misfit():
     assert free.spectral_misfits == pytest.approx(held.spectral_misfits, rel=0.01)
 
 
-def test_a_miss_of_the_levels_that_chance_gives_does_not_move_the_target():
+def test_a_target_stays_in_place_when_one_level_is_off():
     slats = [
         Detector(f"at {angle}", "300 cm2", ["3 deg", "1 deg"], angle * u.deg, f"{RATE} 1/(cm2 s)")
         for angle in (0, 60, 120)
     ]
     observation = expected(STARE, 0.4 * RATE, slats, model=1)
-    # Each level is known to 1.4% apart from the others, so this is a miss of four errors.
-    extra = 0.069 * observation.nominal_background * (observation.channel_index == 0)
+    # Another place fits this miss of one level better, by enough to free a catalogue's source.
+    extra = -0.11 * observation.nominal_background * (observation.channel_index == 0)
     counts = observation.with_counts(observation.counts + extra)
     (source,) = reconstruct(counts, method="model").sources
     assert SkyCoord(source["RA"], source["DEC"]).separation(HERE).deg < 1e-6

@@ -48,10 +48,8 @@ def test_a_short_observation_is_only_sorted(field):
 def test_the_usual_steps_of_exact_motion_suit_the_brightest_source_that_keeps_them(field):
     pace = {"speed": 0.1 * u.deg / u.s, "spacing": 0.4 * u.deg, "bin_time": 2 * u.s}
     schedule = Schedule.scan(field.at(0, 0), size=4 * u.deg, roll=20 * u.deg, **pace)
-    observation, source = (
-        field.simulation(schedule=schedule).draw(0),
-        unit_vectors(field.at(0.3, 0)),
-    )
+    observation = field.simulation(schedule=schedule).draw(0)
+    source = unit_vectors(field.at(0.3, 0))
     usual, finest = Layout.of(observation), Layout.of(observation, finer=16)
     assert (usual.fineness_for(EXACT_SIGMA**2), usual.fineness_for(2 * EXACT_SIGMA**2)) == (1, 2)
     counts, true = (each.response.project(source, 1) for each in (usual, finest))

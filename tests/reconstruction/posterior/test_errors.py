@@ -10,7 +10,7 @@ from reconstruction import Imager, reconstruct
 from reconstruction.detection import search
 from reconstruction.model.points import Points
 from reconstruction.posterior import measurements
-from telescope_sim import Instrument, PointSource, Schedule, Wave
+from telescope_sim import Instrument, PointSource, Schedule, Step, Wave
 from telescope_sim.modulation.geometry import unit_vectors
 from telescope_sim.values import PHOTON_FLUX
 
@@ -62,12 +62,13 @@ def test_variable_sources_and_those_at_the_edge_are_flagged(field):
 
 
 def test_a_search_past_its_budget_returns_its_best_and_says_so(field, monkeypatch):
-    observation = field.simulation((1.2, 0.7, 0.3), (-1.5, -0.4, 0.003)).draw(0)
-    assert len(reconstruct(observation).sources) == 2
+    step = Step(start=12 * u.h, factor=1.05)
+    observation = field.simulation((1.2, 0.7, 0.3), background=step).draw(0)
+    assert reconstruct(observation).summary["fit"]["good"]
     monkeypatch.setattr(search, "BUDGET", 0)
     monkeypatch.setattr(search, "BUDGET_PER_ROW", 2)
     result = reconstruct(observation)
-    assert result.sources["FLUX"].value == pytest.approx([0.3], rel=0.02)
+    assert result.sources["FLUX"].value.max() == pytest.approx(0.3, rel=0.02)
     assert not result.summary["fit"]["good"]
     assert any("budget" in warning for warning in result.warnings)
 
@@ -80,3 +81,14 @@ def test_the_flux_that_an_unlisted_peak_seems_to_have_does_not_matter(field, mon
         monkeypatch.setattr(measurements, "independent_peaks", lambda *_, peaks=peaks: peaks)
         fluxes.append(reconstruct(observation, method="model").sources["FLUX"].value)
     assert fluxes[1] == pytest.approx(fluxes[0], rel=1e-9)
+
+
+def test_a_hint_is_fitted_the_sooner_the_more_sources_the_field_has(field):
+    def least_ratio(places):
+        sources = [(lon, lat, 0.01) for lon, lat in places]
+        outcome = reconstruct(field.simulation(*sources).draw(0), method="model")._outcome
+        return outcome.number_counts.likely_ratio - outcome.state.prior.hint
+
+    # Beside one source, noise should give a fitted hint in under a fifth of the fields.
+    assert np.log(2) * np.exp(-least_ratio([(0, 0)]) / 2) < 0.2
+    assert least_ratio(np.argwhere(np.ones((4, 4))) * 1.7 - 2.5) == 0
