@@ -43,8 +43,8 @@ from reconstruction.numerics.factor import RIDGE
 from reconstruction.numerics.information import Information
 from reconstruction.numerics.sparse import Entries
 from reconstruction.posterior.errors import summed
+from reconstruction.posterior.kinks import widening_by_kinks
 from reconstruction.posterior.photons import Spectrometer
-from reconstruction.posterior.ridges import widening_by_ridges
 from reconstruction.posterior.unmodelled import (
     Case,
     UnmodelledCounts,
@@ -241,14 +241,14 @@ class NoiseFreeFit:
         shift = np.column_stack([(flux - mean_fluxes(right)).sum(axis=1), shift])
         # Noise adds one to the ratio for each band, and the first is in any sigma.
         significance = significances(fit, likelihood_ratios(fit), data.groups - 1)
-        # A source that is lost in the noise has no fitted place for the ridges to move.
-        ridges, is_seen = np.ones((len(points), 2)), significance > constants.CHANCE_SIGMA
+        # A source that is lost in the noise has no fitted place for the kinks to move.
+        kinks, is_seen = np.ones((len(points), 2)), significance > constants.CHANCE_SIGMA
         for i in np.flatnonzero(is_seen & ~points.held & ~is_lost).tolist():
-            ridges[i] = widening_by_ridges(fit, i, shift[i])
+            kinks[i] = widening_by_kinks(fit, i, shift[i])
         added, counting = added_covariance(fit, linear, drawn), totals[1][:, 0] ** 2
-        of_flux = (counting + shift[:, 0] ** 2) * ridges[:, 0] - counting + added[:, 0, 0]
+        of_flux = (counting + shift[:, 0] ** 2) * kinks[:, 0] - counting + added[:, 0, 0]
         position += shift[:, 1:, None] * shift[:, None, 1:]
-        position = position * ridges[:, 1, None, None] + added[:, 1:, 1:]
+        position = position * kinks[:, 1, None, None] + added[:, 1:, 1:]
         listed = np.vstack([self._catalog.directions, np.full(3, np.nan)])[entries]
         miss = separation(listed, points.directions)
         offset = np.where(

@@ -31,8 +31,7 @@ def _brief(fit: Fit, counts: Floats) -> Floats:
     for rows in map(layout.rows_of, range(layout.channels if counts.any() else 0)):
         level, size = fit.data.template[rows], 4 * _crossing(layout, rows) + 1
         rate = np.divide(counts[rows], level, out=np.zeros(len(rows)), where=level > 0)
-        # A rise just before the end of the observation may have been as brief as any.
-        out[rows] = (rate - scipy.ndimage.median_filter(rate, size, mode="constant")) * level
+        out[rows] = (rate - scipy.ndimage.median_filter(rate, size)) * level
     return out
 
 

@@ -35,7 +35,10 @@ class Segmented(NamedTuple):
 
 
 class _Decay(NamedTuple):
-    """The `excess` counts of some rows, to be fitted by a burst near a `place` that fades."""
+    """The `excess` counts of some rows, to be fitted by a burst near a `place` that fades.
+
+    With `ages` of zero it does not.
+    """
 
     response: Response
     place: Points

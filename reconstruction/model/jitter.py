@@ -17,7 +17,7 @@ from reconstruction.model.layout import Layout
 from reconstruction.model.model import Model
 from reconstruction.model.part import LinearPart, Prior
 from reconstruction.model.points import PointCounts
-from reconstruction.numerics.evidence import best_size
+from reconstruction.numerics.evidence import best_size, log_evidence
 from reconstruction.numerics.sparse import Entries, sums_by
 from telescope_sim.arrays import Booleans, Floats
 from telescope_sim.modulation.looks import Looks, tilted
@@ -162,4 +162,4 @@ def _orthogonal(columns: Floats) -> Floats:
 def _evidence(patterns: Floats, residuals: Floats) -> Floats:
     """Return twice the log of each exposure's evidence for its patterns, against noise alone."""
     spread = 1 + (patterns**2).sum(axis=1)
-    return ((patterns * residuals).sum(axis=1) ** 2 / spread - np.log(spread)).sum(axis=1)
+    return log_evidence((patterns * residuals).sum(axis=1), spread).sum(axis=1)

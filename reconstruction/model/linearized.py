@@ -231,7 +231,7 @@ class Linearized:
     def exchange(self, dropped: Integers, added: Points, tolerance: float) -> Refit:
         """Return all points but the `dropped` ones, and then some `added` ones, as fitted.
 
-        Only those that can share a row with any of these move, so a wide survey is quick to fit.
+        Only those that can be in one field of view with these move, so a survey is quick to fit.
         """
         kept = np.delete(np.arange(len(self.points)), dropped)
         points = self.points[kept] + added

@@ -19,6 +19,14 @@ class BestSize(NamedTuple):
     gain: float  #: twice the log of the evidence for such values against none, less the penalty
 
 
+def log_evidence(pulls: Floats, spread: Floats) -> Floats:
+    """Return twice the log of the evidence for each of some independent values, against none.
+
+    Each has a prior of unit width. Its `spread` is one plus the information that the data add.
+    """
+    return pulls**2 / spread - np.log(spread)
+
+
 def best_size(
     matrix: Floats, vector: Floats, bounds: tuple[float, float], penalty: float = 0.0
 ) -> BestSize:
@@ -32,7 +40,11 @@ def best_size(
         sizes = bounds[0] * (bounds[1] / bounds[0]) ** (np.arange(_SIZES) / (_SIZES - 1))
         spread = 1 + np.multiply.outer(sizes**2, strengths.clip(0))
         means = np.multiply.outer(sizes**2, pulls) / spread
-        gains = (means * pulls - np.log(spread)).reshape(_SIZES, pulls.size).sum(axis=1)
+        gains = (
+            log_evidence(np.multiply.outer(sizes, pulls), spread)
+            .reshape(_SIZES, pulls.size)
+            .sum(axis=1)
+        )
         penalties = penalty * (1 - 1 / spread).reshape(_SIZES, pulls.size).sum(axis=1)
         best, most = int(gains.argmax()), max(most, (gains - penalties).max())
         bounds = sizes[max(best - 1, 0)], sizes[min(best + 1, _SIZES - 1)]

@@ -65,15 +65,15 @@ def collide_next(
     tables: Tables,
     worth: Floats,
     one: Weighted,
-    depths: tuple[float, float],
+    optical_depths: tuple[float, float],
     pool: Floats,
     count: int,
 ) -> int:
     """Put a photon's next collision in the slats or the shield into a pool.
 
-    Its optical depth is at most the first of the `depths`, and is `crowded` within the second.
+    It lies within the first of the `optical_depths`, and is drawn more often within the second.
     """
-    depth, spread = crowded(uniform(stream), 0.0, *depths)
+    depth, spread = crowded(uniform(stream), 0.0, *optical_depths)
     end = flown(geometry, tables, one.photon, depth)
     if end[0] != SLATS and end[0] != SHIELD:
         return count

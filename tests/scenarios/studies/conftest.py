@@ -60,6 +60,6 @@ def assert_identical():
 
 
 @pytest.fixture
-def without_ridges(monkeypatch):
+def without_kinks(monkeypatch):
     """Leave a forecast's errors at the Fisher bound, to which the response's ridges would add."""
-    monkeypatch.setattr("reconstruction.noise_free_fit.widening_by_ridges", lambda *_: 1.0)
+    monkeypatch.setattr("reconstruction.noise_free_fit.widening_by_kinks", lambda *_: 1.0)

@@ -47,7 +47,7 @@ def plain_covariance(simulation):
     return np.linalg.inv(design.T @ (design / simulation.expected[:, None]))
 
 
-@pytest.mark.usefixtures("without_ridges")
+@pytest.mark.usefixtures("without_kinks")
 def test_bounds_are_the_inverse_fisher_matrix(visible):
     variance = plain_covariance(visible.simulation()).diagonal()[:-2].reshape(-1, 3)
     bounds = forecast(visible).sources
@@ -68,7 +68,7 @@ def test_sensitivity_is_five_errors_of_a_flux_fitted_with_the_background(small):
     assert (expected.crowded_sensitivity >= expected.sensitivity * (1 - 1e-6)).all()
 
 
-@pytest.mark.usefixtures("without_ridges")
+@pytest.mark.usefixtures("without_kinks")
 def test_errors_fall_as_the_root_of_the_time(visible):
     short, long = (
         forecast(visible.with_settings({"schedule.duration": t})) for t in ("1 h", "4 h")
@@ -84,7 +84,7 @@ def test_a_pole_is_as_sensitive_as_anywhere(small, latitude):
     assert u.isclose(forecast(polar).median_sensitivity, forecast(blank).median_sensitivity, 0.02)
 
 
-@pytest.mark.usefixtures("without_ridges")
+@pytest.mark.usefixtures("without_kinks")
 def test_two_like_bands_are_as_good_as_one(small):
     def banded(*edges):
         pairs = pairwise(edges)

@@ -19,7 +19,7 @@ from telescope_sim.modulation.geometry import attitude_axes, sky_coordinates
 
 
 @pytest.mark.parametrize("instrument", [None, "hxmt-me"])
-@pytest.mark.usefixtures("without_ridges")
+@pytest.mark.usefixtures("without_kinks")
 def test_goals_are_what_the_forecast_gives(small, instrument):
     scenario = small.with_settings({"sky.source.unseen": None})
     scenario = scenario.with_settings({"instrument": instrument}) if instrument else scenario

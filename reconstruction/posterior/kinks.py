@@ -1,4 +1,4 @@
-"""What the ridges and edges of the response add to the scatter of a fitted point.
+"""What the kinks of the response, at its ridges and edges, add to the scatter of a fitted point.
 
 The Fisher information takes the counts to change in proportion to a shift. They do not if many rows
 have the point near a ridge or an edge, as when it lies just on a pointing of a raster. Noise then
@@ -24,7 +24,7 @@ _LATTICE = _LATTICE[np.hypot(*_LATTICE.T) <= _REACH]
 _RESOLVED = 1.1
 
 
-def widening_by_ridges(fit: Fit, i: int, bias: Floats) -> Floats:
+def widening_by_kinks(fit: Fit, i: int, bias: Floats) -> Floats:
     """Return the factors on the mean square miss of a point's flux, and of its position.
 
     The fit has noise-free counts, and misses the truth by `bias` in the flux and two offsets. For
