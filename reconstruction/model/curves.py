@@ -49,7 +49,8 @@ class Series(NamedTuple):
 
     def at(self, chosen: Booleans) -> Self:
         """Return the series in only some of its slots."""
-        return type(self)(self.layout, *(each[chosen] for each in self[1:]))
+        slots, values, weights = self.slots[chosen], self.values[chosen], self.weights[chosen]
+        return self._replace(slots=slots, values=values, weights=weights)
 
     def centered(self) -> Self:
         """Return the series less its mean."""

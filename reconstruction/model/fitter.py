@@ -23,7 +23,7 @@ from reconstruction.numerics.factor import Factor, substitute, subtract_gram, up
 from reconstruction.numerics.lanes import add_to, vector
 from reconstruction.numerics.lapack import divide_in_place, subtract_product
 from reconstruction.numerics.sparse import Rows
-from telescope_sim.arrays import Booleans, Floats, Integers
+from telescope_sim.arrays import Booleans, Floats, Index, Integers
 from telescope_sim.compiled import inline, kernel, subroutine
 from telescope_sim.modulation.looks import Looks
 from telescope_sim.modulation.point_kernels import transmissions
@@ -137,7 +137,7 @@ def normal_equations(
 
 
 @inline
-def _hand_over(sums: Floats, count: int, matrix: Floats, flux: int, offset: int) -> None:
+def _hand_over(sums: Floats, count: Index, matrix: Floats, flux: Index, offset: Index) -> None:
     """Move the first `count` vectors of `sums` to a matrix's columns for a flux and two offsets."""
     for line in range(count):
         if (sums[line, 0] != 0) | (sums[line, 1] != 0) | (sums[line, 2] != 0):

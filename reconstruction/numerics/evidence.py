@@ -40,11 +40,8 @@ def best_size(
         sizes = bounds[0] * (bounds[1] / bounds[0]) ** (np.arange(_SIZES) / (_SIZES - 1))
         spread = 1 + np.multiply.outer(sizes**2, strengths.clip(0))
         means = np.multiply.outer(sizes**2, pulls) / spread
-        gains = (
-            log_evidence(np.multiply.outer(sizes, pulls), spread)
-            .reshape(_SIZES, pulls.size)
-            .sum(axis=1)
-        )
+        of_each = log_evidence(np.multiply.outer(sizes, pulls), spread)
+        gains = of_each.reshape(_SIZES, pulls.size).sum(axis=1)
         penalties = penalty * (1 - 1 / spread).reshape(_SIZES, pulls.size).sum(axis=1)
         best, most = int(gains.argmax()), max(most, (gains - penalties).max())
         bounds = sizes[max(best - 1, 0)], sizes[min(best + 1, _SIZES - 1)]

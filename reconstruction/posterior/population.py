@@ -53,7 +53,7 @@ class NumberCounts:
         Noise has ln 2 peaks above the prior's `hint`, and fewer by e for each 2 of the ratio. The
         sources there are extrapolated from those found beside the first, plus a half.
         """
-        prior, found = self.state.prior, np.count_nonzero(~self.state.fit.points.held)
+        prior, found = self.state.prior, int(np.count_nonzero(~self.state.fit.points.held))
         hint, threshold = prior.hint - prior.spectrum_price, prior.threshold - prior.spectrum_price
         above = (max(found - 1, 0) + 0.5) * (threshold / hint) ** (self.slope / 2)
         of_noise, of_sources = np.log(2) / 2, above * self.slope / (2 * hint)

@@ -110,7 +110,7 @@ def _candidates(
         return bool(first.widened().overlap(second.widened())) or (is_near and follows)
 
     for first, second in pairwise(events):
-        is_near = separation(first.direction, second.direction) < reach
+        is_near = bool(separation(first.direction, second.direction) < reach)
         if are_one(first.window, second.window, is_near=is_near):
             yield first.window.joined(second.window), [first, second]
     at_edge = fit.prediction.points.exposures < state.prior.least_exposure
