@@ -12,6 +12,7 @@ from reconstruction.detection.score import SourcePrior
 from reconstruction.detection.state import Proposal, State
 from reconstruction.model.data import Data
 from reconstruction.model.fit import Fit
+from reconstruction.model.linearized import Linearized
 from reconstruction.model.points import Points
 from reconstruction.numerics.selection import select_forward
 from reconstruction.numerics.sparse import Entries
@@ -34,6 +35,7 @@ def add_points(state: State) -> Iterator[Proposal]:
         # misfit, and must not hide behind that.
         dispersion = min(1 + misfit / fit.data.live_rows, max(1, misfit / 4 / state.threshold))
         least = state.prior.part_way(constants.TRIAL_SHARE) * dispersion
+        peaks = _with_rivals_fitted(linear, peaks)
         new, ratios, refunds = independent_peaks(fit.data, peaks, least, state.prior)
         if len(new):
             # A source that shows without the catalogue is fitted freely before it is given a name.
@@ -61,6 +63,28 @@ def add_points(state: State) -> Iterator[Proposal]:
         model = fit.model.adjusted(best.points, linear.part_step(best))
         places = best.points.directions[len(fit.points) :]
         yield Proposal(model, "add {}", promise / fit.dispersion, places=places)
+
+
+def _with_rivals_fitted(linear: Linearized, peaks: Peaks) -> Peaks:
+    """Return the peaks, with a very bright one and its rivals for the same counts each fitted.
+
+    Along a ridge of the likelihood the steps of the lattice may rank them wrongly, and no later
+    move undoes that for a source which is too bright to be traded as a ghost.
+    """
+    ratios, gram = peaks.ratios, peaks.matrix
+    if ratios.max(initial=0) < constants.BRIGHTEST_GHOST:
+        return peaks
+    top, share = ratios.argmax(), constants.TRIAL_SHARE
+    is_alike = gram[top] ** 2 > share * gram[top, top] * gram.diagonal()
+    rivals = np.flatnonzero(is_alike & (ratios > share * ratios[top]) & ~peaks.points.held)
+    if len(rivals) < 2:
+        return peaks
+    places, tolerance = peaks.points.directions.copy(), constants.ROUGH_SHARE * ratios[top]
+    for i in rivals:
+        alone = linear.refit(np.empty(0, int), peaks.points[[i]], np.array([-1]), tolerance)
+        places[i] = alone.points.directions[0]
+    fitted = Peaks.at(replace(peaks.points, directions=places), linear.data.layout.response, linear)
+    return fitted._replace(refunds=peaks.refunds)
 
 
 def decisive_gain(fit: Fit, misfit: float) -> float:

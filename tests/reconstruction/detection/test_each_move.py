@@ -16,7 +16,7 @@ from reconstruction.detection.moves import (
     points,
     variability,
 )
-from reconstruction.detection.scanner import Scanner
+from reconstruction.detection.scanner import Peaks, Scanner
 from reconstruction.detection.state import State, proposal_of
 from reconstruction.model.background import Segments, steady_model
 from reconstruction.model.data import Data
@@ -230,3 +230,23 @@ def test_a_smooth_patch_of_many_cells_gets_fewer(field):
     )
     assert len(new.cells) < 0.7 * len(old.cells)
     assert new.cells.sum() == pytest.approx(old.cells.sum(), rel=0.05)
+
+
+def test_bright_peaks_on_one_ridge_are_ranked_as_fitted_and_not_as_the_lattice_has_them(field):
+    large, small = field.instrument.detectors
+    instrument = Instrument([large, replace(small, area=small.area / 30)])
+    pace = {"speed": 0.05 * u.deg / u.s, "spacing": 0.4 * u.deg, "bin_time": 2 * u.s}
+    schedule = Schedule.scan(field.at(0, 0), size=3.5 * u.deg, **pace)
+    simulation = field.simulation((0.3, 0.2, 30.0), instrument=instrument, schedule=schedule)
+    observation = simulation.draw(0)
+    data = Data.of(observation, Layout.of(observation))
+    true = Points.at(simulation.sky.sources[0].direction, np.array([30.0]))
+    exact = refine(data, steady_model(data).with_points(true))
+    across, along = np.linalg.eigh(exact.covariance(true.index[0, -2:]))[1].T
+    starts = true[[0, 0]].shifted(data.beam * np.array([0.25 * across, 0.6 * along]))
+    linear = refine(data, steady_model(data)).linear
+    peaks = Peaks.at(starts, data.layout.response, linear)
+    assert peaks.ratios.argmax() == 1
+    fitted = points._with_rivals_fitted(linear, peaks)
+    best = fitted.points.directions[fitted.ratios.argmax()]
+    assert separation(best, true.directions[0]) < 0.05 * data.beam
