@@ -133,6 +133,9 @@ USUAL_FLICKER = 0.25
 #: A rise is flicker if that gives it with this probability: about 1% for the few sources of a field
 #: that are bright enough to show theirs (`no-event`).
 FLICKER_CHANCE = 3e-3
+#: The share of flicker that can make one jump and show nowhere else. Its time scale must be within
+#: a factor of two of the jump's length, and may be anything over three decades.
+SUDDEN_FLICKER = 0.1
 
 # ---- A wrong response
 #: The range of systematic errors. Below it no count shows one; above it they are not small.

@@ -3,7 +3,13 @@
 import numpy as np
 from scipy import special
 
-from reconstruction.constants import BOX_STEPS, CHANCE_SIGMA, FLICKER_CHANCE, USUAL_FLICKER
+from reconstruction.constants import (
+    BOX_STEPS,
+    CHANCE_SIGMA,
+    FLICKER_CHANCE,
+    SUDDEN_FLICKER,
+    USUAL_FLICKER,
+)
 from reconstruction.model.curves import Series
 from reconstruction.model.events import Window
 from reconstruction.model.segments import strongest_box
@@ -36,13 +42,11 @@ class Rise:
         """Whether a source that varies as this one does at other times would rise so by chance.
 
         Flicker is lognormal (Uttley, McHardy & Vaughan 2005). Its rms is judged from stretches
-        that were seen as well as the peak of the rise, and averaged over what these allow. But if a
-        source was seen to jump, and is steady at all other times, the score alone judges its rise.
+        that were seen as well as the peak of the rise, and averaged over what these allow. Flicker
+        seldom makes one jump in a source that is steady at all other times.
         """
         if not (self.is_persistent and self.ratio > CHANCE_SIGMA**2):
             return self.is_persistent
-        if self._is_sudden and not self._elsewhere.centered().has_structure():
-            return False
         rest, (height, weight) = self._elsewhere, self._peak()
         count = max(round(self._outside / weight), 1)
         before = np.cumsum(rest.weights) - rest.weights
@@ -57,6 +61,8 @@ class Rise:
         of_flicker = _RMS**2 * (1 + 1 / len(weights)) / np.log1p(height / self.usual) ** 2
         of_counting = (1 / weight + 1 / self._outside) / height**2
         chance = posterior @ special.ndtr(-((of_counting + of_flicker) ** -0.5))
+        if self._is_sudden and not rest.centered().has_structure():
+            chance *= SUDDEN_FLICKER
         return bool((1 + count) * chance > FLICKER_CHANCE)
 
     @property

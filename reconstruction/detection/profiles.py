@@ -1,4 +1,4 @@
-"""The course in time of an event: any segments, one flux, or a quick rise and a decay."""
+"""The course in time of an event: segments of any shape, or a quick rise and a steady decay."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -35,10 +35,7 @@ class Segmented(NamedTuple):
 
 
 class _Decay(NamedTuple):
-    """The `excess` counts of some rows, to be fitted by a burst near a `place` that fades.
-
-    With `ages` of zero it does not.
-    """
+    """The `excess` counts of some rows, to be fitted by a burst near a `place` that fades."""
 
     response: Response
     place: Points
@@ -96,7 +93,6 @@ class EventCandidate:
         events = [
             self.by_flux().event,
             self._by_count_rate(),
-            self._flat(),
             *map(self._decaying, range(LONGEST_RISE)),
         ]
         return min(events, key=lambda e: e.price + self.weights @ (self.excess - e.counts) ** 2)
@@ -138,36 +134,22 @@ class EventCandidate:
         Its place and its decay time are fitted. It lasts until its tail is lost in the noise, also
         after a time in which nothing saw it.
         """
-        layout, start = self.data.layout, self.window.start
+        data, layout, start = self.data, self.data.layout, self.window.start
         ages = layout.times - layout.times[start]
         length = ages[self.window.stop - 1] + layout.step
         reach = Window(start, int(np.searchsorted(ages, min(LONGEST_TAIL * length, LONG_GAP))))
-        pieces = (np.arange(len(ages)) - start).clip(max=rise)
-        return self._placed(reach, pieces, ages / length, SLOPE_PRICE * (1 + rise))
-
-    def _flat(self) -> Event:
-        """Return the event of one flux, which may start and end within its first and last slots.
-
-        Its place is fitted, since at any other the flux would seem to change as the field moves.
-        """
-        slots, (start, stop) = np.arange(len(self.data.layout.times)), self.window
-        pieces = (slots > start).astype(int) + (slots >= max(stop - 1, start + 2))
-        return self._placed(self.window, pieces, np.zeros(len(slots)), 2 * SLOPE_PRICE)
-
-    def _placed(self, reach: Window, pieces: Integers, ages: Floats, price: float) -> Event:
-        """Return the `_Decay` that fits best within `reach`, for each slot's piece and age."""
-        data, layout, start = self.data, self.data.layout, reach.start
         rows = reach.rows(layout)
         slot, excess, weights = layout.slot[rows], self.excess[rows], self.weights[rows]
-        piece = pieces[slot] * data.groups + layout.band[rows]
+        piece = np.minimum(slot - start, rise) * data.groups + layout.band[rows]
         response, place = data.response.select(rows), Points.at(self.direction, np.zeros(1))
-        counts, direction = _Decay(response, place, ages[slot], piece, excess, weights).best()
+        counts, direction = _Decay(
+            response, place, ages[slot] / length, piece, excess, weights
+        ).best()
         to_come = np.cumsum(sums_by(slot - start, weights * counts**2)[::-1])
         window = Window(start, start + max(int(np.count_nonzero(to_come > 1)), 1))
-        own = window.holds(slot) & (counts != 0)
-        shape = len(data), (int(pieces[slot].max()) + 1) * data.groups
+        own, shape = window.holds(slot) & (counts != 0), (len(data), (rise + 1) * data.groups)
         columns = Entries.at(rows[own], piece[own], counts[own], shape)
-        return self._fitted(columns, price, direction, window)
+        return self._fitted(columns, SLOPE_PRICE * (1 + rise), direction, window)
 
     def _fitted(self, columns: Entries, price: float, direction: Floats, window: Window) -> Event:
         """Return the event whose counts are the best sum of some `columns`."""

@@ -10,7 +10,6 @@ from astropy.table import QTable
 
 from reconstruction import Imager, reconstruct
 from reconstruction.detection.excess import Episode, Excess
-from reconstruction.detection.profiles import EventCandidate
 from reconstruction.model.background import steady_model
 from reconstruction.model.data import Data
 from reconstruction.model.events import Window
@@ -28,7 +27,6 @@ from telescope_sim import (
     Schedule,
     Step,
 )
-from telescope_sim.modulation.geometry import separation, unit_vectors
 from telescope_sim.simulation import mean_observation
 from telescope_sim.values import PHOTON_FLUX
 
@@ -247,17 +245,3 @@ def episode_of(field, variability):
 )
 def test_the_rise_time_of_an_excess_does_not_count_its_tail(field, variability, seconds):
     assert episode_of(field, variability)._rise_time == pytest.approx(seconds, abs=1)
-
-
-def test_a_flat_burst_gets_one_flux_at_its_own_place_from_a_start_beside_it(field):
-    setup = {"instrument": Instrument(SLATS), "schedule": scan(field)}
-    start = when_nearest(field, scan(field), (1.8, -0.9)) - 5.5
-    source = passing(field, (2, -1), 30, start, 12)
-    observation = mean_observation(field.simulation(source, **setup))
-    data = Data.of(observation, layout := Layout.of(observation))
-    excess = data.counts - layout.sum(field.simulation(**setup).expected)
-    lit = layout.slot[excess > 1]
-    beside, window = unit_vectors(field.at(2.03, -1.03)), Window(lit.min(), lit.max() + 1)
-    found = EventCandidate(data, beside, window, excess, 1 / data.counts).best_event()
-    assert separation(found.direction, source.direction) < np.radians(0.003)
-    assert (found.counts - excess) ** 2 @ (1 / data.counts) < 2

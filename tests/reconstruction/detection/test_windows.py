@@ -48,11 +48,11 @@ def rise_of(flux, window, times=None):
 
 
 def test_a_jump_of_a_source_that_is_else_steady_is_no_flicker():
-    flux = np.repeat([1.0, 1.5, 1.0], 20)
-    assert not rise_of(flux, (20, 40)).is_flicker
+    flux = np.repeat([1.0, 1.0, 1.8, 1.0], 20)
+    assert not rise_of(flux, (40, 60)).is_flicker
     # Between scans that are days apart, slow flicker changes a flux just so.
-    days = np.arange(60) + np.repeat([0, 1e5, 2e5], 20)
-    assert rise_of(flux, (20, 40), days).is_flicker
+    days = np.arange(80) + np.repeat([0, 1e5, 2e5, 3e5], 20)
+    assert rise_of(flux, (40, 60), days).is_flicker
 
 
 def test_flicker_is_judged_by_the_peak_of_a_rise_and_not_by_its_tail():
