@@ -27,7 +27,12 @@ class Localization(NamedTuple):
     ratios: Floats  #: the fall of the deviance
     exposures: Floats  #: the counts per unit flux within the window
     probabilities: Floats  #: given that it is from the sky
-    flare_probability: float
+    log_flare_odds: float
+
+    @property
+    def flare_probability(self) -> float:
+        """The probability that it is a flare of the background."""
+        return float(special.expit(self.log_flare_odds))
 
     @property
     def best(self) -> int:
@@ -51,7 +56,7 @@ def localize(episode: Episode, state: State, dispersion: float = 1.0) -> Localiz
         return None
     (areas, ratios, exposures), log_mass = cells[:, 3:].T, _log_mass(cells, dispersion)
     evidence = special.logsumexp(log_mass) - np.log(areas @ exposures)
-    of_flare = float(special.expit(episode.flare_ratio / (2 * dispersion) - evidence))
+    of_flare = float(episode.flare_ratio / (2 * dispersion) - evidence)
     return Localization(cells[:, :3], areas, ratios, exposures, special.softmax(log_mass), of_flare)
 
 

@@ -1,6 +1,6 @@
 """Moves that let the background change in time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,11 +12,13 @@ from reconstruction.model.background import Drift, Segments, Shares, by_channel
 from reconstruction.model.curves import Series, better_curve
 from reconstruction.model.data import Data
 from reconstruction.model.doses import Doses
+from reconstruction.model.events import Event
 from reconstruction.model.fit import Fit
 from reconstruction.model.model import Model
 from reconstruction.model.part import Part, Prior
 from reconstruction.model.segments import Division, strongest_box
 from reconstruction.numerics.sparse import sums_by
+from telescope_sim.arrays import Floats, Integers
 
 #: A part, another in its place, and the gain of that. Either part may be None.
 Exchange = tuple[Part | None, Part | None, float]
@@ -136,7 +138,7 @@ def _names(parts: Sequence[Part]) -> str:
 
 
 def point_to_background(state: State) -> Iterator[Proposal]:
-    """Put a change of the background in place of a point that looks like a flare.
+    """Put a change of the background in place of a point or an event that looks like a flare.
 
     A source on the axis of one pointing is lit at every roll, much as by a brief rise of the
     background. Once fitted as a source, such a flare no longer shows in the residuals.
@@ -144,14 +146,23 @@ def point_to_background(state: State) -> Iterator[Proposal]:
     fit, slot = state.fit, state.fit.data.layout.slot
     level = fit.data.evened(fit.variance)
     weights = sums_by(slot, fit.weights * level**2)
-    for i in [] if state.steady else np.flatnonzero(~fit.points.held).tolist():
-        rows, own = fit.prediction.points.of(i)
+    for place, rows, own, model_without in [] if state.steady else _from_places(fit):
         sums = sums_by(slot[rows], (fit.weights * level)[rows] * (own + fit.residuals[rows]))
         lit = np.flatnonzero(sums)
         strongest = strongest_box(sums[lit], weights[lit], constants.BOX_STEPS[1], False)[0]
-        if strongest > constants.FLARE_LIKENESS * fit.snr_squared[i]:
-            without = replace(state, fit=Fit.of(fit.data, fit.model.without_points(i)))
+        if strongest > constants.FLARE_LIKENESS * (fit.weights[rows] @ own**2):
+            without = replace(state, fit=Fit.of(fit.data, model_without()))
             best = max(vary_background(without), key=lambda each: each.promise, default=None)
             if best and state.is_within_reach(best.model):
-                change, places = f"{{}} becomes {best.change}", fit.points.directions[[i]]
-                yield Proposal(best.model, change, incomplete=True, places=places)
+                change = f"{{}} becomes {best.change}"
+                yield Proposal(best.model, change, incomplete=True, places=place[None])
+
+
+def _from_places(fit: Fit) -> Iterator[tuple[Floats, Integers, Floats, Callable[[], Model]]]:
+    """Yield the place, the rows and the counts of each free point and event, and its removal."""
+    for i in np.flatnonzero(~fit.points.held).tolist():
+        rows, counts = fit.prediction.points.of(i)
+        yield fit.points.directions[i], rows, counts, partial(fit.model.without_points, i)
+    for each in fit.model.parts_of(Event):
+        rows = np.flatnonzero(counts := each.counts)
+        yield each.direction, rows, counts[rows], partial(fit.model.without_parts, each)

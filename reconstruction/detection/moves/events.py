@@ -16,7 +16,7 @@ from reconstruction import constants
 from reconstruction.detection.excess import Episode, Excess
 from reconstruction.detection.flares import flares_of, redivided
 from reconstruction.detection.flicker import Rise
-from reconstruction.detection.localization import localize
+from reconstruction.detection.localization import Localization, localize
 from reconstruction.detection.moves.background import with_fresh_shares
 from reconstruction.detection.profiles import EventCandidate
 from reconstruction.detection.state import Proposal, State
@@ -211,7 +211,7 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
     # The scatter may be only that which the event brought.
     weights = excess.weights * fit.inflation
     event = EventCandidate(data, direction, window, excess.counts, weights).best_event()
-    event = replace(event, price=event.price + threshold)
+    event = replace(event, price=event.price + threshold + _flare_price(found))
     left = excess.counts - event.counts
     saved = sum(each.price for each in old) + state.threshold * len(stand_ins)
     gain = fit.weights @ (quiet.counts**2 - left**2) + saved - event.price
@@ -225,6 +225,16 @@ def _event_in(state: State, quiet: Excess, window: Window, old: Sequence[Event])
     return _Finding(
         event, [*needless, *old], stand_ins, left - quiet.counts, found.flare_probability
     )
+
+
+def _flare_price(found: Localization) -> float:
+    """Return what an event pays if it is likely a flare: those odds, and two changes of background.
+
+    The threshold is for any place within a beam, but only a far more exact one mimics a flare. An
+    event there would else be the cheaper way to describe the flare.
+    """
+    is_likely = found.flare_probability > constants.LIKELY_FLARE
+    return is_likely * 2 * (found.log_flare_odds + constants.PART_PRICE)
 
 
 def _is_lasting(layout: Layout, window: Window) -> bool:

@@ -8,6 +8,8 @@ import pytest
 
 from reconstruction import constants, reconstruct
 from reconstruction.detection import search
+from reconstruction.detection.excess import Episode, Excess
+from reconstruction.detection.localization import localize
 from reconstruction.detection.moves import (
     background,
     diffuse,
@@ -16,12 +18,13 @@ from reconstruction.detection.moves import (
     points,
     variability,
 )
+from reconstruction.detection.profiles import EventCandidate
 from reconstruction.detection.scanner import Peaks, Scanner
 from reconstruction.detection.state import State, proposal_of
 from reconstruction.model.background import Segments, steady_model
 from reconstruction.model.data import Data
 from reconstruction.model.diffuse import Diffuse, Gaussians
-from reconstruction.model.events import Event
+from reconstruction.model.events import Event, Window
 from reconstruction.model.fit import refine
 from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
@@ -34,9 +37,10 @@ from telescope_sim import (
     Instrument,
     PointSource,
     Schedule,
+    Step,
     Wave,
 )
-from telescope_sim.modulation.geometry import separation, to_vectors
+from telescope_sim.modulation.geometry import separation, to_vectors, unit_vectors
 from telescope_sim.values import PHOTON_FLUX
 
 THRESHOLD = 22.0
@@ -250,3 +254,20 @@ def test_bright_peaks_on_one_ridge_are_ranked_as_fitted_and_not_as_the_lattice_h
     fitted = points._with_rivals_fitted(linear, peaks)
     best = fitted.points.directions[fitted.ratios.argmax()]
     assert separation(best, true.directions[0]) < 0.05 * data.beam
+
+
+def test_an_event_on_the_axis_of_a_pointing_is_offered_to_the_background(field):
+    there = field.schedule.pointing.separation(field.at(1, -1)).deg < 0.1
+    start, length = field.schedule.time[there].min(), field.schedule.exposure[there].sum()
+    observation = field.simulation(background=Step(start=start, duration=length, factor=2)).draw(0)
+    data = Data.of(observation, layout := Layout.of(observation))
+    state = State(refine(data, steady_model(data)), Scanner(layout.response, 0.01, 1e9))
+    quiet, slots = Excess(state.fit, state.fit.residuals), np.flatnonzero(there)
+    window, axis = Window(slots[0], slots[-1] + 1), unit_vectors(field.at(1, -1))
+    price = state.threshold + events._flare_price(localize(Episode(quiet, window), state))
+    event = EventCandidate(data, axis, window, quiet.counts, quiet.weights).by_flux().event
+    model = steady_model(data).with_parts(replace(event, price=price))
+    state = replace(state, fit=refine(data, model))
+    (proposal,) = background.point_to_background(state)
+    assert not proposal.model.parts_of(Event)
+    assert state.score(refine(data, proposal.model)) < state.score(state.fit)
