@@ -17,8 +17,8 @@ from reconstruction.constants import (
     OTHER_INDICES,
     USUAL_SIGMA,
 )
-from reconstruction.model.targets import targets_of
 from reconstruction.numerics.sparse import sums_by
+from reconstruction.targets import targets_of
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.environment.flight import MEMORY
 from telescope_sim.instrument.instrument import Instrument, apertures_for

@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull, KDTree
 from reconstruction.constants import PIXELS_PER_BEAM
 from reconstruction.detection.lattice import distinct_boresights
 from reconstruction.imaging.field import grid_around
-from reconstruction.model.targets import targets_of
+from reconstruction.targets import targets_of
 from telescope_sim import Grid, Observation
 from telescope_sim.arrays import Booleans, Floats, Integers
 from telescope_sim.modulation.geometry import separation, sky_coordinates

@@ -13,7 +13,7 @@ from reconstruction.model.data import Data
 from reconstruction.model.fit import Fit, refine
 from reconstruction.model.layout import Layout
 from reconstruction.model.points import Points
-from reconstruction.model.targets import targets_of
+from reconstruction.targets import targets_of
 from telescope_sim import (
     Band,
     Detector,
